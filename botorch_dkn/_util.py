@@ -1,0 +1,75 @@
+"""Helpers with no knowledge of the method: conversion, warnings, seeding and safe writing."""
+
+import os
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FilePath = str | os.PathLike[str]
+
+
+class DKNWarning(UserWarning):
+    """Input was repaired or bridged. The message says how."""
+
+
+def warn(heading: str, notes: list[str]) -> None:
+    """Raises one warning for all of `notes`, or none if there are none."""
+    if notes:
+        warnings.warn("\n- ".join([heading, *notes]), DKNWarning, stacklevel=3)
+
+
+def as_tensor(values: Any, what: str) -> Tensor:
+    """A float64 copy on the CPU, so that the caller's data is never shared or changed."""
+    if isinstance(values, Tensor):
+        return values.detach().to("cpu", torch.float64, copy=True)
+    try:
+        return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what} must be a rectangular array of numbers ({error}). Give a category as its "
+            "index, or read tables with read_tasks."
+        ) from None
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, quoted, for a message."""
+    shown = [text if len(text := repr(item)) <= 60 else text[:57] + "..." for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if shown[most:] else "")
+
+
+def count(number: int, noun: str) -> str:
+    """'1 row', '2 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seeds code that draws from torch's global generator, then puts its state back."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def write_atomically(path: FilePath, content: bytes) -> None:
+    """Leaves either the old file or the whole new one at `path`, whatever happens."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)

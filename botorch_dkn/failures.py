@@ -1,0 +1,68 @@
+"""Tells failed runs from real outcomes, in sources and on a target alike."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ABSURD = 1e12  # times a typical outcome: a sentinel, whatever its sign
+FAR = 30  # spreads beyond the bulk of a task's outcomes: a run that diverged
+MIN_DISTINCT = 5  # with fewer distinct outcomes a task has no bulk to be far from
+MOST_ROWS = 20_000  # enough to locate a failing region, and quick to fit
+
+
+def typical_size(Y: Tensor) -> float:
+    """The median magnitude of the distinct outcomes, so one repeated penalty counts once."""
+    sizes = Y[Y.isfinite() & (Y != 0)].abs().unique()
+    return float(sizes.median()) if len(sizes) else 1.0
+
+
+def penalties(U: Tensor, cost: Tensor, size: float) -> Tensor:
+    """Marks the rows whose outcome stands for a failure and is no measurement.
+
+    Args:
+        U: `n x width` encoded settings.
+        cost: `n` outcomes, signed so that smaller is better. NaN is never marked.
+        size: The magnitude of a normal outcome.
+    """
+    marked = cost.abs() > min(ABSURD * size, 1e100)
+    # An optimiser's log crowds around its best point. One row for each cell of a coarse grid
+    # keeps that crowd from making every other row look like an outlier.
+    cells = np.round(10 * U.nan_to_num().numpy())
+    spread_out = torch.zeros_like(marked)
+    spread_out[np.unique(cells, axis=0, return_index=True)[1]] = True
+    while len(bulk := cost[spread_out & ~marked & ~cost.isnan()].unique()) >= MIN_DISTINCT:
+        best, edge = bulk[0], bulk[3 * (len(bulk) - 1) // 4]
+        limit = max(edge + FAR * (edge - best), 10 * best.abs(), 10 * edge.abs())
+        if not (further := (cost > limit) & ~marked).any():
+            break
+        marked |= further
+    return marked
+
+
+def in_failing_region(U: Tensor, failed: Tensor) -> Tensor:
+    """Marks the rows around which failure is the rule, pooled over all tasks.
+
+    A blank outcome there is a failed run. Anywhere else it is more likely a lost reading, and
+    calling it bad would punch holes in good regions.
+    """
+    from sklearn.ensemble import ExtraTreesClassifier  # slow to import, and rarely needed
+
+    marked = torch.zeros_like(failed)
+    if int(failed.sum()) < 3 or len(failed) < 10:
+        return marked
+    # Each half of the rows is judged by trees that saw only the other half.
+    order = np.random.default_rng(0).permutation(len(U))
+    for seen, judged in ((order[::2], order[1::2]), (order[1::2], order[::2])):
+        seen = seen[:MOST_ROWS]
+        if len(failed[seen].unique()) == 2:
+            trees = ExtraTreesClassifier(50, min_samples_leaf=3, max_features=1.0, random_state=0)
+            chance = trees.fit(U[seen].numpy(), failed[seen].numpy()).predict_proba(U[judged])[:, 1]
+            rate = float(failed.double().mean())
+            by_luck = rate + 3 * (rate * (1 - rate) / 12) ** 0.5
+            marked[judged] = torch.from_numpy(chance > min(by_luck, (1 + 2 * rate) / 3 + 0.1))
+    return marked & failed
+
+
+def stand_in(cost: Tensor) -> Tensor:
+    """The cost given to a failed run: a little worse than the worst of `cost`."""
+    return cost.max() + 0.1 * (cost.max() - cost.min())

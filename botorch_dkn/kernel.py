@@ -1,0 +1,121 @@
+"""The deep kernel's mathematics. Training, the posterior and GPyTorch all call this module.
+
+Symbols used throughout the package:
+
+    n, m    numbers of points
+    d       parameters; `width` is their number after one-hot encoding
+    E       members of the ensemble of networks
+    T       Matérn terms in a kernel
+    K       source tasks whose curves a prior keeps
+    P       curves that a target is a combination of: a constant, the mean, and K sources
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+TERM_BY_TERM = 2**15  # entries from which one term at a time is faster, and needs less memory
+
+
+class _Matern(torch.autograd.Function):
+    """Matérn correlation of squared distances.
+
+    The derivative is written out because it is finite at distance zero, where autograd's square
+    root is not, and because one node is several times faster than a dozen.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
+        r = squared.clamp_min(0).mul_(2 * nu).sqrt_()
+        decay = r.neg().exp_()
+        first = torch.addcmul(decay, r, decay)
+        if nu == 1.5:
+            slope, ctx.factor, value = decay, -1.5, first
+        else:
+            slope, ctx.factor, value = first, -5 / 6, first.addcmul(r.square_(), decay, value=1 / 3)
+        ctx.save_for_backward(slope)
+        return value
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return (grad * ctx.saved_tensors[0]).mul_(ctx.factor), None
+
+
+def matern(a: Tensor, b: Tensor, nu: float = 2.5) -> Tensor:
+    """The `... x n x m` correlations of two sets of points, with unit length scale."""
+    norms = (a * a).sum(-1, keepdim=True) + (b * b).sum(-1).unsqueeze(-2)
+    return _Matern.apply(torch.add(norms, a @ b.mT, alpha=-2), nu)
+
+
+class Embedding(NamedTuple):
+    """Points as the kernel sees them. The kernel is a sum of Matérn terms and a linear one.
+
+    Attributes:
+        points: `... x T x n x w` coordinates for each Matérn term, padded with zeros.
+        amplitude: `... x T x n x 1` standard deviation of each term at each point.
+        features: `... x n x F` inputs of the linear term.
+        nu: The Matérn terms' smoothness, 1.5 or 2.5.
+    """
+
+    points: Tensor
+    amplitude: Tensor
+    features: Tensor
+    nu: float
+
+    def terms(self, other: "Embedding") -> Tensor:
+        """The `... x T x n x m` covariances of the Matérn terms, one by one."""
+        return self.amplitude * other.amplitude.mT * matern(self.points, other.points, self.nu)
+
+    def covariance(self, other: "Embedding") -> Tensor:
+        """The `... x n x m` kernel matrix."""
+        K = self.features @ other.features.mT
+        if K.numel() < TERM_BY_TERM:
+            return K + self.terms(other).sum(-3)
+        for t in range(self.points.shape[-3]):
+            K = K + self._term(t).terms(other._term(t)).squeeze(-3)
+        return K
+
+    def variance(self) -> Tensor:
+        """The `... x n` diagonal of `covariance(self)`."""
+        return self.amplitude.square().sum((-3, -1)) + self.features.square().sum(-1)
+
+    def _term(self, t: int) -> "Embedding":
+        return Embedding(self.points.narrow(-3, t, 1), self.amplitude.narrow(-3, t, 1), *self[2:])
+
+    def unflatten(self, shape: torch.Size | tuple[int, ...]) -> "Embedding":
+        """Splits the points into batches. `shape` is the batch shape followed by `n`."""
+        points, amplitude = (t.unflatten(-2, shape).movedim(-2 - len(shape), -3) for t in self[:2])
+        return Embedding(points, amplitude, self.features.unflatten(-2, shape), self.nu)
+
+
+def pad(points: Tensor, width: int) -> Tensor:
+    """Adds columns of zeros, which change no distance, so that terms can be stacked."""
+    missing = width - points.shape[-1]
+    return torch.nn.functional.pad(points, (0, missing)) if missing else points
+
+
+def cholesky(K: Tensor) -> Tensor:
+    """A Cholesky factor. Any jitter is relative, so results do not depend on the units."""
+    L, failed = torch.linalg.cholesky_ex(K)
+    for power in range(-12, -1, 2):
+        if not failed.any():
+            return L
+        jitter = 10.0**power * (failed > 0)[..., None] * K.diagonal(dim1=-2, dim2=-1).detach()
+        K = K + torch.diag_embed(jitter)
+        L, failed = torch.linalg.cholesky_ex(K)
+    if failed.any():
+        raise FloatingPointError("A kernel matrix is not positive definite. Is an input huge?")
+    return L
+
+
+def whiten(L: Tensor, values: Tensor) -> Tensor:
+    """Solves `L @ x = values` for a Cholesky factor `L`."""
+    return torch.linalg.solve_triangular(L, values, upper=False)
+
+
+def inverse_factor(K: Tensor) -> Tensor:
+    """The lower triangular `W` with `W.mT @ W` equal to the inverse of `K`."""
+    return whiten(cholesky(K), torch.eye(K.shape[-1], dtype=K.dtype, device=K.device))

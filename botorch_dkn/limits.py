@@ -1,0 +1,19 @@
+"""The largest inputs accepted. docs/data.md lists the same figures."""
+
+MAX_PARAMETERS = 200
+MAX_CATEGORIES = 1_000  # of all categorical parameters together
+MAX_TASKS = 100_000
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 2_000
+MAX_CELLS = 50_000_000
+MAX_TABLE_BYTES = 256 * 2**20
+MAX_UNPACKED_BYTES = 2**30  # a workbook or Parquet file once decompressed
+MAX_PRIOR_BYTES = 256 * 2**20
+MAX_OBSERVATIONS = 10_000  # on one target: the posterior is exact, so cubic in this
+MAX_BATCH = 1_000
+
+
+def check_limit(size: int, limit: int, what: str, remedy: str) -> None:
+    """Refuses `size` of `what` if that is more than `limit`."""
+    if size > limit:
+        raise ValueError(f"Too many {what}: {size:,}, and the limit is {limit:,}. {remedy}")

@@ -1,0 +1,82 @@
+"""The curves and kernels that every hypothesis about a target is a weighted sum of."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_dkn.kernel import Embedding
+from botorch_dkn.model.bridge import Bridge
+from botorch_dkn.prior.contents import Contents
+
+# The first four are linear in the curves: how the sources differ, how their shapes differ, the
+# mean's size, and a constant. Then the learned kernel, two plain Matérn kernels that owe nothing
+# to the history, and one that is silent except where a setting is new to the prior.
+KERNELS = ("sources", "shapes", "mean", "constant", "deep", "rough", "smooth", "novel")
+LINEAR = 4
+ROUGH, SMOOTH, UNKNOWN = 0.15, 0.6, 0.3  # length scales; the first two grow with the root of d
+
+
+class Features(NamedTuple):
+    """Settings as the basis sees them."""
+
+    curves: Tensor  # ... x n x P
+    deep: Embedding
+    plain: Embedding  # rough, smooth and, if anything was bridged, novel
+
+
+class Basis:
+    """Evaluates a prior on a target's settings. It never changes, so copies of a model share it."""
+
+    def __init__(self, contents: Contents, bridge: Bridge) -> None:
+        self.contents, self.bridge, self.space = contents, bridge, bridge.space
+        memory, space = contents.family.memory, self.space
+        K = len(memory.scales)
+        eye = torch.eye(2 + K, dtype=torch.float64)
+        self.shapes = eye[2:]
+        self.sources = memory.offsets[:, None] * eye[0] + memory.scales[:, None] * (
+            eye[1] + eye[2:]
+        )
+        spread = (self.sources - self.sources.mean(0)) / math.sqrt(max(K - 1, 1))
+        self.roots = (spread, self.shapes / math.sqrt(max(K, 1)), eye[1:2], eye[:1])
+        root_d = math.sqrt(len(space))
+        lengths = [[length * root_d] * space.width for length in (ROUGH, SMOOTH)]
+        if bridge.notes:
+            lengths.append(
+                [UNKNOWN if i in bridge.unknown else root_d / 2 for i in space.column_of]
+            )
+        self._inverse = torch.tensor(lengths, dtype=torch.float64).reciprocal().unsqueeze(1)
+        self.plain_terms = len(lengths)
+
+    def __call__(self, X: Tensor) -> Features:
+        """The features of `... x n x d` settings in users' units."""
+        shape, flat = X.shape[:-1], X.double().flatten(0, -2)
+        U, novelty = self.bridge(flat)
+        curves, deep = self.contents.family.on(X.device)(U)
+        own = U if self.space is self.bridge.known else self.space.encode(flat)
+        amplitude = flat.new_ones(2, len(flat), 1)
+        if self.bridge.notes:
+            amplitude = torch.cat([amplitude, novelty.unsqueeze(0)])
+        plain = Embedding(own * self._inverse.to(X.device), amplitude, flat[:, :0], deep.nu)
+        return Features(curves.unflatten(0, shape), deep.unflatten(shape), plain.unflatten(shape))
+
+    def covariances(self, a: Features, b: Features) -> Tensor:
+        """Every kernel between two unbatched sets of points: `len(KERNELS) x n x m`."""
+        linear = [a.curves @ (root.T @ (root @ b.curves.T)) for root in self._roots_on(a)]
+        return _stack([*linear, a.deep.covariance(b.deep), *a.plain.terms(b.plain)])
+
+    def variances(self, a: Features) -> Tensor:
+        """The diagonals of `covariances(a, a)`."""
+        linear = [(a.curves @ root.T).square().sum(-1) for root in self._roots_on(a)]
+        return _stack([*linear, a.deep.variance(), *a.plain.amplitude.squeeze(-1).square()])
+
+    def _roots_on(self, a: Features) -> list[Tensor]:
+        return [root.to(a.curves.device) for root in self.roots]
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Basis":
+        return self
+
+
+def _stack(kernels: list[Tensor]) -> Tensor:
+    return torch.stack(kernels + [torch.zeros_like(kernels[0])] * (len(KERNELS) - len(kernels)))

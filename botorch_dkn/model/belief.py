@@ -1,0 +1,76 @@
+"""Weighs the hypotheses by a target's data, and sums them up as one Gaussian process."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_dkn.kernel import cholesky, whiten
+from botorch_dkn.model.basis import LINEAR, Basis
+from botorch_dkn.model.hypotheses import SHARES, UNRELATED, Hypotheses, hypotheses
+
+MOST_WEIGHED = 96  # observations; more would cost much and change little
+
+
+class Process(NamedTuple):
+    """One Gaussian process in terms of the basis. All may have leading batch dimensions."""
+
+    mean: Tensor  # P coefficients of the curves
+    root: Tensor  # P x P: their covariance is root @ root.mT
+    amplitude: Tensor  # the standard deviations that multiply the deep and the plain kernels
+    noise: Tensor
+
+
+class Belief(NamedTuple):
+    """The hypotheses with their posterior probabilities."""
+
+    hypotheses: Hypotheses
+    weights: Tensor  # B x K
+    observations: int
+
+    def share(self, kind: int) -> float:
+        """The probability of one kind of hypothesis."""
+        return float(self.weights[self.hypotheses.kind == kind].sum())
+
+    @property
+    def trust(self) -> float:
+        """The probability that the target is related to the sources."""
+        if not self.observations and len(self.weights) > 1:
+            return 1 - SHARES[UNRELATED]
+        return max(1 - self.share(UNRELATED), 0.0)
+
+    def process(self, basis: Basis) -> Process:
+        """The process with the mean and covariance of the weighted hypotheses."""
+        h, weights = self.hypotheses, self.weights
+        loudness = (weights * h.stretch**2).sum(-1)
+        kernels = loudness @ h.kernels
+        likely = weights > 1e-14
+        weights, means = weights[likely], h.means[likely]
+        mean = weights @ means / weights.sum()
+        rows = [weights.sqrt()[:, None] * (means - mean), torch.diag(torch.zeros_like(mean))]
+        rows += [w.sqrt() * root for w, root in zip(kernels[:LINEAR], basis.roots, strict=True)]
+        root = torch.linalg.qr(torch.cat(rows), mode="r").R.T
+        amplitude = kernels[LINEAR : LINEAR + 1 + basis.plain_terms].sqrt()
+        return Process(mean, root, amplitude, loudness @ h.noise)
+
+
+def noise_matrices(learned: Tensor, known: Tensor) -> Tensor:
+    """`B x n x n` noise covariances: `known` where it is not NaN, else each block's `learned`."""
+    noise = torch.where(known.isnan(), learned[:, None], known + 1e-6 * learned[:, None])
+    return torch.diag_embed(noise)
+
+
+@torch.no_grad()
+def weigh(basis: Basis, X: Tensor, y: Tensor, known_noise: Tensor) -> Belief:
+    """Bayes' rule over the hypotheses, for `n` standardised outcomes. It runs on the CPU."""
+    rows = torch.linspace(0, max(len(y) - 1, 0), min(len(y), MOST_WEIGHED)).round().long()
+    X, y, known_noise = (t.cpu()[rows] for t in (X, y, known_noise))
+    features = basis(X)
+    h = hypotheses(basis, features.curves, y)
+    K = torch.tensordot(h.kernels, basis.covariances(features, features), 1)
+    # Known noise is stretched along with the rest, which is the price of sharing a factor.
+    L = cholesky(K + noise_matrices(h.noise, known_noise))
+    misfit = whiten(L, (y - h.means @ features.curves.T).mT).square().sum(-2) / h.stretch**2
+    volume = L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True) + len(y) * h.stretch.log()
+    log_weights = h.log_prior - 0.5 * misfit - volume
+    return Belief(h, log_weights.flatten().softmax(0).view_as(log_weights), len(y))

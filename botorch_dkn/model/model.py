@@ -1,0 +1,292 @@
+"""The BoTorch model."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import SingleTaskGP
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from botorch_dkn._util import warn
+from botorch_dkn.model.basis import Basis
+from botorch_dkn.model.belief import Process, weigh
+from botorch_dkn.model.bridge import Bridge
+from botorch_dkn.model.modules import (
+    DeepKernel,
+    DeepMean,
+    FixedStandardize,
+    fixed_noise,
+    learned_noise,
+)
+from botorch_dkn.model.observations import checked_observations, joined
+from botorch_dkn.model.posterior import Conditioned, distribution
+from botorch_dkn.model.refit import refit
+from botorch_dkn.parameters import Parameter
+from botorch_dkn.prior import DKNPrior, contents_of
+from botorch_dkn.space import resolve_space
+
+
+def basis_for(prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any) -> Basis:
+    """The prior on a target's space, with one warning for whatever is new to it."""
+    contents, own = contents_of(prior), resolve_space(space, bounds)
+    if own is not None and bounds is not None:
+        own = contents.space.within(own)
+    bridge = Bridge(contents.space, contents.space if own in (None, contents.space) else own)
+    warn("The target's parameters differ from the prior's:", bridge.notes)
+    return Basis(contents, bridge)
+
+
+class DKNModel(SingleTaskGP):
+    """An exact Gaussian process under a meta-trained prior. It needs no fitting and no data.
+
+    Use it wherever you would use a `SingleTaskGP`. Settings and predictions are in your units, and
+    outcomes are never negated. The arithmetic is float64, whatever the tensors' type.
+
+    Args:
+        train_X: `batch_shape x n x d` settings, where `n` may be 0.
+        train_Y: `batch_shape x n x 1` outcomes. Leave failed trials out.
+        train_Yvar: `batch_shape x n x 1` noise variances, NaN where unknown. The default is the
+            noise that the prior learned.
+        prior: The result of `meta_train`. It is shared, and never changed.
+        space: The target's parameters, where they differ from the prior's in order, in bounds, in
+            categories or by having more. They are matched by name.
+        bounds: `2 x d` bounds, where only those differ.
+    """
+
+    _supports_batched_models = False
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        prior: DKNPrior,
+        space: Iterable[Parameter] | None = None,
+        bounds: Tensor | None = None,
+    ) -> None:
+        # The optimiser and Ax pass a ready basis, so that bridging warns once and not each trial.
+        basis = space if isinstance(space, Basis) else basis_for(prior, space, bounds)
+        X, Y, Yvar = checked_observations(basis.space, train_X, train_Y, train_Yvar)
+        transform = FixedStandardize(basis.contents.center, basis.contents.scale).to(X.device)
+        Y, Yvar = transform(Y, Yvar)
+        beliefs, process = _weigh_batches(basis, X, Y[..., 0], Yvar[..., 0])
+        if Yvar.isnan().all():
+            likelihood = learned_noise(process.noise)
+        else:
+            likelihood = fixed_noise(
+                Yvar[..., 0].where(~Yvar[..., 0].isnan(), process.noise[..., None])
+            )
+        super().__init__(
+            X,
+            Y,
+            likelihood=likelihood,
+            mean_module=DeepMean(basis, process.mean),
+            covar_module=DeepKernel(basis, process.root, process.amplitude),
+            outcome_transform=None,
+        )
+        self.outcome_transform = transform
+        self._prior, self._beliefs = prior, beliefs
+        single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
+        self._result_dtype = torch.float32 if single else torch.float64
+        self._conditioned: Conditioned | None = None
+        self.eval()
+
+    @property
+    def prior(self) -> DKNPrior:
+        """The prior that the model was built on."""
+        return self._prior
+
+    @property
+    def trust(self) -> float:
+        """The probability that the target is related to the sources, given its data.
+
+        Conditioning and fantasies leave it as it is. For a batch of models it is the average.
+        """
+        return sum(belief.trust for belief in self._beliefs) / len(self._beliefs)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior:
+        """The joint distribution of the outcome at `batch_shape x q x d` settings.
+
+        Args:
+            X: The settings.
+            output_indices: Unused: there is one output.
+            observation_noise: Whether to add measurement noise. As with `SingleTaskGP`, a tensor
+                of variances is taken to be in the units of `outcome_transform`'s output.
+            posterior_transform: Applied to the result.
+        """
+        space = self.covar_module.basis.space
+        X = X.unsqueeze(0) if X.dim() == 1 and len(X) == len(space) else X
+        if X.dim() < 2 or X.shape[-1] != len(space) or not X.isfinite().all():
+            space.check(X, "X")
+        if self.training:
+            self.eval()
+        noise = None
+        if isinstance(observation_noise, Tensor):
+            noise = observation_noise.squeeze(-1)
+        elif observation_noise:
+            noise = self._usual_noise()
+        mean, covariance = self._condition()(X, noise)
+        center, scale = self.outcome_transform.means.item(), self.outcome_transform.stdvs.item()
+        dtype = torch.promote_types(X.dtype, self._result_dtype)
+        result = GPyTorchPosterior(
+            distribution(center + scale * mean, covariance * scale**2, dtype)
+        )
+        return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """A new model that has also seen `Y` at `X`, by Gaussian conditioning alone.
+
+        The trust in the prior and the target's scale stay as they are. With real observations,
+        building a new `DKNModel` is as quick and revises them.
+
+        Args:
+            X: `batch_shape x m x d` settings.
+            Y: `batch_shape x m x 1` outcomes, with any further leading dimensions for fantasies.
+            noise: `batch_shape x m x 1` variances. As with `SingleTaskGP`, they are taken to be in
+                the units of `outcome_transform`'s output.
+            **kwargs: Unused.
+        """
+        if X.dim() < 2 or Y.shape[-2:] != (X.shape[-2], 1) or not Y.isfinite().all():
+            raise ValueError(
+                f"X has shape {tuple(X.shape)} and Y {tuple(Y.shape)}. Give m x d settings and "
+                "m x 1 finite outcomes."
+            )
+        targets = self.outcome_transform(Y.double())[0].squeeze(-1)
+        return self.get_fantasy_model(X, targets, None if noise is None else noise.squeeze(-1))
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """GPyTorch's form of conditioning, on standardised `targets`. `ModelListGP` calls it."""
+        if inputs.shape[-1] != self.train_inputs[0].shape[-1] or not inputs.isfinite().all():
+            self.covar_module.basis.space.check(inputs, "X")
+        y = joined(self.train_targets, targets.double(), 1)
+        X = joined(self.train_inputs[0], inputs.double(), 2)
+        batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1])
+        model = copy.copy(self)
+        model._buffers, model._parameters = dict(self._buffers), dict(self._parameters)
+        fixed = noise is not None or self._has_fixed_noise
+        model._modules = {
+            name: module if fixed and name == "likelihood" else copy.deepcopy(module)
+            for name, module in self._modules.items()
+        }
+        if fixed:
+            noise = self._usual_noise() if noise is None else noise.double()
+            noise = joined(self._noise(), noise.expand(*noise.shape[:-1], targets.shape[-1]), 1)
+            batch = torch.broadcast_shapes(batch, noise.shape[:-1])
+            model.likelihood = fixed_noise(noise.expand(*batch, -1))
+        model.train_inputs, model.train_targets = (X.expand(*batch, -1, -1),), y.expand(*batch, -1)
+        model._input_batch_shape = model._aug_batch_shape = batch
+        model._clear_cache()
+        return model
+
+    @classmethod
+    def construct_inputs(
+        cls, training_data: SupervisedDataset, *, prior: DKNPrior | None = None, **kwargs: Any
+    ) -> dict[str, Any]:
+        """The constructor's arguments for a dataset, with `prior`, `space` and `bounds` passed on."""
+        given = {"prior": prior} | {key: kwargs.get(key) for key in ("space", "bounds")}
+        passed = {key: value for key, value in given.items() if value is not None}
+        return super().construct_inputs(training_data) | passed
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` runs: refits the base kernel, held near its learned values.
+
+        It also revises the trust in the prior. The networks and the prior stay as they are.
+        """
+        X, y, kernel = self.train_inputs[0].detach(), self.train_targets.detach(), self.covar_module
+        fixed = self._has_fixed_noise
+        if X.shape[:-2] == kernel.batch_shape:  # fantasies go on sharing their parent's process
+            known = self._noise().expand_as(y) if fixed else torch.full_like(y, torch.nan)
+            self._beliefs, process = _weigh_batches(kernel.basis, X, y, known)
+            self.mean_module.coefficients = process.mean
+            kernel.root, kernel.amplitude = process.root, process.amplitude
+            if not fixed and self.likelihood.raw_noise.requires_grad:
+                self.likelihood.noise = process.noise.unsqueeze(-1)
+        if y.shape[-1]:
+            learn_noise = not fixed and self.likelihood.raw_noise.requires_grad
+            factor = refit(self.mean_module, kernel, X, y, self._noise(), learn_noise)
+            if learn_noise:
+                self.likelihood.noise = self.likelihood.noise.detach() * factor.unsqueeze(-1)
+        self._clear_cache()
+        return mll.eval()
+
+    def set_train_data(
+        self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """GPyTorch's way to swap the data. `targets` are standardised."""
+        super().set_train_data(inputs, targets, strict)
+        self._input_batch_shape = self._aug_batch_shape = self.train_targets.shape[:-1]
+        self._clear_cache()
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        """Loads the state of a model on the same prior. The prior itself is not part of it."""
+        super().load_state_dict(state_dict, *args, **kwargs)
+        self._clear_cache()
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy, since there is one output."""
+        if list(idcs) != [0]:
+            raise ValueError(f"A DKNModel has one output, so idcs must be [0], not {idcs}.")
+        return copy.deepcopy(self)
+
+    @property
+    def _has_fixed_noise(self) -> bool:
+        return isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+
+    def _noise(self) -> Tensor:
+        noise = self.likelihood.noise.detach()
+        return noise.expand(*noise.shape[:-1], self.train_targets.shape[-1])
+
+    def _usual_noise(self) -> Tensor:
+        return self.likelihood.noise.detach().mean(-1, keepdim=True)
+
+    def _condition(self) -> Conditioned:
+        if self._conditioned is not None:
+            return self._conditioned
+        X, y = self.train_inputs[0], self.train_targets
+        if X.requires_grad or y.requires_grad:  # a graph can be differentiated only once
+            return Conditioned(self.mean_module, self.covar_module, X, y, self._noise())
+        with torch.inference_mode(False), torch.no_grad():
+            self._conditioned = Conditioned(
+                self.mean_module, self.covar_module, X, y, self._noise()
+            )
+        return self._conditioned
+
+    def _clear_cache(self) -> None:
+        self._conditioned = None
+        super()._clear_cache()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Moves between devices but stays float64. Acquisitions call this on every evaluation."""
+        probe = fn(self.train_targets.new_zeros(0, dtype=self.__dict__.get("_result_dtype")))
+        self._result_dtype = probe.dtype
+        if probe.device != self.train_targets.device:
+            self._clear_cache()
+            super()._apply(lambda tensor: tensor.to(probe.device))
+        return self
+
+
+def _weigh_batches(basis: Basis, X: Tensor, y: Tensor, noise: Tensor) -> tuple[list, Process]:
+    """Each batch weighs the hypotheses by its own data, so cross-validation folds cannot leak."""
+    batch = y.shape[:-1]
+    flat = (t.reshape(batch.numel(), *t.shape[len(batch) :]) for t in (X, y, noise))
+    beliefs = [weigh(basis, *data) for data in zip(*flat, strict=True)]
+    fields = zip(*(belief.process(basis) for belief in beliefs), strict=True)
+    stacked = (torch.stack(field).reshape((*batch, *field[0].shape)) for field in fields)
+    return beliefs, Process(*(field.to(X.device) for field in stacked))

@@ -1,0 +1,140 @@
+"""The process as GPyTorch modules, for the parts of BoTorch that look inside a model."""
+
+import math
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms import Standardize
+from botorch.sampling.pathwise.features import FeatureMap
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import Mean
+from torch import Tensor
+
+from botorch_dkn.kernel import Embedding, pad
+from botorch_dkn.model.basis import Basis, Features
+
+
+class DeepMean(Mean):
+    """A weighted sum of the prior's curves."""
+
+    def __init__(self, basis: Basis, coefficients: Tensor) -> None:
+        super().__init__()
+        self.basis = basis
+        self.register_buffer("coefficients", coefficients)
+
+    def of(self, features: Features) -> Tensor:
+        """The mean at settings whose features are at hand."""
+        return (features.curves @ self.coefficients.unsqueeze(-1)).squeeze(-1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.of(self.basis(x))
+
+
+class DeepKernel(Kernel):
+    """The frozen networks under a base kernel whose length and output scales can be refitted.
+
+    `log_lengthscale` and `log_outputscale` are relative to the learned values, so start at zero.
+    """
+
+    def __init__(self, basis: Basis, root: Tensor, amplitude: Tensor) -> None:
+        super().__init__(batch_shape=root.shape[:-2])
+        self.basis = basis
+        self.register_buffer("root", root)
+        self.register_buffer("amplitude", amplitude)
+        self.log_lengthscale = torch.nn.Parameter(root.new_zeros(root.shape[:-2]))
+        self.log_outputscale = torch.nn.Parameter(root.new_zeros(root.shape[:-2]))
+
+    def settings(self, terms: int) -> tuple[Tensor, Tensor]:
+        """What multiplies the points and the amplitude of each term, `terms` of them deep."""
+        deep = self.amplitude[..., :1] * (0.5 * self.log_outputscale).exp().unsqueeze(-1)
+        amplitude = torch.cat([deep.expand(*deep.shape[:-1], terms), self.amplitude[..., 1:]], -1)
+        is_deep = torch.arange(amplitude.shape[-1], device=amplitude.device) < terms
+        inverse = (-self.log_lengthscale.unsqueeze(-1) * is_deep).exp()
+        return inverse[..., None, None], amplitude[..., None, None]
+
+    def embed(self, features: Features, settings: tuple[Tensor, Tensor] | None = None) -> Embedding:
+        """One embedding for the whole kernel. `settings` may be passed to save work."""
+        curves, deep, plain = features
+        inverse, amplitude = settings or self.settings(deep.points.shape[-3])
+        width = max(deep.points.shape[-1], plain.points.shape[-1])
+        return Embedding(
+            inverse * torch.cat([pad(deep.points, width), pad(plain.points, width)], dim=-3),
+            amplitude * torch.cat([deep.amplitude, plain.amplitude], dim=-3),
+            torch.cat([amplitude[..., 0, :, :] * deep.features, curves @ self.root], dim=-1),
+            deep.nu,
+        )
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        same = x1 is x2
+        if diag and not same:  # each pair becomes a batch of its own
+            x1, x2 = (
+                x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, 1, 1)))
+                for x in (x1, x2)
+            )
+            pairs = self.forward(x1.movedim(-2, 0).unsqueeze(-2), x2.movedim(-2, 0).unsqueeze(-2))
+            return pairs[..., 0, 0].movedim(0, -1)
+        a = self.embed(self.basis(x1))
+        return a.variance() if diag else a.covariance(a if same else self.embed(self.basis(x2)))
+
+
+class _FourierFeatures(FeatureMap):
+    """Random Fourier features of each Matérn term, beside the exact linear features."""
+
+    input_transform = output_transform = None
+
+    def __init__(self, kernel: DeepKernel, wanted: int) -> None:
+        super().__init__()
+        self.kernel, self.batch_shape = kernel, kernel.batch_shape
+        probe = kernel.embed(kernel.basis(kernel.basis.space.bounds.to(kernel.root)))
+        terms, _, width = probe.points.shape[-3:]
+        # BoTorch draws a Sobol dimension for each feature, and there are about 21,000.
+        each = max(min(wanted // 4, 16_000 // terms), 1)
+        like = {"dtype": torch.float64, "device": kernel.root.device}
+        # A Matérn kernel's spectrum is Student's t with 2 nu degrees of freedom.
+        chi = torch.randn(round(2 * probe.nu), terms, 1, each, **like).square().mean(0).sqrt()
+        self.register_buffer("frequencies", torch.randn(terms, width, each, **like) / chi)
+        self.register_buffer("phases", 2 * math.pi * torch.rand(terms, 1, each, **like))
+        self.num_outputs = terms * each + probe.features.shape[-1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        points, amplitude, linear, _ = self.kernel.embed(self.kernel.basis(x))
+        waves = amplitude * (points @ self.frequencies + self.phases).cos()
+        waves = math.sqrt(2 / waves.shape[-1]) * waves.movedim(-3, -2).flatten(-2)
+        return torch.cat([waves, linear], dim=-1)
+
+
+@GenKernelFeatures.register(DeepKernel)
+def _fourier_features(kernel: DeepKernel, *, num_inputs: int, num_outputs: int) -> FeatureMap:
+    return _FourierFeatures(kernel, num_outputs)
+
+
+class FixedStandardize(Standardize):
+    """The prior's standardisation of outcomes, which a target's data must never refit."""
+
+    def __init__(self, center: float, scale: float) -> None:
+        super().__init__(m=1)
+        self.means = torch.full((1, 1), center, dtype=torch.float64)
+        self.stdvs = torch.full((1, 1), scale, dtype=torch.float64)
+        self._stdvs_sq, self._is_trained = self.stdvs**2, torch.tensor(True)
+        self.training = False
+
+    def train(self, mode: bool = True) -> Self:
+        return self
+
+
+def learned_noise(noise: Tensor) -> GaussianLikelihood:
+    """A likelihood with one noise variance for each batch, and no floor under it."""
+    positive = Positive(transform=torch.exp, inv_transform=torch.log)
+    likelihood = GaussianLikelihood(noise_constraint=positive, batch_shape=noise.shape)
+    likelihood.noise_covar.raw_noise.data = noise.log().unsqueeze(-1)
+    return likelihood
+
+
+def fixed_noise(noise: Tensor) -> FixedNoiseGaussianLikelihood:
+    """A likelihood with a noise variance for each row. GPyTorch would round small ones up."""
+    likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
+    likelihood.noise_covar.noise = noise
+    return likelihood

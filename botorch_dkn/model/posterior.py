@@ -1,0 +1,75 @@
+"""The exact posterior, from one cached Cholesky factor and one pass through the networks."""
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
+from torch import Tensor
+
+from botorch_dkn.kernel import cholesky, whiten
+from botorch_dkn.model.modules import DeepKernel, DeepMean
+
+JITTER = 1e-12  # of the prior variance: above the rounding error, and far below any noise
+LAZY_FROM = 512  # points from which the joint covariance is computed only if someone asks for it
+
+
+class Normal(MultivariateNormal):
+    """Without GPyTorch's floor of 1e-10 on variances, which depends on the outcome's units."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand(self.loc.shape)
+
+
+class Conditioned:
+    """A process given `... x n` standardised outcomes with their noise variances."""
+
+    def __init__(
+        self, mean: DeepMean, kernel: DeepKernel, X: Tensor, y: Tensor, noise: Tensor
+    ) -> None:
+        self.mean, self.kernel = mean, kernel
+        # Fantasies repeat the same settings for each draw of outcomes, and need one factor only.
+        features = kernel.basis(_unexpanded(X, 2))
+        inverse, amplitude = kernel.settings(features.deep.points.shape[-3])
+        self.settings = inverse.detach(), amplitude.detach()
+        self.seen = kernel.embed(features, self.settings)
+        noise = _unexpanded(noise, 1) + JITTER * self.seen.variance()
+        self.factor = cholesky(self.seen.covariance(self.seen) + torch.diag_embed(noise))
+        self.whitened = whiten(self.factor, (y - mean.of(features)).unsqueeze(-1))
+
+    def __call__(self, X: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor | LinearOperator]:
+        """The mean and covariance at `... x q x d` settings, with `noise` added if given."""
+        features, q = self.kernel.basis(X), X.shape[-2]
+        new = self.kernel.embed(features, self.settings)
+        cross = new.covariance(self.seen)
+        if self.factor.dim() == 2:  # one solve for all batches, not one each
+            explained = whiten(self.factor, cross.flatten(0, -2).T).T.reshape(cross.shape)
+        else:
+            explained = whiten(self.factor, cross.mT).mT
+        mean = self.mean.of(features) + (explained @ self.whitened).squeeze(-1)
+        variance = new.variance()
+        extra = JITTER * variance if noise is None else JITTER * variance + noise
+        if q == 1:
+            return mean, (variance + extra - explained.square().sum(-1)).unsqueeze(-1)
+        if q >= LAZY_FROM and mean.dim() == 1 and self.seen.features.numel():
+            lazy = self.kernel(X.double()) + MatmulLinearOperator(-explained, explained.mT)
+            return mean, lazy.add_diagonal(extra)
+        return mean, new.covariance(new) - explained @ explained.mT + torch.diag_embed(extra)
+
+
+def distribution(mean: Tensor, covariance: Tensor | LinearOperator, dtype: torch.dtype) -> Normal:
+    """A distribution whose mean and covariance have the same batch shape, as BoTorch expects."""
+    if isinstance(covariance, Tensor):
+        shape = torch.broadcast_shapes(mean.shape, covariance.shape[:-1])
+        mean = mean.expand(shape)
+        covariance = DenseLinearOperator(covariance.to(dtype).expand(*shape, shape[-1]))
+        mean = mean.to(dtype)
+    return Normal(mean, covariance)
+
+
+def _unexpanded(tensor: Tensor, keep: int) -> Tensor:
+    """Undoes `expand` on all but the last `keep` dimensions."""
+    for dim in range(tensor.dim() - keep):
+        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1:
+            tensor = tensor.narrow(dim, 0, 1)
+    return tensor

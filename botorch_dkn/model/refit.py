@@ -1,0 +1,43 @@
+"""The paper's optional retraining of the base kernel on the target's data."""
+
+import torch
+from botorch.optim.closures import ForwardBackwardClosure
+from botorch.optim.core import scipy_minimize
+from torch import Tensor
+
+from botorch_dkn.kernel import cholesky, whiten
+from botorch_dkn.model.modules import DeepKernel, DeepMean
+from botorch_dkn.model.posterior import JITTER
+
+# Standard deviations of the log-normal priors that hold each value near the learned one.
+SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}
+
+
+@torch.enable_grad()
+def refit(
+    mean: DeepMean, kernel: DeepKernel, X: Tensor, y: Tensor, noise: Tensor, learn_noise: bool
+) -> Tensor:
+    """Moves the kernel's two scales to their most probable values, in place.
+
+    Returns:
+        For each batch, the factor by which the noise should change.
+    """
+    features = kernel.basis(X)
+    residual = (y - mean.of(features)).unsqueeze(-1)
+    log_noise = torch.zeros_like(kernel.log_lengthscale, requires_grad=True)
+    free = {"lengthscale": kernel.log_lengthscale, "outputscale": kernel.log_outputscale}
+    free = {name: value for name, value in free.items() if value.requires_grad}
+    free |= {"noise": log_noise} if learn_noise else {}
+
+    def loss() -> Tensor:
+        seen = kernel.embed(features)
+        diagonal = noise * log_noise.exp().unsqueeze(-1) + JITTER * seen.variance()
+        L = cholesky(seen.covariance(seen) + torch.diag_embed(diagonal))
+        misfit = whiten(L, residual).square().sum()
+        misfit += sum((value / SPREADS[name]).square().sum() for name, value in free.items())
+        return 0.5 * misfit + L.diagonal(dim1=-2, dim2=-1).log().sum()
+
+    if free:
+        bounds = {name: (-5 * SPREADS[name], 5 * SPREADS[name]) for name in free}
+        scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds, options={"maxiter": 50})
+    return log_noise.detach().exp()

@@ -1,0 +1,126 @@
+"""The ensemble of encoders. Members are stacked, so one batched product runs them all."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from botorch_dkn.kernel import Embedding, pad
+from botorch_dkn.recipe import Recipe
+
+# These belong to the Gaussian process, and have a step size of their own. All but `constant`
+# are logarithms.
+KERNEL_WEIGHTS = ("gate", "lengthscale", "outputscale", "noise", "constant")
+ACTIVATIONS = {"silu": functional.silu, "relu": functional.relu, "tanh": torch.tanh}
+
+
+def weight_shapes(recipe: Recipe, width: int, encoder_width: int | None) -> dict[str, torch.Size]:
+    """The name and shape of each weight. `encoder_width` is that of a user's encoder's output."""
+    # The last layer's columns: the mean and a log amplitude, the latent, the linear features.
+    outputs = 2 * recipe.learned_mean + recipe.latent_dim + recipe.features
+    sizes = [encoder_width, outputs] if encoder_width else [width, *recipe.hidden, outputs]
+    shapes = {"outputscale": (1, 1 + recipe.input_kernel), "noise": (1, 1)}
+    shapes["lengthscale"] = (1, width if recipe.input_kernel else 1)
+    shapes |= {} if recipe.learned_mean else {"constant": (1, 1)}
+    shapes |= {"gate": (1, width)} if recipe.sparsity and not encoder_width else {}
+    for i in range(len(sizes) - 1):
+        shapes |= {f"weight{i}": (sizes[i], sizes[i + 1]), f"bias{i}": (1, sizes[i + 1])}
+    return {name: torch.Size((recipe.members, *shape)) for name, shape in shapes.items()}
+
+
+@dataclass(frozen=True)
+class Network:
+    """Weights with a leading dimension of members, and the function that they define."""
+
+    recipe: Recipe
+    weights: dict[str, Tensor]
+    encoder: torch.nn.Module | None = None
+
+    @classmethod
+    def initial(
+        cls, recipe: Recipe, width: int, encoder: torch.nn.Module | None, rng: torch.Generator
+    ) -> "Network":
+        """Random weights. `encoder`, if given, takes the place of the hidden layers."""
+        shapes = weight_shapes(recipe, width, encoder_width(encoder, width))
+        weights = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
+        layers = sum(name.startswith("weight") for name in weights)
+        for i in range(layers):
+            weight, bias = weights[f"weight{i}"], weights[f"bias{i}"]
+            bound = weight.shape[1] ** -0.5
+            if recipe.learned_mean:  # a lively interior and a quiet output
+                gain, spread = (0.5, 0.0) if i == layers - 1 else (1.7, 0.6 * (i == 0))
+            else:  # torch.nn.Linear's own
+                gain, spread = 1.0, bound
+            weight.uniform_(-gain * bound, gain * bound, generator=rng)
+            bias.uniform_(-spread, spread, generator=rng)
+        usual = math.log(2)  # GPyTorch's starting value for all three
+        start = (0.8 * math.sqrt(width), 0.2, 0.03) if recipe.input_kernel else (usual,) * 3
+        for name, value in zip(("lengthscale", "outputscale", "noise"), start, strict=True):
+            weights[name].fill_(math.log(value))
+        return cls(recipe, weights, encoder)
+
+    @property
+    def noise(self) -> Tensor:
+        """Each member's noise variance, `E x 1 x 1`."""
+        return self.weights["noise"].exp() + self.recipe.noise_floor
+
+    def to(self, device: torch.device | str) -> "Network":
+        """The same weights on `device`. A user's encoder is moved in place."""
+        weights = {name: weight.detach().to(device) for name, weight in self.weights.items()}
+        encoder = None if self.encoder is None else self.encoder.to(device)
+        return replace(self, weights=weights, encoder=encoder)
+
+    def __call__(self, U: Tensor) -> tuple[Tensor, Embedding]:
+        """Maps `E x n x width` points of the unit cube to `E x n x 1` means and an embedding."""
+        recipe, weights = self.recipe, self.weights
+        centred = 2 * U - 1
+        if self.encoder is not None:
+            hidden = self.encoder(U.flatten(0, 1)).unflatten(0, U.shape[:2])
+        else:
+            hidden = centred * weights["gate"].exp() if "gate" in weights else centred
+        layers = 1 if self.encoder is not None else len(recipe.hidden) + 1
+        for i in range(layers):
+            hidden = torch.baddbmm(weights[f"bias{i}"], hidden, weights[f"weight{i}"])
+            hidden = ACTIVATIONS[recipe.activation](hidden) if i < layers - 1 else hidden
+        head = int(recipe.learned_mean)
+        mean, loudness, latent, features = hidden.split(
+            [head, head, recipe.latent_dim, recipe.features], dim=-1
+        )
+        amplitude = (0.5 * weights["outputscale"]).exp().mT.unsqueeze(-1)
+        if recipe.learned_mean:
+            amplitude = amplitude * (2 * torch.tanh(loudness / 2)).exp().unsqueeze(1)
+        else:
+            mean = weights["constant"].expand(-1, U.shape[1], -1)
+            amplitude = amplitude.expand(-1, -1, U.shape[1], -1)
+        inverse = weights["lengthscale"].neg().exp()
+        if recipe.input_kernel:
+            width = max(recipe.latent_dim, U.shape[-1])
+            points = torch.stack([pad(latent, width), pad(centred * inverse, width)], dim=1)
+        else:
+            points = (latent * inverse).unsqueeze(1)
+        return mean, Embedding(points, amplitude, features, recipe.nu)
+
+
+def encoder_width(encoder: torch.nn.Module | None, width: int) -> int | None:
+    """The number of outputs of a user's encoder, found by trying it."""
+    if encoder is None:
+        return None
+    remedy = f"The encoder must map an n x {width} tensor to an n x k tensor."
+    try:
+        with torch.no_grad():
+            output = encoder.eval()(torch.full((2, width), 0.5, dtype=torch.float64))
+    except RuntimeError as error:
+        raise ValueError(f"{remedy} It failed with: {error}") from error
+    if not isinstance(output, Tensor) or output.dim() != 2 or len(output) != 2:
+        raise ValueError(f"{remedy} It returned something else.")
+    return output.shape[1]
+
+
+def merge_members(means: Tensor, embedding: Embedding) -> tuple[Tensor, Embedding]:
+    """One process with the ensemble's mean and covariance: members' disagreement adds to it."""
+    share, mean = len(means) ** -0.5, means.mean(0)
+    features = torch.cat([embedding.features, means - mean], dim=-1).movedim(0, 1).flatten(1)
+    points, amplitude = embedding.points.flatten(0, 1), embedding.amplitude.flatten(0, 1)
+    return mean, Embedding(points, share * amplitude, share * features, embedding.nu)

@@ -1,0 +1,130 @@
+"""The settings of meta-training. The paper's method and the default are two values of them."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from botorch_dkn._util import listing
+
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "activation": ("silu", "relu", "tanh"),
+    "nu": (1.5, 2.5),
+    "label_scaling": ("task", "global", "random"),
+    "schedule": ("cosine", "step", "constant"),
+    "keep": ("best", "last"),
+}
+_RANGES = {
+    "latent_dim": (1, 1024),
+    "features": (0, 1024),
+    "members": (1, 64),
+    "noise_floor": (1e-12, 1.0),
+    "steps": (1, math.inf),
+    "tasks_per_step": (1, 1024),
+    "batch_size": (2, 4096),
+    "encoder_lr": (0.0, 10.0),
+    "kernel_lr": (0.0, 10.0),
+    "decay_step": (0, math.inf),
+    "weight_decay": (0.0, 100.0),
+    "sparsity": (0.0, 100.0),
+    "max_grad_norm": (1e-12, math.inf),
+    "holdout": (0.0, 0.5),
+    "check_every": (1, math.inf),
+    "patience": (0, math.inf),
+    "calibration_steps": (0, math.inf),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Every option of `meta_train`. docs/method.md says what each does."""
+
+    # The networks and the kernel.
+    hidden: tuple[int, ...] = (64, 64)
+    activation: str = "silu"
+    latent_dim: int = 6
+    features: int = 8
+    learned_mean: bool = True
+    input_kernel: bool = True
+    nu: float = 2.5
+    members: int = 4
+    noise_floor: float = 1e-7
+    label_scaling: str = "task"
+    # The optimisation.
+    steps: int = 500
+    tasks_per_step: int = 6
+    batch_size: int = 32
+    encoder_lr: float = 7e-3
+    kernel_lr: float = 5e-2
+    schedule: str = "cosine"
+    decay_step: int = 2000
+    weight_decay: float = 1.0
+    sparsity: float = 0.01
+    max_grad_norm: float = 1.0
+    # Which weights are kept.
+    holdout: float = 0.2
+    check_every: int = 20
+    patience: int = 5
+    keep: str = "best"
+    calibration_steps: int = 40
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hidden, tuple | list) or not (
+            len(self.hidden) <= 32 and all(type(h) is int and 0 < h <= 4096 for h in self.hidden)
+        ):
+            raise ValueError(
+                f"hidden is {self.hidden!r}. Give up to 32 layer widths of 1 to 4096, as (64, 64)."
+            )
+        object.__setattr__(self, "hidden", tuple(self.hidden))
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise ValueError(f"{name} is {value!r}. Choose from {listing(choices)}.")
+        for name, (low, high) in _RANGES.items():
+            whole, value = isinstance(low, int), getattr(self, name)
+            if not isinstance(value, int if whole else int | float) or not low <= value <= high:
+                kind = "whole number" if whole else "number"
+                raise ValueError(f"{name} is {value!r}. Give a {kind} from {low} to {high}.")
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether each task, the target included, has an offset and a scale of its own."""
+        return self.label_scaling == "task"
+
+
+RECIPES = {
+    "default": Recipe(),
+    "paper": Recipe(
+        hidden=(100, 100, 100, 100),
+        activation="relu",
+        latent_dim=10,
+        features=0,
+        learned_mean=False,
+        input_kernel=False,
+        nu=1.5,
+        members=1,
+        noise_floor=1e-4,  # GPyTorch's, which the paper's experiment ran on
+        label_scaling="global",
+        steps=10_000,
+        tasks_per_step=1,
+        batch_size=8,
+        encoder_lr=1e-3,
+        kernel_lr=1e-2,
+        schedule="step",
+        weight_decay=0.0,
+        sparsity=0.0,
+        max_grad_norm=math.inf,
+        holdout=0.0,
+        check_every=100,
+        patience=0,
+        calibration_steps=0,
+    ),
+}
+
+
+def make_recipe(name: str, options: dict[str, Any]) -> Recipe:
+    """A named recipe with some of its options changed."""
+    if name not in RECIPES:
+        raise ValueError(f"There is no recipe {name!r}. Choose from {listing(RECIPES)}.")
+    known = [field.name for field in fields(Recipe)]
+    if unknown := [option for option in options if option not in known]:
+        raise TypeError(f"Unknown option {listing(unknown)}. Choose from {listing(known, 99)}.")
+    return replace(RECIPES[name], **options)

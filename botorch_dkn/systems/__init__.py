@@ -1,0 +1,10 @@
+"""Simulated families of closed loops, for tutorials, tests and benchmarks."""
+
+from botorch_dkn.systems.base import System
+from botorch_dkn.systems.building import Building
+from botorch_dkn.systems.cartpole import CartPole
+from botorch_dkn.systems.history import source_tasks
+from botorch_dkn.systems.paper import PaperSystem
+from botorch_dkn.systems.pid import PIDLoop
+
+__all__ = ["Building", "CartPole", "PIDLoop", "PaperSystem", "System", "source_tasks"]

@@ -1,0 +1,69 @@
+"""Logs of past tuning runs on simulated systems."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_dkn.kernel import matern
+from botorch_dkn.systems.base import System
+from botorch_dkn.tasks import SourceTask
+
+BATCH, CANDIDATES = 5, 512
+
+
+def source_tasks(
+    family: type[System],
+    n_tasks: int = 20,
+    n_trials: int = 50,
+    *,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> list[SourceTask]:
+    """Tunes random members of a family and returns their logs, ready for `meta_train`.
+
+    The first half of each log is random search and the rest is Bayesian optimisation.
+
+    Args:
+        family: `PaperSystem`, `PIDLoop`, `CartPole` or `Building`.
+        n_tasks: The number of systems.
+        n_trials: The number of trials on each.
+        noise: The standard deviation of the noise on each outcome.
+        seed: The same seed gives the same logs.
+    """
+    if n_tasks < 1 or n_trials < 1:
+        raise ValueError(f"n_tasks is {n_tasks} and n_trials {n_trials}. Give at least 1 of each.")
+    rng = np.random.default_rng([seed, 2])
+    space, tasks = family.space, []
+    for number in range(1, n_tasks + 1):
+        system = family.sample(int(rng.integers(2**62)), noise=noise)
+        U = torch.from_numpy(rng.random(((n_trials + 1) // 2, len(space))))
+        Y = system(space.from_unit(U))
+        while len(U) < n_trials:
+            merit = -Y[:, 0] if family.minimize else Y[:, 0]
+            batch = _upper_confidence(U, merit, min(BATCH, n_trials - len(U)), rng)
+            U, Y = torch.cat([U, batch]), torch.cat([Y, system(space.from_unit(batch))])
+        name = f"system {number}"
+        tasks.append(
+            SourceTask(space.from_unit(U), Y, name=name, space=space, outcome=family.outcome)
+        )
+    return tasks
+
+
+def _upper_confidence(U: Tensor, merit: Tensor, q: int, rng: np.random.Generator) -> Tensor:
+    """A batch by GP-UCB. The kernel is fixed, since a history needs hundreds of these steps."""
+    n, d = U.shape
+    ranks = merit.argsort().argsort().double()  # a fallen system's infinity is just the worst rank
+    y = (ranks - ranks.mean()) / (ranks.std(correction=0) + 1e-9)
+    near = U[merit.argmax()] + 0.15 * torch.from_numpy(rng.standard_normal((CANDIDATES // 2, d)))
+    pool = torch.cat([near.clamp(0, 1), torch.from_numpy(rng.random((CANDIDATES // 2, d)))])
+    scaled = torch.cat([U, pool]) / (0.25 * d**0.5)
+    seen = list(range(n))
+    for _ in range(q):
+        cross = matern(scaled[seen], scaled)
+        weights = torch.linalg.solve(cross[:, seen] + 1e-3 * torch.eye(len(seen)), cross)
+        if len(seen) == n:
+            mean = y @ weights
+        score = mean + 2 * (1 - (weights * cross).sum(0)).clamp_min(0).sqrt()
+        score[seen] = -torch.inf
+        seen.append(int(score.argmax()))
+    return pool[torch.tensor(seen[n:]) - n]
