@@ -1,6 +1,7 @@
 """Helpers with no knowledge of the method: conversion, warnings, seeding and safe writing."""
 
 import os
+import sys
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import BotorchWarning
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 FilePath = str | os.PathLike[str]
@@ -22,7 +25,19 @@ class DKNWarning(UserWarning):
 def warn(heading: str, notes: list[str]) -> None:
     """Raises one warning for all of `notes`, or none if there are none."""
     if notes:
-        warnings.warn("\n- ".join([heading, *notes]), DKNWarning, stacklevel=3)
+        frame, level = sys._getframe(), 1  # the warning should point at the user's own line
+        while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "botorch_dkn":
+            frame, level = frame.f_back, level + 1
+        warnings.warn("\n- ".join([heading, *notes]), DKNWarning, stacklevel=level)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hides BoTorch's notes on jitter and line searches, for work that the user did not set up."""
+    with warnings.catch_warnings():
+        for category in (BotorchWarning, NumericalWarning, RuntimeWarning):
+            warnings.simplefilter("ignore", category)
+        yield
 
 
 def as_tensor(values: Any, what: str) -> Tensor:

@@ -92,7 +92,9 @@ class DKNModel(SingleTaskGP):
             outcome_transform=None,
         )
         self.outcome_transform = transform
-        self._prior, self._beliefs = prior, beliefs
+        self._prior, self.beliefs, self.known_noise = prior, beliefs, Yvar[..., 0]
+        # True while the hypotheses describe this very model: a refit or new data ends that.
+        self.has_hypotheses = basis.contents.recipe.adaptive and X.dim() == 2
         single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
         self._result_dtype = torch.float32 if single else torch.float64
         self._conditioned: Conditioned | None = None
@@ -109,7 +111,7 @@ class DKNModel(SingleTaskGP):
 
         Conditioning and fantasies leave it as it is. For a batch of models it is the average.
         """
-        return sum(belief.trust for belief in self._beliefs) / len(self._beliefs)
+        return sum(belief.trust for belief in self.beliefs) / len(self.beliefs)
 
     def posterior(
         self,
@@ -192,7 +194,7 @@ class DKNModel(SingleTaskGP):
             model.likelihood = fixed_noise(noise.expand(*batch, -1))
         model.train_inputs, model.train_targets = (X.expand(*batch, -1, -1),), y.expand(*batch, -1)
         model._input_batch_shape = model._aug_batch_shape = batch
-        model._clear_cache()
+        model._changed()
         return model
 
     @classmethod
@@ -213,7 +215,7 @@ class DKNModel(SingleTaskGP):
         fixed = self._has_fixed_noise
         if X.shape[:-2] == kernel.batch_shape:  # fantasies go on sharing their parent's process
             known = self._noise().expand_as(y) if fixed else torch.full_like(y, torch.nan)
-            self._beliefs, process = _weigh_batches(kernel.basis, X, y, known)
+            self.beliefs, process = _weigh_batches(kernel.basis, X, y, known)
             self.mean_module.coefficients = process.mean
             kernel.root, kernel.amplitude = process.root, process.amplitude
             if not fixed and self.likelihood.raw_noise.requires_grad:
@@ -223,7 +225,7 @@ class DKNModel(SingleTaskGP):
             factor = refit(self.mean_module, kernel, X, y, self._noise(), learn_noise)
             if learn_noise:
                 self.likelihood.noise = self.likelihood.noise.detach() * factor.unsqueeze(-1)
-        self._clear_cache()
+        self._changed()
         return mll.eval()
 
     def set_train_data(
@@ -232,12 +234,12 @@ class DKNModel(SingleTaskGP):
         """GPyTorch's way to swap the data. `targets` are standardised."""
         super().set_train_data(inputs, targets, strict)
         self._input_batch_shape = self._aug_batch_shape = self.train_targets.shape[:-1]
-        self._clear_cache()
+        self._changed()
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         """Loads the state of a model on the same prior. The prior itself is not part of it."""
         super().load_state_dict(state_dict, *args, **kwargs)
-        self._clear_cache()
+        self._changed()
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy, since there is one output."""
@@ -267,6 +269,10 @@ class DKNModel(SingleTaskGP):
                 self.mean_module, self.covar_module, X, y, self._noise()
             )
         return self._conditioned
+
+    def _changed(self) -> None:
+        self.has_hypotheses = False
+        self._clear_cache()
 
     def _clear_cache(self) -> None:
         self._conditioned = None

@@ -42,5 +42,10 @@ class Contents:
         """The options that the networks were built and trained with."""
         return self.family.network.recipe
 
+    @property
+    def size(self) -> float:
+        """The magnitude of a normal outcome."""
+        return abs(self.center) + self.scale
+
     def __deepcopy__(self, memo: dict[int, object]) -> "Contents":
         return self

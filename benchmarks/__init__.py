@@ -1,0 +1,1 @@
+"""Repeatable measurements of botorch_dkn. Run `python -m benchmarks --help`."""
