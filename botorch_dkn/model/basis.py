@@ -1,7 +1,7 @@
 """The curves and kernels that every hypothesis about a target is a weighted sum of."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_dkn.kernel import Embedding
 from botorch_dkn.model.bridge import Bridge
 from botorch_dkn.prior.contents import Contents
+from botorch_dkn.space import Space
 
 # The first four are linear in the curves: how the sources differ, how their shapes differ, the
 # mean's size, and a constant. Then the learned kernel, two plain Matérn kernels that owe nothing
@@ -26,11 +27,21 @@ class Features(NamedTuple):
     plain: Embedding  # rough, smooth and, if anything was bridged, novel
 
 
+class Decoder(Protocol):
+    """Other coordinates for the target's settings than users' units, such as Ax's."""
+
+    space: Space
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """Maps `n x d` coordinates to users' units."""
+
+
 class Basis:
     """Evaluates a prior on a target's settings. It never changes, so copies of a model share it."""
 
-    def __init__(self, contents: Contents, bridge: Bridge) -> None:
-        self.contents, self.bridge, self.space = contents, bridge, bridge.space
+    def __init__(self, contents: Contents, bridge: Bridge, decoder: Decoder | None = None) -> None:
+        self.contents, self.bridge, self._decoder = contents, bridge, decoder
+        self.space = bridge.space if decoder is None else decoder.space
         memory, space = contents.family.memory, self.space
         K = len(memory.scales)
         eye = torch.eye(2 + K, dtype=torch.float64)
@@ -52,7 +63,7 @@ class Basis:
     def __call__(self, X: Tensor) -> Features:
         """The features of `... x n x d` settings in users' units."""
         shape, flat = X.shape[:-1], X.double().flatten(0, -2)
-        U, novelty = self.bridge(flat)
+        U, novelty = self.bridge(flat if self._decoder is None else self._decoder(flat))
         curves, deep = self.contents.family.on(X.device)(U)
         own = U if self.space is self.bridge.known else self.space.encode(flat)
         amplitude = flat.new_ones(2, len(flat), 1)
@@ -60,6 +71,10 @@ class Basis:
             amplitude = torch.cat([amplitude, novelty.unsqueeze(0)])
         plain = Embedding(own * self._inverse.to(X.device), amplitude, flat[:, :0], deep.nu)
         return Features(curves.unflatten(0, shape), deep.unflatten(shape), plain.unflatten(shape))
+
+    def novelty(self, features: Features) -> Tensor:
+        """How new each setting is to the prior: zero wherever nothing was bridged."""
+        return features.plain.amplitude[..., 2:, :, 0].sum(-2)
 
     def covariances(self, a: Features, b: Features) -> Tensor:
         """Every kernel between two unbatched sets of points: `len(KERNELS) x n x m`."""

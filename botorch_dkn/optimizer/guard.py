@@ -7,7 +7,8 @@ from torch import Tensor
 
 from botorch_dkn.space import Space
 
-FAILURE_REACH, PENDING_REACH = 0.15, 0.01  # shares of the unit cube's diagonal
+# Shares of the unit cube's diagonal. One failure may be an accident, so the reach grows with each.
+FAILURE_REACH, MOST_REACH, PENDING_REACH = 0.03, 0.15, 0.01
 
 
 class Guarded(AcquisitionFunction):
@@ -46,8 +47,9 @@ class Guarded(AcquisitionFunction):
         """Maps `batch_shape x q x d` settings to `batch_shape` scores."""
         U = self.space.encode(X)
         # Each trial votes on success with a weight that falls off with the distance.
-        success = 1 + self._closeness(U, self.measured, FAILURE_REACH)
-        penalty = (self._closeness(U, self.failed, FAILURE_REACH) / success).log1p()
+        reach = min(FAILURE_REACH * len(self.failed), MOST_REACH)
+        success = 1 + self._closeness(U, self.measured, reach)
+        penalty = (self._closeness(U, self.failed, reach) / success).log1p()
         penalty = penalty + self._closeness(U, self.running, PENDING_REACH).log1p()
         # A log improvement can fall by thousands, which would drown any penalty.
         return self.inner(X).asinh() - penalty.sum(-1)

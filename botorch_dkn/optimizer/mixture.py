@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_dkn.kernel import inverse_factor
 from botorch_dkn.model import DKNModel
+from botorch_dkn.model.basis import Basis
 from botorch_dkn.model.belief import noise_matrices
 from botorch_dkn.model.hypotheses import T
 from botorch_dkn.model.posterior import JITTER
@@ -28,12 +29,13 @@ class MixtureImprovement(AcquisitionFunction):
         model: A model without batches, on a prior whose recipe is adaptive.
         sign: 1 to maximise the outcome and -1 to minimise it.
         pending: `m x d` running settings. Each hypothesis takes its own forecast for them as true.
+        eligible: Marks the model's trials that count as the best so far. The default is all.
     """
 
     _log = True
 
     @torch.no_grad()
-    def __init__(self, model: DKNModel, sign: float, pending: Tensor) -> None:
+    def __init__(self, model: DKNModel, sign: float, pending: Tensor, eligible: Tensor | None = None) -> None:
         super().__init__(model)
         self.basis, self.sign = model.covar_module.basis, sign
         (belief,), y = model.beliefs, model.train_targets
@@ -61,27 +63,21 @@ class MixtureImprovement(AcquisitionFunction):
         whitened = torch.nn.functional.pad(whitened, (0, len(pending)))
         own = torch.nn.functional.one_hot(self.block, len(used))
         self.whitened = (own.unsqueeze(-1) * whitened.unsqueeze(1)).flatten(1)
-        self.best = None
-        if len(known):
-            self.best = self._predict(torch.cat([model.train_inputs[0], pending]))[0].amax(0)
+        rivals = model.train_inputs[0] if eligible is None else model.train_inputs[0][eligible]
+        rivals = torch.cat([rivals, pending])
+        self.best = self._predict(rivals)[0].amax(0) if len(rivals) else None
 
     def forward(self, X: Tensor) -> Tensor:
         """Maps `batch_shape x 1 x d` settings to `batch_shape` scores."""
         flat = X.reshape(-1, X.shape[-1]).double()
         if self.best is None:
-            return self._opening(flat).view(X.shape[:-2])
+            return opening_merit(self.basis, self.sign, flat).view(X.shape[:-2])
         mean, deviation, noise = self._predict(flat)
         gains = log_improvement((mean - self.best) / (T["greed"] * deviation)) + deviation.log()
         if T["aei"]:
             r = deviation**2 / noise
             gains = gains + T["aei"] * (r / (1 + r)).log()
         return (gains + self.log_weights).logsumexp(-1).view(X.shape[:-2])
-
-    def _opening(self, X: Tensor) -> Tensor:
-        """With nothing to improve on: the least regret on the sources, each over its own range."""
-        spans = self.basis.contents.family.memory.spans
-        merit = self.basis(X).curves @ (self.basis.sources / spans[:, None]).mean(0)
-        return self.sign * merit - 0.25 * self.basis.bridge(X)[1][:, 0]
 
     def _predict(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each hypothesis's mean, signed so that more is better, and deviation: `n x members`."""
@@ -92,6 +88,16 @@ class MixtureImprovement(AcquisitionFunction):
         before = self.kernels @ self.basis.variances(new)
         variance = (before - explained.square().sum(-1)).maximum(JITTER * before)
         return self.sign * mean, variance.sqrt().T[:, self.block] * self.stretch, self.noise[self.block] * self.stretch**2
+
+
+def opening_merit(basis: Basis, weight: float, X: Tensor) -> Tensor:
+    """Minus the average regret of `n x d` settings on the sources, each over its own range.
+
+    It is exact up to a constant. `weight` is positive for an outcome to maximise.
+    """
+    features, spans = basis(X), basis.contents.family.memory.spans
+    merit = features.curves @ (basis.sources / spans[:, None]).sum(0) / max(len(spans), 1)
+    return weight * merit - 0.25 * abs(weight) * basis.novelty(features)
 
 
 def log_improvement(z: Tensor) -> Tensor:

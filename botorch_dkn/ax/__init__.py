@@ -1,0 +1,18 @@
+"""A prior in an Ax experiment. Importing this also lets Ax save and load such experiments."""
+
+from botorch_dkn.ax.sources import tasks_from_experiments
+from botorch_dkn.ax.storage import PriorFile, register_encoder
+from botorch_dkn.ax.strategy import (
+    dkn_generation_node,
+    dkn_generation_strategy,
+    dkn_generator_spec,
+)
+
+__all__ = [
+    "PriorFile",
+    "dkn_generation_node",
+    "dkn_generation_strategy",
+    "dkn_generator_spec",
+    "register_encoder",
+    "tasks_from_experiments",
+]

@@ -1,0 +1,59 @@
+"""Small families of tasks whose optima are known in closed form."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from botorch_dkn import Categorical, Integer, Real, SourceTask
+from botorch_dkn.space import Space
+
+FIXTURES = Path(__file__).parent / "fixtures"
+UNIT = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+MODES = ["eco", "normal", "fast"]
+MIXED = Space(
+    [Real("gain", 0.01, 100, log=True), Integer("horizon", 2, 30), Categorical("mode", MODES)]
+)
+
+
+def points(n, seed=0, d=2):
+    return torch.from_numpy(np.random.default_rng(seed).random((n, d)))
+
+
+def bowl(X, centre=(0.68, 0.33)):
+    """Its maximum is 1, at `centre`."""
+    return 1 - 4 * (X - torch.tensor(centre).to(X)).square().sum(-1, keepdim=True)
+
+
+def bowl_tasks(n_tasks=10, rows=30, seed=0):
+    rng = np.random.default_rng(seed)
+    tasks = []
+    for number in range(n_tasks):
+        X = torch.from_numpy(rng.random((rows, 2)))
+        Y = bowl(X, rng.normal((0.7, 0.3), 0.06)) + rng.normal(0, 0.1)
+        tasks.append(SourceTask(X, Y, name=f"rig {number}"))
+    return tasks
+
+
+def mixed_cost(gain, horizon, mode, shift=0.1):
+    """Its minimum is 1, in mode 'normal' with a horizon of 12 and a gain of 10 ** (0.5 + shift)."""
+    extra = {"eco": 1.0, "normal": 0.0, "fast": 2.0}.get(mode, 0.5)
+    return float(1 + (np.log10(gain) - 0.5 - shift) ** 2 + ((horizon - 12) / 10) ** 2 + extra)
+
+
+def mixed_costs(X, shift=0.1):
+    return torch.tensor([[mixed_cost(**s, shift=shift)] for s in MIXED.to_dicts(X)]).double()
+
+
+def mixed_tasks(n_tasks=10, rows=40):
+    shifts = np.random.default_rng(0).normal(0, 0.25, n_tasks)
+    pairs = ((MIXED.sample(rows, seed), shift) for seed, shift in enumerate(shifts))
+    return [SourceTask(X, mixed_costs(X, shift), space=MIXED, outcome="cost") for X, shift in pairs]
+
+
+def tune(optimizer, function, trials, **options):
+    """Runs the loop and returns the best outcome observed."""
+    for _ in range(trials):
+        X = optimizer.ask(**options)
+        optimizer.tell(X, function(X))
+    return optimizer.best[1]
