@@ -131,7 +131,9 @@ def _scrambled(family: type[System], seed: int) -> Draw:
     draw = simulated(family, seed)
     space, shift = draw.space, 1 + seed % (len(draw.space) - 1)
     moved = [space.from_unit(1 - space.to_unit(t.X).roll(shift, 1)) for t in draw.targets]
-    return replace(draw, targets=[replace(t, X=X) for t, X in zip(draw.targets, moved, strict=True)])
+    return replace(
+        draw, targets=[replace(t, X=X) for t, X in zip(draw.targets, moved, strict=True)]
+    )
 
 
 def _other_function(seed: int) -> Draw:

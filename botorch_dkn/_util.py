@@ -72,13 +72,19 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def write_atomically(path: FilePath, content: bytes) -> None:
-    """Leaves either the old file or the whole new one at `path`, whatever happens."""
+def check_writable(path: FilePath) -> Path:
+    """The file that `path` names, unless it plainly cannot be written."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
+    return target
+
+
+def write_atomically(path: FilePath, content: bytes) -> None:
+    """Leaves either the old file or the whole new one at `path`, whatever happens."""
+    target = check_writable(path)
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("xb") as file:

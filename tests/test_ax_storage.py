@@ -93,7 +93,9 @@ def test_a_version_1_snapshot_opens(tmp_path):
     client = Client.load_from_json_file(str(FIXTURES / "snapshot-v1.json"))
     setting = {"gain": 2.0, "horizon": 10, "mode": "normal"}
     assert len(client.summarize()) == 2
-    assert client.predict([setting])[0]["cost"][0] == pytest.approx(cost(**setting)["cost"], abs=0.3)
+    assert client.predict([setting])[0]["cost"][0] == pytest.approx(
+        cost(**setting)["cost"], abs=0.3
+    )
     assert list(client.get_next_trials(1)) == [2]
     (tmp_path / "new.json").write_text(text.replace('"format_version": 1', '"format_version": 2'))
     with pytest.raises(ValueError, match="upgrade botorch_dkn"):

@@ -168,7 +168,9 @@ def test_several_objectives(prior, load_prior, both):
     assert min(gaps([{k: row[k] for k in "ab"} for row in rows])) > 0.01
     frontier = client.get_pareto_frontier()
     assert len(frontier) >= 2
-    assert all(outcome["y"][0] == pytest.approx(height(**p)["y"], abs=0.1) for p, outcome, *_ in frontier)
+    assert all(
+        outcome["y"][0] == pytest.approx(height(**p)["y"], abs=0.1) for p, outcome, *_ in frontier
+    )
 
 
 def test_misleading_history_hands_over_as_the_optimizer_would(prior):
@@ -189,7 +191,7 @@ def test_misleading_history_hands_over_as_the_optimizer_would(prior):
 def test_the_gp_node_copes_with_failures_mixed_errors_and_mixed_parameters(mixed_prior):
     client = client_for(mixed_prior, [GAIN, HORIZON, MODE], "-cost")
     for i, setting in enumerate(MIXED.to_dicts(MIXED.sample(10, 0))):
-        value = [math.inf, math.nan, 1e30][i] if i < 3 else -mixed_cost(**setting)
+        value = [math.inf, math.nan, 1e30][i] if i < 3 else 3 + math.sin(7 * i)
         attach(client, setting, {"cost": (value, 0.01) if i % 2 else value})
     (row,) = run(client, cost, 1)
     assert nodes(client)[-1] == "GP"

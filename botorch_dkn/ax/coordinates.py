@@ -83,7 +83,10 @@ class _Decoder:
     """Maps `n x d` coordinates to users' units, with a category as its index."""
 
     def __init__(self, coordinates: Coordinates, users: Space) -> None:
-        self.space, self.pairs = coordinates.space, [*zip(coordinates.parameters, users, strict=True)]
+        self.space, self.pairs = (
+            coordinates.space,
+            [*zip(coordinates.parameters, users, strict=True)],
+        )
 
     def __call__(self, X: Tensor) -> Tensor:
         columns = []

@@ -37,7 +37,9 @@ FORMAT_VERSION = 1
 
 def experiment_of(source: object) -> Experiment | None:
     """The experiment that `source` is or holds, if any."""
-    held = source._experiment if isinstance(source, Client) else getattr(source, "experiment", source)
+    held = (
+        source._experiment if isinstance(source, Client) else getattr(source, "experiment", source)
+    )
     return held if isinstance(held, Experiment) else None
 
 
@@ -88,10 +90,19 @@ class DKNAcquisition(Acquisition):
         if inner is None:
             super()._instantiate_acquisition()
             inner = self.acqf
-        self.acqf = inner if isinstance(inner, OneShotAcquisitionFunction) else guarded(inner, trials)
+        self.acqf = (
+            inner if isinstance(inner, OneShotAcquisitionFunction) else guarded(inner, trials)
+        )
         self.models_used, self.acq_function_sequence = [surrogate.model_name_by_metric], None
         # From here on Ax reads this only as the settings that a discrete search must skip.
         self.X_pending = trials.visited if len(trials) else None
+
+    def optimize(self, search_space_digest: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
+        # BoTorch's default walk to starting points within constraints takes seconds.
+        if kwargs.get("inequality_constraints") and not search_space_digest.discrete_choices:
+            given = kwargs.get("optimizer_options") or {}
+            kwargs["optimizer_options"] = {"options": {"n_burnin": 1000, "n_thinning": 3}} | given
+        return super().optimize(search_space_digest=search_space_digest, **kwargs)
 
 
 class DKNGenerator(BoTorchGenerator):

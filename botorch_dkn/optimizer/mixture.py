@@ -35,7 +35,9 @@ class MixtureImprovement(AcquisitionFunction):
     _log = True
 
     @torch.no_grad()
-    def __init__(self, model: DKNModel, sign: float, pending: Tensor, eligible: Tensor | None = None) -> None:
+    def __init__(
+        self, model: DKNModel, sign: float, pending: Tensor, eligible: Tensor | None = None
+    ) -> None:
         super().__init__(model)
         self.basis, self.sign = model.covar_module.basis, sign
         (belief,), y = model.beliefs, model.train_targets
@@ -87,7 +89,11 @@ class MixtureImprovement(AcquisitionFunction):
         mean = new.curves @ self.means.T + explained.movedim(0, 1).flatten(1) @ self.whitened.T
         before = self.kernels @ self.basis.variances(new)
         variance = (before - explained.square().sum(-1)).maximum(JITTER * before)
-        return self.sign * mean, variance.sqrt().T[:, self.block] * self.stretch, self.noise[self.block] * self.stretch**2
+        return (
+            self.sign * mean,
+            variance.sqrt().T[:, self.block] * self.stretch,
+            self.noise[self.block] * self.stretch**2,
+        )
 
 
 def opening_merit(basis: Basis, weight: float, X: Tensor) -> Tensor:

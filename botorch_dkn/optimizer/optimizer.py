@@ -61,7 +61,9 @@ class DKNOptimizer:
         fallback: bool = True,
     ) -> None:
         if acquisition not in ACQUISITIONS:
-            raise ValueError(f"acquisition is {acquisition!r}. Choose from {listing(ACQUISITIONS)}.")
+            raise ValueError(
+                f"acquisition is {acquisition!r}. Choose from {listing(ACQUISITIONS)}."
+            )
         if not 0 <= beta < float("inf"):
             raise ValueError(f"beta is {beta}. Give a number, zero or more.")
         self._prior, self._seed = prior, int(seed) % 2**63
@@ -119,6 +121,10 @@ class DKNOptimizer:
         for model in ("_dkn", "_gp"):
             self.__dict__.pop(model, None)
 
+    def add_pending(self, X: Any) -> None:
+        """Records `q x d` settings that are running but did not come from `ask`."""
+        self._trials = self._trials.started(self._settings(X, "X"))
+
     def cancel(self, X: Any = None) -> None:
         """Forgets running settings that will get no outcome: those in `X`, or else all."""
         if X is None:
@@ -167,6 +173,18 @@ class DKNOptimizer:
     def trust(self) -> float:
         """The probability that this system is related to the sources. It is 0 without a prior."""
         return 0.0 if self._prior is None else self._dkn.trust
+
+    def summary(self) -> str:
+        """The run so far, in one line."""
+        trials = self._trials
+        parts = [count(len(trials.X), "finished trial"), f"{len(trials.failed)} failed"]
+        parts += [f"{len(trials.pending)} running"]
+        parts += [f"best {self.best[1]:.6g}"] if trials.ok.any() else []
+        parts += ["no prior" if self._prior is None else f"trust in the prior {self.trust:.0%}"]
+        return ", ".join(parts)
+
+    def __repr__(self) -> str:
+        return f"DKNOptimizer({self.summary()})"
 
     @cached_property
     def _dkn(self) -> DKNModel:
@@ -220,14 +238,6 @@ class DKNOptimizer:
         if X.dim() > 2:
             raise ValueError(f"{what} has shape {tuple(X.shape)}. Give n x d, without batches.")
         return X
-
-    def __repr__(self) -> str:
-        trials = self._trials
-        parts = [count(len(trials.X), "trial"), f"{len(trials.failed)} failed"]
-        parts += [f"{len(trials.pending)} running"]
-        parts += [f"best {self.best[1]:.6g}"] if trials.ok.any() else []
-        parts += ["no prior" if self._prior is None else f"trust in the prior {self.trust:.0%}"]
-        return f"DKNOptimizer({', '.join(parts)})"
 
 
 def _open_rows(trials: Trials, pool: Tensor) -> Tensor:

@@ -93,7 +93,8 @@ def from_bytes(content: bytes, name: str, encoder: torch.nn.Module | None = None
 
 def encoder_name(content: bytes, name: str) -> str | None:
     """The class name of the user's encoder that the file needs, if it needs one."""
-    return _metadata(content, name)[0].get("encoder", "null").strip('"').replace("null", "") or None
+    stored = _metadata(content, name)[0].get("encoder", "null")
+    return None if stored == "null" else stored.strip('"')
 
 
 def _split(content: bytes) -> tuple[dict[str, Any], bytes]:

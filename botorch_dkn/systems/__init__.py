@@ -3,8 +3,17 @@
 from botorch_dkn.systems.base import System
 from botorch_dkn.systems.building import Building
 from botorch_dkn.systems.cartpole import CartPole
+from botorch_dkn.systems.example import example_history
 from botorch_dkn.systems.history import source_tasks
 from botorch_dkn.systems.paper import PaperSystem
 from botorch_dkn.systems.pid import PIDLoop
 
-__all__ = ["Building", "CartPole", "PIDLoop", "PaperSystem", "System", "source_tasks"]
+__all__ = [
+    "Building",
+    "CartPole",
+    "PIDLoop",
+    "PaperSystem",
+    "System",
+    "example_history",
+    "source_tasks",
+]

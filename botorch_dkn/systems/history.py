@@ -55,7 +55,9 @@ def _upper_confidence(U: Tensor, merit: Tensor, q: int, rng: np.random.Generator
     ranks = merit.argsort().argsort().double()  # a fallen system's infinity is just the worst rank
     y = (ranks - ranks.mean()) / (ranks.std(correction=0) + 1e-9)
     near = U[merit.argmax()] + 0.15 * torch.from_numpy(rng.standard_normal((CANDIDATES // 2, d)))
-    pool = torch.cat([1 - (1 - near.abs()).abs(), torch.from_numpy(rng.random((CANDIDATES // 2, d)))])
+    pool = torch.cat(
+        [1 - (1 - near.abs()).abs(), torch.from_numpy(rng.random((CANDIDATES // 2, d)))]
+    )
     scaled = torch.cat([U, pool]) / (0.25 * d**0.5)
     seen = list(range(n))
     for _ in range(q):

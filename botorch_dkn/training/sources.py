@@ -51,6 +51,7 @@ class Sources:
     space: Space
     minimize: bool
     outcome: str | None
+    repairs: list[str]
 
 
 class _Repairs:
@@ -103,7 +104,8 @@ def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | N
             + " Give at least one task with finite outcomes that differ, within the bounds."
         )
     warn("The source tasks needed repairs:", repairs.notes())
-    return Sources(logs, space, bool(minimize), next((t.outcome for t in tasks if t.outcome), None))
+    outcome = next((task.outcome for task in tasks if task.outcome), None)
+    return Sources(logs, space, bool(minimize), outcome, repairs.notes())
 
 
 def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[Log]:

@@ -1,0 +1,5 @@
+"""`python -m botorch_dkn` is `botorch-dkn`."""
+
+from botorch_dkn.cli import main
+
+raise SystemExit(main())

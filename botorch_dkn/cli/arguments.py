@@ -1,0 +1,81 @@
+"""The command line's grammar and its help."""
+
+import argparse
+from importlib.metadata import version
+
+from botorch_dkn.recipe import RECIPES
+
+_EXAMPLES = {
+    "demo": ["demo"],
+    "example": ["example history.csv"],
+    "inspect": ["inspect history.csv --task rig --outcome cost", "inspect logs/ --outcome cost"],
+    "train": [
+        "train history.csv --task rig --outcome cost --minimize -o prior.safetensors",
+        "train logs/ --outcome yield --maximize -o prior.safetensors --report report.html",
+    ],
+    "suggest": [
+        "suggest prior.safetensors",
+        "suggest prior.safetensors trials.csv -n 3 --format csv",
+    ],
+}
+
+
+def _examples(lines: list[str]) -> dict:
+    epilog = "\n  botorch-dkn ".join(["examples:", *lines])
+    return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser for every command."""
+    top = argparse.ArgumentParser(
+        "botorch-dkn",
+        description="Tune a new system in a few trials, from the logs of similar ones.",
+        **_examples([lines[0] for lines in _EXAMPLES.values()]),
+    )
+    top.add_argument("--version", action="version", version=version("botorch-dkn"))
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=summary, description=summary, **_examples(_EXAMPLES[name])
+        )
+
+    demo = command("demo", "Tune the paper's closed loop beside a standard GP, and draw it.")
+    demo.add_argument("-o", "--output", default="dkn_demo.png", help="the picture to write")
+
+    example = command("example", "Write a simulated history of PID commissioning to try things on.")
+    example.add_argument("output", nargs="?", default="history.csv", help="the file to write")
+
+    inspect = command("inspect", "Print what is read from a history.")
+    train = command("train", "Learn a prior from a history.")
+    for each in (inspect, train):
+        each.add_argument(
+            "history", nargs="+", help="CSV, TSV, Excel or Parquet files, or a folder"
+        )
+        each.add_argument("--outcome", required=True, metavar="COLUMN", help="each trial's result")
+        each.add_argument(
+            "--task", metavar="COLUMN", help="the system (default: one for each file)"
+        )
+        each.add_argument("--parameters", nargs="+", metavar="COLUMN", help="the tuned settings")
+        each.add_argument("--sheet", help="the sheet to read from a workbook")
+    direction = train.add_mutually_exclusive_group(required=True)
+    direction.add_argument("--minimize", action="store_true", help="a smaller outcome is better")
+    direction.add_argument("--maximize", action="store_true", help="a larger outcome is better")
+    train.add_argument("-o", "--output", required=True, metavar="PRIOR", help="the file to write")
+    train.add_argument("--report", metavar="HTML", help="also check whether transfer helps")
+    train.add_argument("--recipe", choices=RECIPES, default="default", help="how to train")
+    train.add_argument("--steps", type=int, help="training steps, in place of the recipe's")
+
+    suggest = command("suggest", "Print the settings to try next on a new system.")
+    suggest.add_argument("prior", help="a file from `train`")
+    suggest.add_argument("trials", nargs="?", help="its trials so far; a blank outcome is running")
+    suggest.add_argument("-n", type=int, default=1, help="how many settings (default: 1)")
+    suggest.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    suggest.add_argument("--outcome", metavar="COLUMN", help="if it is not named as in the history")
+
+    for each in (inspect, train, suggest):
+        each.add_argument("--encoding", help="of a text file, if the guess is wrong")
+        each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    for each in (demo, train, suggest):
+        each.add_argument("--seed", type=int, default=0, help="the same seed repeats the result")
+    return top

@@ -1,0 +1,162 @@
+"""Opens DataFrames, files and folders as tables with named columns."""
+
+import gzip
+import io
+import os
+import re
+import zipfile
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from botorch_dkn import limits
+from botorch_dkn._util import listing
+from botorch_dkn.limits import check_limit
+from botorch_dkn.tables import header, text
+
+SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq", ".gz"}
+SMALLER = "Split it, or keep a sample of its rows."
+
+
+class Table(NamedTuple):
+    """Cells by column. `label` names it in messages, and `stem` names its task if none does."""
+
+    label: str
+    stem: str
+    cells: pd.DataFrame
+
+
+@dataclass
+class Opener:
+    """Reads tables whose header has some of the `wanted` names, and notes what it assumed."""
+
+    wanted: list[str]
+    encoding: str | None = None
+    sheet: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def open(self, source: Any) -> list[Table]:
+        """Every table in a DataFrame, a file, a folder, or a list of those."""
+        single = isinstance(source, str | os.PathLike | pd.DataFrame)
+        if not single and (not isinstance(source, Iterable) or isinstance(source, io.IOBase)):
+            raise TypeError(f"Cannot read a {type(source).__name__}. Give a DataFrame or a path.")
+        items = [item for each in ([source] if single else source) for item in _expand(each)]
+        if not items:
+            raise ValueError("There is no table to read. Give CSV, TSV, Excel or Parquet files.")
+        check_limit(len(items), limits.MAX_TASKS, "files", "Use a sample of them.")
+        size = sum(item.stat().st_size for item in items if isinstance(item, Path))
+        check_limit(size, limits.MAX_TABLE_BYTES, "bytes to read", SMALLER)
+        tables, rows = [], 0
+        for number, item in enumerate(items, 1):
+            name = "the DataFrame" if single else f"DataFrame {number}"
+            found = self._file(item) if isinstance(item, Path) else [_table(item, name, name)]
+            rows += sum(len(table.cells) for table in found)
+            check_limit(rows, limits.MAX_ROWS, "rows", SMALLER)
+            tables += found
+        return tables
+
+    def _file(self, path: Path) -> list[Table]:
+        content, name = path.read_bytes(), str(path)
+        try:
+            if content.startswith(b"\x1f\x8b"):
+                content = gzip.open(io.BytesIO(content)).read(limits.MAX_TABLE_BYTES + 1)
+                check_limit(len(content), limits.MAX_TABLE_BYTES, f"bytes in {name}", SMALLER)
+            if content.startswith(b"PAR1"):
+                return [_table(_parquet(content, name), name, path.stem)]
+            if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+                return self._workbook(content, path)
+        except Exception as error:  # each library has errors of its own for a damaged file
+            if type(error) is ValueError and name in str(error):
+                raise
+            raise ValueError(
+                f"{name} is damaged, locked with a password, or not a table ({error!s:.200}). "
+                "Save it again as xlsx, Parquet or CSV."
+            ) from error
+        decoded = text.decode(content, name, self.encoding, self.notes)
+        rows = text.split(decoded, name, lambda top: header.locate(top, self.wanted)[0])
+        return [Table(name, path.stem, header.frame(rows, name, self.wanted))]
+
+    def _workbook(self, content: bytes, path: Path) -> list[Table]:
+        from python_calamine import CalamineWorkbook
+
+        if content.startswith(b"PK"):
+            _check_archive(content, str(path))
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = book.sheet_names
+        if self.sheet is not None:
+            if (chosen := header.find(self.sheet, names)) is None:
+                raise ValueError(
+                    f"{path} has no sheet {self.sheet!r}. Use one of {listing(names)}."
+                )
+            names = [chosen]
+        sheets = {name: book.get_sheet_by_name(name).to_python(False) for name in names}
+        scores = {name: header.locate(rows, self.wanted)[0] for name, rows in sheets.items()}
+        # A cover page or a summary has fewer of the wanted columns, or far fewer columns.
+        found, width = max(scores.values())
+        used = [name for name in names if scores[name][0] == found and scores[name][1] >= width - 1]
+        used = [name for name in used if scores[name][1] > 2 or scores[name][1] == width]
+        if skipped := [name for name in names if name not in used and scores[name][0]]:
+            self.notes.append(f"Read {listing(used)} of {path}, and not {listing(skipped)}.")
+        tables = []
+        for name in used:
+            label = f"sheet {name!r} of {path}" if len(names) > 1 else str(path)
+            cells = header.frame(sheets[name], label, self.wanted)
+            tables.append(Table(label, name if len(used) > 1 else path.stem, cells))
+        return tables
+
+
+def _expand(item: Any) -> list[Any]:
+    if isinstance(item, pd.DataFrame):
+        return [item]
+    if not isinstance(item, str | os.PathLike):
+        raise TypeError(f"Cannot read a {type(item).__name__}. Give a DataFrame or a path.")
+    path = Path(item).expanduser()
+    if path.is_dir():
+        shown = [p for p in sorted(path.iterdir()) if p.is_file() and p.name[0] not in ".~"]
+        tables = [p for p in shown if p.suffix.lower() in SUFFIXES]
+        return tables or [p for p in shown if p.suffix.lower() == ".txt"]
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file or folder at {path}. Check the path.")
+    return [path]
+
+
+def _table(data: pd.DataFrame, label: str, stem: str) -> Table:
+    _check_shape(*data.shape, label)
+    if levels := [name for name in data.index.names if name is not None and name not in data]:
+        data = data.reset_index(level=levels)
+    data = data.set_axis(range(1, len(data) + 1)).dropna(how="all")
+    return Table(label, stem, header.named(data, [header.tidy(c) for c in data.columns], label))
+
+
+def _check_shape(rows: int, columns: int, name: str) -> None:
+    check_limit(rows, limits.MAX_ROWS, f"rows in {name}", SMALLER)
+    check_limit(columns, limits.MAX_COLUMNS, f"columns in {name}", "Keep those that matter.")
+    check_limit(rows * columns, limits.MAX_CELLS, f"cells in {name}", SMALLER)
+
+
+def _parquet(content: bytes, name: str) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+    about = file.metadata
+    _check_shape(about.num_rows, about.num_columns, name)
+    size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+    check_limit(size, limits.MAX_UNPACKED_BYTES, f"unpacked bytes in {name}", SMALLER)
+    return file.read().to_pandas()
+
+
+def _check_archive(content: bytes, name: str) -> None:
+    """A workbook is read as a full grid, so one stray value far away could exhaust the memory."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        check_limit(size, limits.MAX_UNPACKED_BYTES, f"unpacked bytes in {name}", SMALLER)
+        for member in archive.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member):
+                rows = columns = 0
+                for cell in re.finditer(rb' r="([A-Z]+)(\d+)"[^>/]*>', archive.read(member)):
+                    place = sum((c - 64) * 26**i for i, c in enumerate(cell[1][::-1]))
+                    rows, columns = max(rows, int(cell[2])), max(columns, place)
+                _check_shape(rows, columns, name)

@@ -1,0 +1,99 @@
+"""Delimited text: its encoding, its separator and its rows."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable
+
+from charset_normalizer import from_bytes
+
+from botorch_dkn.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_limit
+
+TOP = 200  # rows in which the header is looked for
+SEPARATORS = (",", ";", "\t", "|", " ")
+MARKS = {  # UTF-32's begin like UTF-16's, so they come first
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
+LEGACY = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp874", "koi8_r"]
+LEGACY += ["cp932", "cp949", "gb18030", "big5", "euc_jp"]
+
+
+def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
+    """The text of a file. A code page that had to be guessed is noted."""
+    encoding = next((k for k, marks in MARKS.items() if content.startswith(marks)), encoding)
+    if encoding is None and (start := content[:4096]).count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if encoding is not None:
+            raise ValueError(
+                f"{name} cannot be read as {encoding} ({error}). Give the right encoding, or "
+                "save it as UTF-8."
+            ) from None
+        guess = _code_page(content)
+        text = content.decode(guess, errors="replace")
+        notes.append(f"{name} is not UTF-8, so was read as {guess}. If not so, give the encoding.")
+    text = text.rstrip("\x00\x1a").replace("\ufeff", "")
+    if "\x00" in text:
+        raise ValueError(f"{name} is not a table. Give a CSV, TSV, Excel or Parquet file.")
+    return text
+
+
+def _code_page(content: bytes) -> str:
+    foreign = re.findall(rb"[\x80-\xff]+", content[: 2**20])
+    # Accents stand alone among plain letters. Detectors guess poorly from so little.
+    if sum(len(run) > 2 for run in foreign) <= len(foreign) / 10:
+        # Mac Roman keeps its accented vowels where Windows has its rarest signs.
+        mac = re.search(rb"[a-z][\x81\x86-\x89\x8a\x8d-\x90\x9d\x9f]", content)
+        return "mac_roman" if mac else "cp1252"
+    lines = (line for line in content[: 2**20].splitlines() if not line.isascii())
+    words = b" ".join(dict.fromkeys(re.sub(rb"[-+.,;\d]{3,}", b" ", line) for line in lines))
+    best = from_bytes(words, cp_isolation=LEGACY).best()
+    return "cp1252" if best is None else best.encoding
+
+
+def split(text: str, name: str, score: Callable[[list[list[str]]], tuple]) -> list[list[str]]:
+    """The rows of `text`, under the separator whose first rows get the highest `score`."""
+    remedy = "Split the file, or keep a sample of it."
+    check_limit(max(text.count("\n"), text.count("\r")) - TOP, MAX_ROWS, f"rows in {name}", remedy)
+    separators: tuple[str, ...] = SEPARATORS
+    if declared := re.match(r'"?sep=(.)"?[ ,;]*(?=[\r\n])', text, re.IGNORECASE):
+        separators, text = (declared[1],), text[declared.end() :]
+
+    def top(separator: str) -> tuple:
+        try:
+            rows = itertools.islice(_reader(text[: 2**20], separator, strict=False), TOP)
+            found, width = score(list(rows))
+        except csv.Error:
+            return 0, False, 0
+        return found, separator != " " and width > 1, width
+
+    separator = max(separators, key=top)
+    if separator != " ":
+        check_limit(text.count(separator), MAX_CELLS, f"cells in {name}", remedy)
+    for strict in (True, False):  # text after a closing quote is harmless; an open quote is not
+        rows: list[list[str]] = []
+        try:
+            for row in _reader(text, separator, strict):
+                rows.append(row)
+            break
+        except csv.Error as error:
+            if not strict or "expected after" not in str(error):
+                raise ValueError(
+                    f"Row {len(rows) + 1} of {name} cannot be read ({error}). Look there for a "
+                    "quotation mark that is never closed."
+                ) from None
+    widest = max(map(len, rows), default=0)
+    check_limit(widest, MAX_COLUMNS, f"columns in {name}", "Keep those that matter.")
+    check_limit(widest * len(rows), MAX_CELLS, f"cells in {name}", remedy)
+    return rows
+
+
+def _reader(text: str, separator: str, strict: bool) -> "csv._reader":
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
