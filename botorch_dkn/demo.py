@@ -46,7 +46,7 @@ def run_demo(seed: int, say: Callable[[str], None]) -> bytes:
         say(line)
 
     for name, (system, _) in runs.items():
-        reference.plot("time", "r", data=system.trajectory, label=name)
+        reference.plot(system.trajectory["time"], system.trajectory["r"], label=name)
     for name in ("x1", "x2"):
         state.plot("time", name, data=runs["DKN-BO"][0].trajectory, label=name)
     state.set(title="The state under DKN-BO, never reset", xlabel="time (s)")

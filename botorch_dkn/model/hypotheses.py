@@ -19,7 +19,7 @@ LIKENESS = [0.7, 0.97]  # correlations with one source
 LOOSENESS = [0.1, 0.4, 1.6]  # multiples of the learned kernel
 SCALE_STEP = math.log(4) / 3  # the spacing of the grid of log scales
 FREE_OFFSET = 10.0  # the variance that lets the data move an offset wherever they need
-T = dict(deep=0.5, noisy=0.03, loose=0.03, tail=0.0)
+T = dict(deep=0.5, noisy=0.03, loose=0.03, quiet=0.05, hush=1e-6, qloose=[0.4])
 
 
 class Hypotheses(NamedTuple):
@@ -45,6 +45,7 @@ class _Variant(NamedTuple):
     rough: float = 0.0
     smooth: float = 0.0
     noise: float = 0.0
+    hush: float = 1.0
 
 
 _UNRELATED = [
@@ -71,6 +72,7 @@ def _related(tasks: int) -> list[_Variant]:
     close = [(rho, loose) for rho in LIKENESS for loose in LOOSENESS]
     variants = [_Variant(1 / len(close), *pair) for pair in close]
     variants += [_Variant(T["noisy"], LIKENESS[0], 0.4, noise=noise) for noise in (0.01, 0.1)]
+    variants += [_Variant(T["quiet"], LIKENESS[0], loose, hush=T["hush"]) for loose in T["qloose"]]
     # A few sources say little about how the family varies, so a plain kernel must make up for it.
     share = T["loose"] + 2 / tasks**2
     return variants + [_Variant(share, LIKENESS[0], 1.0, a / 6, a) for a in (0.05, 0.5)]
@@ -104,7 +106,7 @@ def _spreads(basis: Basis) -> tuple[float, float]:
 
 def _same(basis: Basis, variants: list[_Variant]) -> Hypotheses:
     memory = basis.contents.family.memory
-    share, rho, loose, rough, smooth, noise = _columns(variants)
+    share, rho, loose, rough, smooth, noise, hush = _columns(variants)
     offset_variance, scale_variance = _spreads(basis)
     kernels = _weights(
         sources=1 - rho**2,
@@ -120,7 +122,7 @@ def _same(basis: Basis, variants: list[_Variant]) -> Hypotheses:
         kind=torch.full((len(rho),), SAME),
         scale=torch.ones_like(rho),
         kernels=kernels,
-        noise=loose * memory.noise + noise,
+        noise=hush * loose * memory.noise + noise,
         means=average + rho[:, None, None] * (basis.sources - average),
         stretch=memory.scales ** rho[:, None],
         log_prior=(SHARES[SAME] * share / K).log()[:, None].expand(-1, K),
@@ -137,7 +139,9 @@ def _rescaled(
         steps |= {round(math.log(spread) / SCALE_STEP) + step for step in range(-1, 6)}
     log_scales = SCALE_STEP * torch.tensor(sorted(steps), dtype=torch.float64)
     log_scale = log_scales.repeat(len(variants))
-    share, rho, loose, rough, smooth, noise = _columns(variants).repeat_interleave(len(steps), 1)
+    share, rho, loose, rough, smooth, noise, hush = _columns(variants).repeat_interleave(
+        len(steps), 1
+    )
     scale = log_scale.exp()
     kernels = _weights(
         shapes=related * 0.5 * (1 - rho**2),
@@ -166,7 +170,7 @@ def _rescaled(
         kind=torch.full((len(rho),), kind),
         scale=scale,
         kernels=scale[:, None] ** 2 * kernels,
-        noise=scale**2 * (loose * memory.noise + noise),
+        noise=scale**2 * (hush * loose * memory.noise + noise),
         means=means,
         stretch=torch.ones_like(log_prior),
         log_prior=log_prior,

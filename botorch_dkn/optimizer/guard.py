@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
@@ -50,7 +51,8 @@ class Guarded(AcquisitionFunction):
         reach = min(FAILURE_REACH * len(self.failed), MOST_REACH)
         success = 1 + self._closeness(U, self.measured, reach)
         penalty = (self._closeness(U, self.failed, reach) / success).log1p()
-        penalty = penalty + self._closeness(U, self.running, PENDING_REACH).log1p()
+        taken = torch.cat([self.running, self.failed])
+        penalty = penalty + self._closeness(U, taken, PENDING_REACH).log1p()
         # A log improvement can fall by thousands, which would drown any penalty.
         return self.inner(X).asinh() - penalty.sum(-1)
 

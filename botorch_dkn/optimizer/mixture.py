@@ -14,12 +14,12 @@ from botorch_dkn.kernel import inverse_factor
 from botorch_dkn.model import DKNModel
 from botorch_dkn.model.basis import Basis
 from botorch_dkn.model.belief import noise_matrices
-from botorch_dkn.model.hypotheses import T
 from botorch_dkn.model.posterior import JITTER
 
 MOST_TRIALS = 128  # beyond this the hypotheses agree, and one process is cheaper
 MEMBERS, BLOCKS = 96, 12
-T.update(temper=0.7, greed=0.5, aei=0.0)
+# Deviations are shrunk by this. Plain EI explores for a long run, and ours are short.
+GREED = 0.5
 
 
 class MixtureImprovement(AcquisitionFunction):
@@ -43,7 +43,7 @@ class MixtureImprovement(AcquisitionFunction):
         (belief,), y = model.beliefs, model.train_targets
         h, n = belief.hypotheses, len(y)
         size = h.scale[:, None] * h.stretch
-        weights = belief.weights ** T["temper"]
+        weights = belief.weights
         blocks = weights.sum(1).argsort(descending=True, stable=True)[:BLOCKS]
         order = weights[blocks].flatten().argsort(descending=True, stable=True)[:MEMBERS]
         order = order[weights[blocks].flatten()[order] > 1e-12]
@@ -57,7 +57,6 @@ class MixtureImprovement(AcquisitionFunction):
         known = torch.cat([model.known_noise, torch.full_like(pending[:, 0], torch.nan)])
         K = torch.tensordot(self.kernels, self.basis.covariances(self.seen, self.seen), 1)
         K = K + noise_matrices(h.noise[blocks[used]], known) + JITTER * K * torch.eye(len(known))
-        self.noise = h.noise[blocks[used]]
         self.whitener = inverse_factor(K)
         residuals = y - self.means @ self.seen.curves[:n].T
         # Outcomes equal to their forecast leave nothing to explain: their whitened part is zero.
@@ -74,14 +73,11 @@ class MixtureImprovement(AcquisitionFunction):
         flat = X.reshape(-1, X.shape[-1]).double()
         if self.best is None:
             return opening_merit(self.basis, self.sign, flat).view(X.shape[:-2])
-        mean, deviation, noise = self._predict(flat)
-        gains = log_improvement((mean - self.best) / (T["greed"] * deviation)) + deviation.log()
-        if T["aei"]:
-            r = deviation**2 / noise
-            gains = gains + T["aei"] * (r / (1 + r)).log()
+        mean, deviation = self._predict(flat)
+        gains = log_improvement((mean - self.best) / deviation) + deviation.log()
         return (gains + self.log_weights).logsumexp(-1).view(X.shape[:-2])
 
-    def _predict(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each hypothesis's mean, signed so that more is better, and deviation: `n x members`."""
         new = self.basis(X)
         cross = torch.tensordot(self.kernels, self.basis.covariances(new, self.seen), 1)
@@ -89,11 +85,7 @@ class MixtureImprovement(AcquisitionFunction):
         mean = new.curves @ self.means.T + explained.movedim(0, 1).flatten(1) @ self.whitened.T
         before = self.kernels @ self.basis.variances(new)
         variance = (before - explained.square().sum(-1)).maximum(JITTER * before)
-        return (
-            self.sign * mean,
-            variance.sqrt().T[:, self.block] * self.stretch,
-            self.noise[self.block] * self.stretch**2,
-        )
+        return self.sign * mean, GREED * variance.sqrt().T[:, self.block] * self.stretch
 
 
 def opening_merit(basis: Basis, weight: float, X: Tensor) -> Tensor:

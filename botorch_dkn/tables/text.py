@@ -48,8 +48,9 @@ def _code_page(content: bytes) -> str:
     foreign = re.findall(rb"[\x80-\xff]+", content[: 2**20])
     # Accents stand alone among plain letters. Detectors guess poorly from so little.
     if sum(len(run) > 2 for run in foreign) <= len(foreign) / 10:
-        # Mac Roman keeps its accented vowels where Windows has its rarest signs.
-        mac = re.search(rb"[a-z][\x81\x86-\x89\x8a\x8d-\x90\x9d\x9f]", content)
+        # Mac Roman keeps its accented letters where Windows has its rarest signs.
+        within = re.findall(rb"(?<=[A-Za-z])[\x80-\xff](?=[a-z])", content[: 2**20])
+        mac = sum(0x80 < c[0] < 0xA0 and c != b"\x92" for c in within) > len(within) / 2
         return "mac_roman" if mac else "cp1252"
     lines = (line for line in content[: 2**20].splitlines() if not line.isascii())
     words = b" ".join(dict.fromkeys(re.sub(rb"[-+.,;\d]{3,}", b" ", line) for line in lines))

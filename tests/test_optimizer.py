@@ -1,0 +1,186 @@
+"""The ask-and-tell loop, its acquisition function and its policy."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import quad
+from scipy.stats import norm
+
+from botorch_dkn import Categorical, DKNModel, DKNOptimizer, Integer, Real
+from botorch_dkn.optimizer.mixture import GREED, MixtureImprovement, log_improvement
+from botorch_dkn.systems import PaperSystem
+from tests.helpers import MIXED, UNIT, bowl, mixed_costs, points, tune
+
+
+@given(st.floats(-30, 10))
+def test_log_improvement_is_the_integral(z):
+    # Dividing by the density at z keeps the integrand near 1, however far out z is.
+    shift = norm.logpdf(min(z, 0))
+    integral, _ = quad(lambda t: t * math.exp(norm.logpdf(t - z) - shift), 0, 20, points=[0.1, 1])
+    found = log_improvement(torch.tensor(z, dtype=torch.float64)).item()
+    assert found == pytest.approx(math.log(integral) + shift, abs=1e-6)
+
+
+def test_log_improvement_keeps_a_slope_far_out():
+    z = torch.tensor([-1e9, -1e3, -1.0, 0.0, 1e9], dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(log_improvement(z).sum(), z)
+    assert (slope > 0).all()
+    assert slope[0].item() == pytest.approx(1e9)
+
+
+def test_mixture_improvement_is_the_average_over_dense_gaussian_processes(prior):
+    X, new = points(2), torch.tensor([[0.7, 0.3], [0.6, 0.4]], dtype=torch.float64)
+    model = DKNModel(X, bowl(X), prior=prior)
+    (belief,), basis, y = model.beliefs, model.covar_module.basis, model.train_targets.numpy()
+    h, features, total = belief.hypotheses, basis(torch.cat([X, new])), 0
+    kernels = basis.covariances(features, features).numpy()
+    for b, k in (belief.weights > 1e-7).nonzero().tolist():
+        K, mean = (
+            np.tensordot(h.kernels[b].numpy(), kernels, 1),
+            (features.curves @ h.means[b, k]).numpy(),
+        )
+        gain = np.linalg.solve(K[:2, :2] + h.noise[b].item() * np.eye(2), K[:2]).T
+        mean, stretch = mean + gain @ (y - mean[:2]), h.stretch[b, k].item()
+        deviation = GREED * stretch * np.diag(K - gain @ K[:2])[2:] ** 0.5
+        z = (mean[2:] - mean[:2].max()) / deviation
+        gains = deviation * (z * norm.cdf(z) + norm.pdf(z)) / (h.scale[b].item() * stretch)
+        total += belief.weights[b, k].item() * gains
+    found = MixtureImprovement(model, 1.0, X[:0])(new[:, None]).exp().numpy()
+    assert found == pytest.approx(total, rel=0.02, abs=1e-4)  # it drops unlikely hypotheses
+
+
+@pytest.mark.parametrize("options", [{}, {"acquisition": "ucb"}, {"retrain": True}])
+def test_a_new_system_is_tuned_in_a_few_trials(prior, options):
+    optimizer = DKNOptimizer(prior, **options)
+    assert tune(optimizer, bowl, 6) > 0.997
+    assert optimizer.best[0].tolist() == pytest.approx([0.68, 0.33], abs=0.03)
+
+
+def test_the_papers_target_is_tuned_far_better_than_by_the_baseline(paper_system_prior):
+    def regret(prior, seed):
+        system, optimizer = PaperSystem(), DKNOptimizer(prior, space=PaperSystem.space)
+        optimizer.tell(start := 20 * points(5, seed, d=1) - 10, system(start))
+        tune(optimizer, system, 3)
+        return system.regret(optimizer.X).min()
+
+    warm, cold = (
+        [regret(prior, seed) for seed in range(5)] for prior in (paper_system_prior, None)
+    )
+    assert 100 * np.median(warm) < np.median(cold)
+
+
+def test_minimising_over_log_integer_and_categorical_parameters(mixed_prior):
+    optimizer = DKNOptimizer(mixed_prior)
+    assert tune(optimizer, mixed_costs, 5) < 1.03
+    assert torch.equal(MIXED.snap(optimizer.X), optimizer.X)
+
+
+@pytest.mark.parametrize("acquisition", ["ei", "ucb"])
+@pytest.mark.parametrize("kind", ["prior", "paper_recipe_prior", None])
+def test_batches_and_pending_points_are_distinct(request, kind, acquisition):
+    prior = kind and request.getfixturevalue(kind)
+    optimizer = DKNOptimizer(prior, bounds=UNIT, acquisition=acquisition)
+    for _ in range(2):
+        X = torch.cat([optimizer.ask(q=2), optimizer.ask()])
+        assert torch.pdist(X).min() > 0.005
+        assert torch.equal(optimizer.pending, X)
+        optimizer.tell(X.round(decimals=3).float().numpy(), bowl(X).numpy())
+        assert len(optimizer.pending) == 0
+
+
+def test_cancel_and_add_pending(prior):
+    optimizer = DKNOptimizer(prior)
+    first = optimizer.ask()
+    optimizer.cancel(first)
+    assert torch.equal(optimizer.ask(), first)
+    optimizer.cancel()
+    optimizer.add_pending(first)
+    assert (optimizer.ask() - first).norm() > 0.005
+
+
+@pytest.mark.parametrize("failure", [math.nan, math.inf, -1e30])
+def test_a_failing_region_is_left(prior, failure):
+    def crashes(X):
+        return bowl(X).where(X[:, :1] < 0.6, failure)
+
+    optimizer = DKNOptimizer(prior)
+    assert 0.8 < tune(optimizer, crashes, 9) < 1
+    failed = optimizer.X[optimizer.Y[:, 0].isnan()]
+    assert len(failed) >= 1
+    assert (torch.pdist(failed) > 0.003).all()
+
+
+def test_a_pool_is_used_up_before_anything_repeats_and_failures_never_do(prior):
+    optimizer, pool = DKNOptimizer(prior), points(4)
+    optimizer.tell(pool[0], math.nan)
+    tune(optimizer, bowl, 3, candidates=pool)
+    assert torch.equal(optimizer.X.unique(dim=0), pool.unique(dim=0))
+    assert torch.equal(optimizer.ask(3, candidates=pool).unique(dim=0), pool[1:].unique(dim=0))
+    with pytest.raises(ValueError, match="No candidate is left"):
+        optimizer.ask(candidates=pool)
+
+
+def test_the_baseline_is_a_single_task_gp():
+    space = [Integer("n", 0, 20), Categorical("c", ["a", "b"])]
+    optimizer = DKNOptimizer(None, space=space, minimize=True)
+    assert tune(optimizer, lambda X: (X[:, 0] - 13) ** 2 + 9 * X[:, 1], 12) == 0
+    assert type(optimizer.model) is SingleTaskGP
+    assert optimizer.origins[:4] == ["random"] * 3 + ["gp"]
+
+
+def test_misleading_history_is_abandoned(prior):
+    def elsewhere(X):
+        return (
+            torch.exp(-8 * (X - torch.tensor([0.2, 0.8])).square().sum(-1))
+            + (9 * X[:, 0]).sin() / 20
+        )
+
+    optimizer = DKNOptimizer(prior)
+    assert tune(optimizer, elsewhere, 16, candidates=points(500)) > 0.95
+    assert optimizer.trust < 0.5
+    assert "gp" in optimizer.origins
+    loyal = DKNOptimizer(prior, fallback=False)
+    tune(loyal, elsewhere, 6, candidates=points(500))
+    assert set(loyal.origins) == {"dkn"}
+
+
+def test_flat_outcomes_spread_the_trials(prior):
+    optimizer = DKNOptimizer(prior)
+    tune(optimizer, lambda X: 0.0, 8)
+    assert torch.pdist(optimizer.X).max() > 0.6
+
+
+def test_runs_repeat_and_global_state_is_left_alone(prior):
+    state, runs = torch.get_rng_state(), []
+    for _ in range(2):
+        runs.append(optimizer := DKNOptimizer(prior, seed=3, acquisition="ucb"))
+        tune(optimizer, bowl, 2, q=2)
+    assert torch.equal(runs[0].X, runs[1].X)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_narrower_bounds_hold(prior):
+    optimizer = DKNOptimizer(prior, space=[Real("a", 0, 0.5), Real("b", 0, 1)])
+    assert tune(optimizer, bowl, 3) == pytest.approx(1 - 4 * 0.18**2, abs=0.02)
+
+
+def test_mistakes_are_explained_and_change_nothing(prior):
+    optimizer = DKNOptimizer(prior)
+    for call, message in [
+        (lambda: optimizer.tell(points(2), [1.0]), "one number for each row"),
+        (lambda: optimizer.tell(points(1), 1.0, -1.0), "negative"),
+        (lambda: optimizer.ask(0), "1 or more"),
+        (lambda: optimizer.ask(10**6), "limit"),
+        (lambda: optimizer.ask(candidates=points(3, d=3)), "n x 2"),
+        (lambda: optimizer.best, "No trial has succeeded"),
+        (lambda: DKNOptimizer(None), "space= or bounds="),
+        (lambda: DKNOptimizer(prior, acquisition="pi"), "'ei', 'ucb'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert len(optimizer.X) == len(optimizer.pending) == 0

@@ -1,0 +1,135 @@
+"""The prior's file: round trips, the stored version 1, and damaged input."""
+
+import json
+import os
+
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, meta_train
+from botorch_dkn.prior import contents_of
+from botorch_dkn.prior.file import _checksum, _split, from_bytes, to_bytes
+from tests.helpers import FIXTURES, MIXED, UNIT, bowl_tasks, mixed_costs, tune
+
+STORED = (FIXTURES / "prior-v1.safetensors").read_bytes()
+
+
+def forecast(prior):
+    X = prior.space.sample(5, 0)
+    posterior = DKNModel(X[:2], X[:2, :1], prior=prior).posterior(X)
+    return torch.cat([posterior.mean, posterior.variance])
+
+
+def rewritten(change):
+    """The stored file with its metadata changed and a checksum to match."""
+    header, data = _split(STORED)
+    metadata = header["__metadata__"]
+    del metadata["sha256"]
+    change(metadata)
+    metadata["sha256"] = _checksum(metadata, data)
+    text = json.dumps(header).encode()
+    return len(text).to_bytes(8, "little") + text + data
+
+
+@pytest.mark.parametrize("name", ["prior", "mixed_prior", "paper_recipe_prior"])
+def test_a_saved_prior_is_the_same_prior(request, name, tmp_path):
+    prior = request.getfixturevalue(name)
+    prior.save(path := tmp_path / "prior.safetensors")
+    loaded = DKNPrior.load(path)
+    assert (str(loaded), loaded.space, loaded.recipe) == (str(prior), prior.space, prior.recipe)
+    assert torch.allclose(forecast(loaded), forecast(prior), rtol=1e-6)
+    with safetensors.safe_open(path, "pt") as file:
+        assert file.metadata()["format_version"] == "1"
+
+
+def test_version_1_opens_whole():
+    prior = DKNPrior.load(FIXTURES / "prior-v1.safetensors")
+    assert (prior.space, prior.minimize, prior.outcome) == (MIXED, True, "cost")
+    stored = json.loads((FIXTURES / "prior-v1.json").read_text())
+    curves, embedding = contents_of(prior).family(MIXED.encode(torch.tensor(stored["X"]).double()))
+    assert curves.flatten().tolist() == pytest.approx(stored["curves"], abs=1e-6)
+    assert embedding.covariance(embedding).flatten().tolist() == pytest.approx(stored["kernel"])
+    assert tune(DKNOptimizer(prior), mixed_costs, 3, candidates=MIXED.sample(300, 0)) < 1.3
+
+
+def test_a_custom_encoder_is_supplied_on_loading(tmp_path):
+    def encoder(width=8):
+        return torch.nn.Sequential(torch.nn.Linear(2, width), torch.nn.Dropout(), torch.nn.Tanh())
+
+    prior = meta_train(bowl_tasks(4), bounds=UNIT, encoder=encoder(), steps=10)
+    prior.save(path := tmp_path / "prior.safetensors")
+    assert torch.allclose(forecast(DKNPrior.load(path, encoder=encoder())), forecast(prior))
+    with pytest.raises(ValueError, match="encoder=module"):
+        DKNPrior.load(path)
+    with pytest.raises(ValueError, match="architecture"):
+        DKNPrior.load(path, encoder=encoder(9))
+
+
+def test_a_failed_save_leaves_the_old_file(prior, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    (path := tmp_path / "prior.safetensors").write_bytes(STORED)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        prior.save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [STORED]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "truncated"),
+        (STORED[:-100], "truncated"),
+        (b"rig,kp,cost\n1,2,3\n", "not a safetensors file"),
+        (safetensors.torch.save({"w": torch.ones(1)}), "not a botorch_dkn prior"),
+        (rewritten(lambda metadata: metadata.update(format_version="2")), "upgrade"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_wrong_file_is_explained(content, message):
+    with pytest.raises(ValueError, match=message):
+        from_bytes(content, "file")
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (path := tmp_path / "huge").open("wb") as file:
+        file.truncate(2**34)
+    with pytest.raises(ValueError, match="limit"):
+        DKNPrior.load(path)
+
+
+@settings(max_examples=200)
+@given(st.integers(0, len(STORED) - 1), st.binary(max_size=8))
+def test_damage_is_refused_or_changes_nothing(place, patch):
+    try:
+        contents = from_bytes(STORED[:place] + patch + STORED[place + len(patch) :], "file")
+    except ValueError:
+        return
+    assert to_bytes(contents) == to_bytes(from_bytes(STORED, "file"))
+
+
+ANYTHING = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5), st.lists
+)
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(["space", "recipe", "outcome", "training"]), st.integers(0, 50), ANYTHING)
+def test_any_metadata_is_refused_or_gives_finite_predictions(section, which, value):
+    def change(metadata):
+        fields = json.loads(metadata[section])
+        entry = fields[which % 3] if section == "space" else fields
+        entry[sorted(entry)[which % len(entry)]] = value
+        metadata[section] = json.dumps(fields)
+
+    try:
+        prior = DKNPrior(from_bytes(rewritten(change), "file"))
+    except ValueError:
+        return
+    X = prior.space.sample(2, 0)
+    assert DKNModel(X[:0], X[:0, :1], prior=prior).posterior(X).variance.isfinite().all()
+    assert "DKNPrior" in str(prior)
