@@ -169,3 +169,4 @@ USELESS: dict[str, Family] = {
     "other-function": _other_function,
 }
 FAMILIES = RELATED | HARD | USELESS
+SAME_TARGETS = {"2-sources", "5-sources", "flipped", "pure-noise", "other-function"}  # as "pid"

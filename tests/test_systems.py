@@ -33,8 +33,9 @@ def test_noise_has_the_stated_size():
 
 def test_a_slow_pid_loop_has_the_error_integral_of_theory():
     # Without overshoot, the integral of the error is the change in the valve divided by ki.
-    cost = PIDLoop(gain=2, lag=1, delay=0.1)([[0.6, 0.4, 0.01]]).item()
-    assert cost == pytest.approx((1 / 2 + 0.4) / 0.4, rel=0.1)
+    # The process leads its sensor by 0.8 s.
+    cost = PIDLoop(gain=2, lag=1, delay=0.1)([[0.3, 0.15, 0.01]]).item()
+    assert cost == pytest.approx((1 / 2 + 0.4) / 0.15 - 0.8, rel=0.02)
     assert PIDLoop().overshoot([[0.3, 0.02, 0.01]]) < 1 < 30 < PIDLoop().overshoot([[5, 2, 0.01]])
 
 

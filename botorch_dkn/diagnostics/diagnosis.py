@@ -37,18 +37,19 @@ class Diagnosis:
     def verdict(self) -> Literal["yes", "unclear", "no"]:
         """Whether transfer helps.
 
-        It does if the prior ranks an unseen task's settings better than chance, by two standard
+        It does if the prior ranks an unseen task's settings better than chance, by three standard
         errors over the tasks, and its replayed regret is at least a tenth below the cold GP's.
         """
         agreement = np.array([result.agreement for result in self._results])
         by_chance = np.mean([1 / (result.rows - 1) for result in self._results])
         error = np.sqrt(max(agreement.var(ddof=1), by_chance) / len(agreement))
         regret, errors = self.scores["regret"], self.scores["error"]
-        if agreement.mean() > max(2 * error, 0.2):
+        if agreement.mean() > max(3 * error, 0.2):
             return "yes" if regret["dkn"] <= 0.9 * regret["gp"] else "unclear"
+        alike = agreement.mean() > max(error, 0.2) and errors["dkn"] < 0.95 * errors["gp"]
         # Tasks that are each other's mirror image can still be learned from a few trials.
         learned = errors["dkn"] < 0.6 * errors["gp"] and regret["dkn"] < 0.9 * regret["gp"]
-        return "unclear" if learned or agreement.mean() > max(error, 0.2) else "no"
+        return "unclear" if alike or learned else "no"
 
     @property
     def helps(self) -> bool:

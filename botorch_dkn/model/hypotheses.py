@@ -19,7 +19,7 @@ LIKENESS = [0.7, 0.97]  # correlations with one source
 LOOSENESS = [0.1, 0.4, 1.6]  # multiples of the learned kernel
 SCALE_STEP = math.log(4) / 3  # the spacing of the grid of log scales
 FREE_OFFSET = 10.0  # the variance that lets the data move an offset wherever they need
-T = dict(deep=0.5, noisy=0.03, loose=0.03, quiet=0.05, hush=1e-6, qloose=[0.4])
+T = dict(deep=0.5, noisy=0.03, loose=0.03, heavy=[], quiet=0.05, hush=1e-6, qloose=[0.4])
 
 
 class Hypotheses(NamedTuple):
@@ -75,7 +75,11 @@ def _related(tasks: int) -> list[_Variant]:
     variants += [_Variant(T["quiet"], LIKENESS[0], loose, hush=T["hush"]) for loose in T["qloose"]]
     # A few sources say little about how the family varies, so a plain kernel must make up for it.
     share = T["loose"] + 2 / tasks**2
-    return variants + [_Variant(share, LIKENESS[0], 1.0, a / 6, a) for a in (0.05, 0.5)]
+    return (
+        variants
+        + [_Variant(share, LIKENESS[0], 1.0, a / 6, a) for a in (0.05, 0.5)]
+        + [_Variant(share * w, LIKENESS[0], 1.0, r, s) for w, r, s in T["heavy"]]
+    )
 
 
 def _columns(variants: list[_Variant]) -> Tensor:

@@ -13,7 +13,7 @@ from botorch_dkn.model.hypotheses import SAME, T
 from botorch_dkn.optimizer.trials import Trials
 
 Origin = Literal["dkn", "gp", "spread"]
-T.update(low=0.5, mid=0.9, same=0.3, sure=0.999, late=9, regions=4, policy=1)
+T.update(none=0.01, low=0.2, k=2, conf=0.98, same=0.1, sure=0.99, late=9, regions=4, policy=1)
 
 
 def choose(model: DKNModel, trials: Trials) -> Origin:
@@ -24,14 +24,14 @@ def choose(model: DKNModel, trials: Trials) -> Origin:
     if not belief.observations:
         return "spread" if len(trials.failed) >= 2 and turn % 2 == 0 else "dkn"
     trust, same = belief.trust, belief.share(SAME)
-    if trust < T["low"]:
+    if trust < T["none"]:
         own = False
+    elif trust < T["low"]:
+        own = turn % T["k"] == 0 and turn > 3
     elif same < T["same"] and (trust < T["sure"] or regions(trials) < T["regions"]):
-        own = turn % 3 == 0
-    elif trust < T["mid"]:
         own = turn % 2 == 0
     else:
-        own = turn < T["late"] or turn % 3 != 0
+        own = turn < T["late"] or turn % 3 != 0 or trust > T["conf"]
     return "dkn" if own else without_prior(trials)
 
 

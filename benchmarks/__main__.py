@@ -1,0 +1,100 @@
+"""Runs the benchmarks. Each finished job is kept, so the same command resumes a stopped run."""
+
+import argparse
+import hashlib
+import json
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+from joblib import Parallel, delayed
+
+from benchmarks import ax_timing, families, paper, peers, regret, speed
+from benchmarks.summary import summarise
+from botorch_dkn import read_tasks
+from botorch_dkn._util import seeded, write_atomically
+
+PARTS = ("regret", "coverage", "paper", "speed")
+Jobs = dict[tuple, Callable[[], dict]]
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--families", nargs="*", choices=families.FAMILIES)
+    parser.add_argument("--methods", nargs="+", choices=peers.METHODS, default=peers.METHODS)
+    parser.add_argument(
+        "--table",
+        nargs=4,
+        action="append",
+        default=[],
+        metavar=("PATH", "TASK", "OUTCOME", "min|max"),
+        help="a long-format table to add as a family; may be repeated",
+    )
+    parser.add_argument("--seeds", type=int, default=3, help="draws of each family")
+    parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
+    parser.add_argument("--quick", action="store_true", help="only check that everything runs")
+    parser.add_argument("--output", type=Path, default=Path("benchmark-results"))
+    args = parser.parse_args()
+    if any(direction not in ("min", "max") for *_, direction in args.table):
+        parser.error("the last word of --table is min or max")
+    return args
+
+
+def _jobs(args: argparse.Namespace) -> Jobs:
+    quick, seeds = args.quick, range(1 if args.quick else args.seeds)
+    usual = ["pid"] if quick else families.FAMILIES
+    chosen = {n: families.FAMILIES[n] for n in (usual if args.families is None else args.families)}
+    for path, task, outcome, direction in args.table:
+        tasks = read_tasks(path, task=task, outcome=outcome, minimize=direction == "min")
+        chosen[Path(path).stem] = partial(families.tabulated, tasks)
+    jobs: Jobs = {}
+    for seed in seeds:
+        for name, family in chosen.items():
+            for method in args.methods:
+                job = partial(regret.regret, family, method, seed, quick)
+                jobs["regret", name, method, seed] = job
+            if name not in families.USELESS:
+                jobs["coverage", name, seed] = partial(regret.coverage, family, seed, quick)
+    for seed in range(1 if quick else 5):
+        jobs |= {("paper", m, seed): partial(paper.study, m, seed, quick) for m in paper.METHODS}
+    timed = {"training": speed.training, "suggestion": speed.suggestion, "scale": speed.scale}
+    for name, work in (timed | {"Ax": ax_timing.timing}).items():
+        jobs["speed", name] = partial(work, quick)
+    return {key: job for key, job in jobs.items() if key[0] in args.parts}
+
+
+def _run(key: tuple, job: Callable[[], dict], path: Path) -> None:
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(), seeded(int(path.stem[:8], 16)):
+        warnings.simplefilter("ignore")
+        write_atomically(path, json.dumps({"job": key, "result": job()}).encode())
+    print("finished", *key, flush=True)
+
+
+def main() -> None:
+    """Runs the jobs that have no stored result, then summarises all of them."""
+    args = _arguments()
+    jobs, folder = _jobs(args), args.output / ("quick" if args.quick else "full")
+    (folder / "jobs").mkdir(parents=True, exist_ok=True)
+
+    def path(key: tuple) -> Path:
+        if key[0] == "regret" and key[1] in families.SAME_TARGETS and key[2] in peers.COLD:
+            key = ("regret", "pid", *key[2:])  # a method that ignores the history need run once
+        return folder / "jobs" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
+
+    left = {path(key): key for key in reversed(jobs) if not path(key).exists()}
+    for timed in (False, True):  # timings run last and alone
+        batch = [
+            (key, jobs[key], file) for file, key in left.items() if (key[0] == "speed") == timed
+        ]
+        Parallel(1 if timed else args.jobs, batch_size=1)(delayed(_run)(*job) for job in batch)
+    text = summarise({key: json.loads(path(key).read_text())["result"] for key in jobs}, folder)
+    write_atomically(folder / "summary.md", text.encode())
+    print(f"\n{text}\nThe tables and pictures are in {folder}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Regret on the families, and how often the intervals hold the truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.stats import norm
+
+from benchmarks.families import Draw, Family, Target
+from benchmarks.peers import METHODS, Picker
+from botorch_dkn import DKNModel, meta_train
+
+OBSERVATIONS = (0, 3, 10)
+
+
+def _draw(family: Family, seed: int, quick: bool) -> Draw:
+    draw = family(seed)
+    return replace(draw, sources=draw.sources[:3], targets=draw.targets[:1]) if quick else draw
+
+
+def curve(pick: Picker, target: Target, trials: int) -> list[float]:
+    """After each trial, the gap from the pool's best to the best tried, over the pool's range."""
+    worst, best = target.y[target.y.isfinite()].aminmax()
+    gaps = ((best - target.y) / (best - worst)).nan_to_num(1.0)
+    tried: list[int] = []
+    while len(tried) < trials and not (gaps[tried] == 0).any():
+        tried.append(pick(target.X, tried, target.reading[tried]))
+    return gaps[tried].cummin(0).values.tolist() + [0.0] * (trials - len(tried))
+
+
+def regret(family: Family, method: str, seed: int, quick: bool) -> dict:
+    """One method's curves on each target of one draw."""
+    draw, trials = _draw(family, seed, quick), 4 if quick else 20
+    try:
+        start = METHODS[method](draw, seed)
+        pairs = enumerate(draw.targets, 100 * seed)
+        return {"curves": [curve(start(run), target, trials) for run, target in pairs]}
+    except TimeoutError as reason:
+        return {"gave up": str(reason)}
+
+
+@torch.no_grad()
+def coverage(family: Family, seed: int, quick: bool) -> dict:
+    """For each number of random observations, each target's share inside the 90% interval."""
+    draw, rng = _draw(family, seed, quick), np.random.default_rng(seed)
+    prior, shares = meta_train(draw.sources, space=draw.space, seed=seed), {}
+    for n in OBSERVATIONS:
+        for target in draw.targets * 3:
+            rows = rng.permutation(target.reading.isfinite().nonzero()[:, 0])
+            seen, rest = rows[:n], rows[n:][:200]
+            model = DKNModel(target.X[seen], target.reading[seen, None], prior=prior)
+            posterior = model.posterior(target.X[rest, None], observation_noise=True)
+            z = (
+                posterior.mean.flatten() - target.reading[rest]
+            ) / posterior.variance.flatten().sqrt()
+            shares.setdefault(str(n), []).append(float((z.abs() < norm.ppf(0.95)).double().mean()))
+    return shares

@@ -1,0 +1,135 @@
+"""Times and peak memory. Both sides of each ratio are measured in turn, on one thread."""
+
+import itertools
+import logging
+import multiprocessing
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import gpytorch
+import numpy as np
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+
+from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, SourceTask, meta_train
+from botorch_dkn.systems import PaperSystem, PIDLoop, source_tasks
+
+CUBE = torch.tensor([[0.0] * 3, [1.0] * 3], dtype=torch.float64)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """How long `work` takes."""
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def loops(n_tasks: int, rows: int) -> list[SourceTask]:
+    """Random trials on PID loops, in the unit cube and maximised."""
+    tasks = []
+    for seed in range(n_tasks):
+        U = torch.from_numpy(np.random.default_rng(seed).random((rows, 3)))
+        tasks.append(SourceTask(U, -PIDLoop.sample(seed)(PIDLoop.space.from_unit(U)).log()))
+    return tasks
+
+
+class _PlainDKN(gpytorch.models.ExactGP):
+    def __init__(self) -> None:
+        super().__init__(None, None, gpytorch.likelihoods.GaussianLikelihood())
+        sizes = itertools.pairwise([1, 100, 100, 100, 100, 10])
+        layers = [part for size in sizes for part in (torch.nn.Linear(*size), torch.nn.ReLU())]
+        self.encoder = torch.nn.Sequential(*layers[:-1])
+        self.mean = gpytorch.means.ConstantMean()
+        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5))
+
+    def forward(self, X: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+        latent = self.encoder(X)
+        return gpytorch.distributions.MultivariateNormal(self.mean(latent), self.kernel(latent))
+
+
+def _plain_gpytorch(tasks: list[SourceTask], steps: int) -> None:
+    model = _PlainDKN().double()
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    rest = [p for name, p in model.named_parameters() if not name.startswith("encoder")]
+    adam = torch.optim.Adam([{"params": model.encoder.parameters()}, {"params": rest, "lr": 1e-2}])
+    schedule = torch.optim.lr_scheduler.MultiStepLR(adam, [2000])
+    low, high = torch.cat([task.Y for task in tasks]).aminmax()
+    for _ in range(steps):
+        task, rows = tasks[torch.randint(len(tasks), ())], torch.randperm(50)[:8]
+        X, y = task.X[rows] / 10, (task.Y[rows, 0] - low) / (high - low)
+        model.set_train_data(X, y, strict=False)
+        adam.zero_grad()
+        (-likelihood(model(X), y)).backward()
+        adam.step()
+        schedule.step()
+
+
+def training(quick: bool) -> dict:
+    """Meta-training on the paper's 20 sources of 50 trials."""
+    tasks, short = source_tasks(PaperSystem), {"steps": 20} if quick else {}
+    meta_train(tasks, steps=2)  # the first optimiser step imports much of torch
+    return {
+        "plain GPyTorch": seconds(partial(_plain_gpytorch, tasks, 20 if quick else 10_000)),
+        "paper's recipe": seconds(partial(meta_train, tasks, recipe="paper", **short)),
+        "default": seconds(partial(meta_train, tasks, **short)),
+    }
+
+
+def _suggest(prior: DKNPrior | None, X: torch.Tensor, Y: torch.Tensor) -> None:
+    if prior is None:
+        model = SingleTaskGP(X, Y)
+        fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+    else:
+        model = DKNModel(X, Y, prior=prior)
+    optimize_acqf(LogExpectedImprovement(model, Y.max()), CUBE, 1, num_restarts=10, raw_samples=512)
+
+
+def suggestion(quick: bool) -> dict:
+    """Building a model of 15 observations and optimising LogEI: the median over targets."""
+    priors: dict[str, DKNPrior | None] = {"SingleTaskGP": None}
+    tasks = loops(11 if quick else 1020, 50)
+    for sources in (10,) if quick else (10, 100, 1000):
+        priors[f"{sources} sources"] = meta_train(tasks[:sources], bounds=CUBE)
+    times = [
+        [
+            seconds(partial(_suggest, prior, target.X[:15], target.Y[:15]))
+            for prior in priors.values()
+        ]
+        for target in tasks[sources:]
+    ]
+    return dict(zip(priors, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+def _footprint(n_tasks: int, rows: int, candidates: int) -> dict:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
+    tasks = loops(n_tasks, rows)
+    meta_train(tasks[:2], bounds=CUBE, steps=2)
+    work = partial(meta_train, tasks, bounds=CUBE)
+    if candidates:
+        optimizer = DKNOptimizer(work(), fallback=False)
+        optimizer.tell(tasks[0].X[:15], tasks[0].Y[:15])
+        work = partial(optimizer.ask, candidates=torch.rand(candidates, 3))
+    elapsed = seconds(work)
+    with open("/proc/self/status") as status:  # unlike ru_maxrss, this is not inherited
+        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return {"seconds": elapsed, "GB": peak * 1024 / 1e9}
+
+
+def scale(quick: bool) -> dict:
+    """Large histories and pools, each in a process of its own. It needs Linux."""
+    cases = {"ask over 100,000 candidates": (20, 50, 100_000)}
+    for n_tasks, rows in () if quick else ((100, 200), (1000, 200), (10, 2000), (10, 20_000)):
+        cases[f"train on {n_tasks:,} tasks of {rows:,} rows"] = (n_tasks, rows, 0)
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        return {name: pool.submit(_footprint, *case).result() for name, case in cases.items()}

@@ -1,0 +1,103 @@
+"""Turns the stored results into Markdown tables and pictures."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from botorch_dkn._util import write_atomically
+from botorch_dkn.plots import plot_regret
+from botorch_dkn.report import png
+
+Results = dict[tuple, dict]
+
+
+def _table(title: str, header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _pooled(results: Results, part: str, field: str) -> dict[tuple, np.ndarray]:
+    """One field of a part's results, joined over seeds, which are last in each key."""
+    pools = defaultdict(list)
+    for key, result in results.items():
+        if key[0] == part and field in result:
+            pools[key[1:-1]] += result[field]
+    return {key: np.array(values) for key, values in pools.items()}
+
+
+def _regret(results: Results, folder: Path) -> list[str]:
+    if not (curves := _pooled(results, "regret", "curves")):
+        return []
+    families, methods = (list(dict.fromkeys(key[i] for key in curves)) for i in (0, 1))
+    figure = Figure((13, 2.7 * math.ceil(len(families) / 4)), layout="constrained")
+    means, late, lines = [], [], {}
+    for place, family in enumerate(families, 1):
+        ax = figure.add_subplot(math.ceil(len(families) / 4), 4, place)
+        ax.set(xlabel="trial", ylabel="mean regret", yscale="log", ylim=(1e-4, 1))
+        ax.set_title(family, parse_math=False)
+        means.append([family])
+        for number, method in enumerate(methods):
+            if (runs := curves.get((family, method))) is None:
+                means[-1].append("-")
+                continue
+            trials = np.arange(1, runs.shape[1] + 1)
+            (lines[method],) = ax.plot(trials, runs.mean(0).clip(1e-4), color=f"C{number}")
+            ax.set_xticks(trials[4::5])
+            error = runs.mean(1).std() / max(len(runs) - 1, 1) ** 0.5
+            means[-1].append(f"{runs.mean():.4f} ± {error:.4f}")
+        if {(family, "DKN"), (family, "SingleTaskGP")} <= curves.keys():
+            ours, cold = curves[family, "DKN"].mean(0), curves[family, "SingleTaskGP"].mean(0)
+            ends = (ours[-1], cold[len(cold) // 2 - 1], cold[-1])
+            late.append([family, *(f"{value:.4f}" for value in ends)])
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
+    write_atomically(folder / "families.png", png(figure))
+    header = ["family", "DKN, last trial", "SingleTaskGP, halfway", "SingleTaskGP, last trial"]
+    return [
+        _table("Mean regret and its standard error", ["family", *methods], means),
+        _table("Regret late in the run", header, late),
+    ]
+
+
+def _coverage(results: Results) -> list[str]:
+    shares = {n: _pooled(results, "coverage", n) for n in ("0", "3", "10")}
+    rows = [[key[0], *(f"{s[key].mean():.0%}" for s in shares.values())] for key in shares["0"]]
+    header = ["family", *(f"{n} observations" for n in shares)]
+    return [_table("Coverage of 90% intervals", header, rows)] if rows else []
+
+
+def _paper(results: Results, folder: Path) -> list[str]:
+    curves, errors = (_pooled(results, "paper", field) for field in ("curves", "fit errors"))
+    if not curves:
+        return []
+    figure = Figure((7, 4.2), layout="constrained")
+    ax = plot_regret({key[0]: runs for key, runs in curves.items()}, log=True, ax=figure.subplots())
+    ax.set_title("The paper's study: five random trials, then guided ones")
+    write_atomically(folder / "paper.png", png(figure))
+    rows = []
+    for key, runs in curves.items():
+        low, middle, high = np.quantile(runs[:, -1], [0.05, 0.5, 0.95])
+        cells = [f"{np.median(runs[:, 5]):.1e}", f"{middle:.1e}", f"{low:.1e} to {high:.1e}"]
+        rows.append([key[0], *cells, f"{np.median(errors[key]):.2g}"])
+    header = ["method", "median, first guided trial", "median, last", "90% band, last", "fit error"]
+    return [_table("Regret in the paper's study", header, rows)]
+
+
+def _speed(results: Results) -> list[str]:
+    tables = []
+    for (_, name, *_), result in (item for item in results.items() if item[0][0] == "speed"):
+        if name == "scale":
+            rows = [[k, f"{v['seconds']:.1f}", f"{v['GB']:.2f}"] for k, v in result.items()]
+            tables.append(_table("Scale", ["work", "seconds", "peak GB"], rows))
+        else:
+            rows = [[k, f"{v:.3g}"] for k, v in result.items()]
+            tables.append(_table(f"Speed: {name}", ["method", "seconds"], rows))
+    return tables
+
+
+def summarise(results: Results, folder: Path) -> str:
+    """Writes the pictures into `folder`, and returns the tables."""
+    parts = [*_regret(results, folder), *_coverage(results), *_paper(results, folder)]
+    return "\n".join([*parts, *_speed(results)])
