@@ -22,7 +22,8 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
 .yes { border-color: #2a7d3b } .unclear { border-color: #c98a00 } .no { border-color: #b3261e }
 table { border-collapse: collapse } th, td { padding: .25rem .8rem; border-bottom: 1px solid #ddd }
 th { text-align: left } td { text-align: right; font-variant-numeric: tabular-nums }
-img { width: 30rem; max-width: 100% } pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap }
+img { width: 30rem; max-width: 100% }
+pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap }
 """
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from ax.core.parameter import ChoiceParameter, FixedParameter, ParameterType, RangeParameter
@@ -16,7 +16,7 @@ from botorch_dkn.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.prior.contents import Contents
 from botorch_dkn.space import Space
 
-Tunable = RangeParameter | ChoiceParameter
+Tunable: TypeAlias = RangeParameter | ChoiceParameter
 
 
 def declared(p: Tunable, categorical: bool | None = None) -> Parameter:

@@ -29,7 +29,7 @@ from botorch_dkn.ax.acquisition import Problem, coverage, own_acquisition
 from botorch_dkn.ax.storage import Priors
 from botorch_dkn.ax.target import Target
 from botorch_dkn.optimizer.acquisition import guarded
-from botorch_dkn.optimizer.search import is_among
+from botorch_dkn.optimizer.search import RESTARTS, is_among
 from botorch_dkn.optimizer.trials import Trials
 
 FORMAT_VERSION = 1
@@ -74,6 +74,8 @@ class DKNSurrogate(Surrogate):
 class DKNAcquisition(Acquisition):
     """Ax's optimisation of an acquisition function that steers clear of failed trials."""
 
+    acqf: AcquisitionFunction
+
     def _instantiate_acquisition(self) -> None:
         surrogate, trials = self.surrogate, self.options["trials"]
         self.X_pending = trials.pending if len(trials.pending) else None
@@ -87,6 +89,7 @@ class DKNAcquisition(Acquisition):
             problem = Problem(models, self._full_objective_weights, A, b[:, 0])
             has_data = self.X_observed is not None
             inner = own_acquisition(problem, trials, has_data, self.options["default"])
+        self._is_own = inner is not None
         if inner is None:
             super()._instantiate_acquisition()
             inner = self.acqf
@@ -98,10 +101,14 @@ class DKNAcquisition(Acquisition):
         self.X_pending = trials.visited if len(trials) else None
 
     def optimize(self, search_space_digest: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
-        # BoTorch's default walk to starting points within constraints takes seconds.
-        if kwargs.get("inequality_constraints") and not search_space_digest.discrete_choices:
-            given = kwargs.get("optimizer_options") or {}
-            kwargs["optimizer_options"] = {"options": {"n_burnin": 1000, "n_thinning": 3}} | given
+        if not search_space_digest.discrete_choices:
+            # BoTorch's default walk to starting points within constraints takes seconds.
+            inner: dict[str, int] = {"n_burnin": 1000, "n_thinning": 3}
+            options: dict[str, Any] = {"options": inner}
+            if self._is_own:  # closed forms are cheap in bulk, and have few distinct peaks
+                inner |= {"init_batch_limit": 1024, "maxiter": 60}
+                options["num_restarts"] = RESTARTS
+            kwargs["optimizer_options"] = options | (kwargs.get("optimizer_options") or {})
         return super().optimize(search_space_digest=search_space_digest, **kwargs)
 
 

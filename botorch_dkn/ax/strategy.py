@@ -121,7 +121,7 @@ def dkn_generation_strategy(
 
 
 def _spec(
-    generator: DKNGenerators, kwargs: dict[str, Any], acqf_class: type | None, options: dict | None
+    generator: Any, kwargs: dict[str, Any], acqf_class: type | None, options: dict | None
 ) -> GeneratorSpec:
     given = {"botorch_acqf_class": acqf_class, "botorch_acqf_options": options}
     return GeneratorSpec(generator, kwargs | {k: v for k, v in given.items() if v is not None})
@@ -131,7 +131,7 @@ def _register() -> None:
     inputs = [RemoveFixed, ChoiceToNumericChoice, Log, Logit]
     # Ax's usual transforms of outcomes would destroy the scale that a prior knows.
     for generator, outcomes in ((DKNGenerators.DKN, [Derelativize]), (DKNGenerators.GP, Y_trans)):
-        GENERATOR_KEY_TO_GENERATOR_SETUP[generator.value] = GeneratorSetup(
+        GENERATOR_KEY_TO_GENERATOR_SETUP[DKNGenerators(generator).value] = GeneratorSetup(
             adapter_class=DKNAdapter,
             generator_class=DKNGenerator,
             transforms=[*inputs, *outcomes],

@@ -48,7 +48,7 @@ class Target:
     @cached_property
     def trials(self) -> dict[str, Trials]:
         """Each optimised metric's record. A failed or abandoned trial has NaN for an outcome."""
-        ended, running = [], []
+        ended, running = list[tuple](), list[tuple]()
         for index, trial in self.experiment.trials.items():
             for arm in trial.arms:
                 if (row := self.coordinates.row(arm.parameters)) is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from botorch_dkn._util import seeded
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
-from botorch_dkn.diagnostics.replay import replay
+from botorch_dkn.diagnostics.replay import Result, replay
 from botorch_dkn.parameters import Parameter
 from botorch_dkn.prior import contents_of
 from botorch_dkn.space import resolve_space
@@ -75,7 +75,7 @@ def cross_validate(
             f"A diagnosis needs two tasks with {MIN_ROWS} usable rows each, and there are "
             f"{len(judged)}. Add systems or trials; a prior can be trained without one."
         )
-    results = {}
+    results: dict[int, Result] = {}
     for fold in range(min(folds, len(judged))):
         held = judged[fold::folds]
         rest = replace(sources, logs=[log for i, log in enumerate(logs) if i not in held])

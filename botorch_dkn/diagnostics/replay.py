@@ -55,8 +55,9 @@ def replay(prior: DKNPrior, log: Log, shots: int, trials: int, seed: int) -> Res
 
     def scores(warm: bool) -> Scores:
         errors, correlations, z = zip(*forecasts[warm], strict=True)
-        settings = {"space": prior.space, "minimize": prior.minimize, "seed": seed}
-        optimizer = DKNOptimizer(prior if warm else None, **settings)  # type: ignore[arg-type]
+        optimizer = DKNOptimizer(
+            prior if warm else None, space=prior.space, minimize=prior.minimize, seed=seed
+        )
         regret = _regret(optimizer, X, -log.y if prior.minimize else log.y, Y, trials)
         return Scores(float(np.mean(errors)), float(np.mean(correlations)), np.hstack(z), regret)
 

@@ -15,7 +15,7 @@ from botorch_dkn.space import Space
 # mean's size, and a constant. Then the learned kernel, two plain Matérn kernels that owe nothing
 # to the history, and one that is silent except where a setting is new to the prior.
 KERNELS = ("sources", "shapes", "mean", "constant", "deep", "rough", "smooth", "novel")
-LINEAR = 4
+MEAN, LINEAR, NOVEL = 2, 4, 7  # places in that list
 ROUGH, SMOOTH, UNKNOWN = 0.15, 0.6, 0.3  # length scales; the first two grow with the root of d
 
 
@@ -70,6 +70,8 @@ class Basis:
         if self.bridge.notes:
             amplitude = torch.cat([amplitude, novelty.unsqueeze(0)])
         plain = Embedding(own * self._inverse.to(X.device), amplitude, flat[:, :0], deep.nu)
+        if X.dim() == 2:
+            return Features(curves, deep, plain)
         return Features(curves.unflatten(0, shape), deep.unflatten(shape), plain.unflatten(shape))
 
     def novelty(self, features: Features) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn.kernel import cholesky, whiten
-from botorch_dkn.model.basis import LINEAR, Basis
+from botorch_dkn.model.basis import LINEAR, MEAN, NOVEL, Basis
 from botorch_dkn.model.hypotheses import SHARES, UNRELATED, Hypotheses, hypotheses
 
 MOST_WEIGHED = 96  # observations; more would cost much and change little
@@ -44,6 +44,8 @@ class Belief(NamedTuple):
         h, weights = self.hypotheses, self.weights
         loudness = (weights * h.stretch**2).sum(-1)
         kernels = loudness @ h.kernels
+        if len(weights) > 1:
+            kernels[MEAN:NOVEL] *= _calibration(self.observations) ** 2
         likely = weights > 1e-14
         weights, means = weights[likely], h.means[likely]
         mean = weights @ means / weights.sum()
@@ -52,6 +54,15 @@ class Belief(NamedTuple):
         root = torch.linalg.qr(torch.cat(rows), mode="r").R.T
         amplitude = kernels[LINEAR : LINEAR + 1 + basis.plain_terms].sqrt()
         return Process(mean, root, amplitude, loudness @ h.noise)
+
+
+def _calibration(n: int) -> float:
+    """What multiplies the residual's standard deviation, so that intervals hold what they state.
+
+    Before any data, the sources' spread already includes most of the residual. Later, the
+    hypotheses that survive are those that happened to fit, so they understate it.
+    """
+    return 1.7 * (n + 0.6) / (n + 3.5)
 
 
 def noise_matrices(learned: Tensor, known: Tensor) -> Tensor:

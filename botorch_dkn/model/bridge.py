@@ -29,7 +29,9 @@ class Bridge:
         notes: What had to be bridged, in words.
     """
 
-    def __init__(self, known: Space, space: Space, fixed: Mapping[str, Value] | None = None):
+    def __init__(
+        self, known: Space, space: Space, fixed: Mapping[str, Value] | None = None
+    ) -> None:
         self.known, self.space, self.notes = known, space, list[str]()
         fixed = fixed or {}
         by_name = all(name in space.names or name in fixed for name in known.names)

@@ -19,7 +19,6 @@ LIKENESS = [0.7, 0.97]  # correlations with one source
 LOOSENESS = [0.1, 0.4, 1.6]  # multiples of the learned kernel
 SCALE_STEP = math.log(4) / 3  # the spacing of the grid of log scales
 FREE_OFFSET = 10.0  # the variance that lets the data move an offset wherever they need
-T = dict(deep=0.5, noisy=0.03, loose=0.03, heavy=[], quiet=0.05, hush=1e-6, qloose=[0.4])
 
 
 class Hypotheses(NamedTuple):
@@ -45,7 +44,7 @@ class _Variant(NamedTuple):
     rough: float = 0.0
     smooth: float = 0.0
     noise: float = 0.0
-    hush: float = 1.0
+    hush: float = 1.0  # multiplies the learned noise, to which `noise` is added
 
 
 _UNRELATED = [
@@ -60,7 +59,7 @@ def hypotheses(basis: Basis, curves: Tensor, y: Tensor) -> Hypotheses:
     """All hypotheses. The `n` observations only place the grid of scales and the offsets."""
     if not basis.contents.recipe.adaptive:
         return _as_trained(basis)
-    variants = _related(basis.contents.training.tasks)
+    variants = _related(basis)
     blocks = [_same(basis, variants)]
     if len(y):
         blocks.append(_rescaled(basis, RESCALED, variants, curves, y))
@@ -68,18 +67,19 @@ def hypotheses(basis: Basis, curves: Tensor, y: Tensor) -> Hypotheses:
     return Hypotheses(*(torch.cat(field) for field in zip(*blocks, strict=True)))
 
 
-def _related(tasks: int) -> list[_Variant]:
+def _related(basis: Basis) -> list[_Variant]:
     close = [(rho, loose) for rho in LIKENESS for loose in LOOSENESS]
     variants = [_Variant(1 / len(close), *pair) for pair in close]
-    variants += [_Variant(T["noisy"], LIKENESS[0], 0.4, noise=noise) for noise in (0.01, 0.1)]
-    variants += [_Variant(T["quiet"], LIKENESS[0], loose, hush=T["hush"]) for loose in T["qloose"]]
-    # A few sources say little about how the family varies, so a plain kernel must make up for it.
-    share = T["loose"] + 2 / tasks**2
-    return (
-        variants
-        + [_Variant(share, LIKENESS[0], 1.0, a / 6, a) for a in (0.05, 0.5)]
-        + [_Variant(share * w, LIKENESS[0], 1.0, r, s) for w, r, s in T["heavy"]]
-    )
+    variants += [_Variant(0.03, LIKENESS[0], 0.4, noise=noise) for noise in (0.01, 0.1)]
+    # Learned noise also holds what the networks missed. A simulator's real noise may be none.
+    variants += [_Variant(0.05, LIKENESS[0], 0.4, hush=1e-6)]
+    share = 0.03 + _scarcity(basis)
+    return variants + [_Variant(share, LIKENESS[0], 1.0, a / 6, a) for a in (0.05, 0.5)]
+
+
+def _scarcity(basis: Basis) -> float:
+    """A few sources say little about how a family varies, so the residual must make up for it."""
+    return 2 / basis.contents.training.tasks**2
 
 
 def _columns(variants: list[_Variant]) -> Tensor:
@@ -116,7 +116,7 @@ def _same(basis: Basis, variants: list[_Variant]) -> Hypotheses:
         sources=1 - rho**2,
         mean=0.05 * loose * min(1.0, 4 * scale_variance),
         constant=0.3 * loose * (1 - rho**2) * offset_variance,
-        deep=T["deep"] * loose,
+        deep=(0.5 + _scarcity(basis)) * loose,
         rough=rough,
         smooth=smooth,
         novel=loose,
@@ -151,7 +151,7 @@ def _rescaled(
         shapes=related * 0.5 * (1 - rho**2),
         mean=related * 0.05 * torch.ones_like(rho),
         constant=torch.full_like(rho, FREE_OFFSET),
-        deep=T["deep"] * loose,
+        deep=(0.5 + _scarcity(basis)) * loose,
         rough=rough,
         smooth=smooth,
         novel=loose,

@@ -68,7 +68,7 @@ class DKNModel(SingleTaskGP):
         train_Yvar: Tensor | None = None,
         *,
         prior: DKNPrior,
-        space: Iterable[Parameter] | None = None,
+        space: Iterable[Parameter] | Basis | None = None,
         bounds: Tensor | None = None,
     ) -> None:
         # The optimiser and Ax pass a ready basis, so that bridging warns once and not each trial.
@@ -201,7 +201,7 @@ class DKNModel(SingleTaskGP):
     def construct_inputs(
         cls, training_data: SupervisedDataset, *, prior: DKNPrior | None = None, **kwargs: Any
     ) -> dict[str, Any]:
-        """The constructor's arguments for a dataset, with `prior`, `space` and `bounds` passed on."""
+        """The constructor's arguments for a dataset. `prior`, `space` and `bounds` pass on."""
         given = {"prior": prior} | {key: kwargs.get(key) for key in ("space", "bounds")}
         passed = {key: value for key, value in given.items() if value is not None}
         return super().construct_inputs(training_data) | passed

@@ -27,6 +27,8 @@ class DeepMean(Mean):
 
     def of(self, features: Features) -> Tensor:
         """The mean at settings whose features are at hand."""
+        if self.coefficients.dim() == 1:
+            return features.curves @ self.coefficients
         return (features.curves @ self.coefficients.unsqueeze(-1)).squeeze(-1)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -39,10 +39,13 @@ class Conditioned:
 
     def __call__(self, X: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor | LinearOperator]:
         """The mean and covariance at `... x q x d` settings, with `noise` added if given."""
-        features, q = self.kernel.basis(X), X.shape[-2]
+        q = X.shape[-2]
+        # Optimisers mostly ask for many single points. As one flat set they take half the time.
+        flat = q == 1 and self.whitened.dim() == 2 and (noise is None or noise.numel() == 1)
+        features = self.kernel.basis(X.flatten(0, -2) if flat else X)
         new = self.kernel.embed(features, self.settings)
         cross = new.covariance(self.seen)
-        if self.factor.dim() == 2:  # one solve for all batches, not one each
+        if self.factor.dim() == 2 < cross.dim():  # one solve for all batches, not one each
             explained = whiten(self.factor, cross.flatten(0, -2).T).T.reshape(cross.shape)
         else:
             explained = whiten(self.factor, cross.mT).mT
@@ -50,7 +53,10 @@ class Conditioned:
         variance = new.variance()
         extra = JITTER * variance if noise is None else JITTER * variance + noise
         if q == 1:
-            return mean, (variance + extra - explained.square().sum(-1)).unsqueeze(-1)
+            variance = variance + extra - explained.square().sum(-1)
+            if flat:
+                return mean.view(X.shape[:-1]), variance.view(*X.shape[:-1], 1)
+            return mean, variance.unsqueeze(-1)
         if q >= LAZY_FROM and mean.dim() == 1 and self.seen.features.numel():
             lazy = self.kernel(X.double()) + MatmulLinearOperator(-explained, explained.mT)
             return mean, lazy.add_diagonal(extra)
@@ -60,10 +66,10 @@ class Conditioned:
 def distribution(mean: Tensor, covariance: Tensor | LinearOperator, dtype: torch.dtype) -> Normal:
     """A distribution whose mean and covariance have the same batch shape, as BoTorch expects."""
     if isinstance(covariance, Tensor):
-        shape = torch.broadcast_shapes(mean.shape, covariance.shape[:-1])
-        mean = mean.expand(shape)
-        covariance = DenseLinearOperator(covariance.to(dtype).expand(*shape, shape[-1]))
-        mean = mean.to(dtype)
+        if mean.shape != covariance.shape[:-1]:
+            shape = torch.broadcast_shapes(mean.shape, covariance.shape[:-1])
+            mean, covariance = mean.expand(shape), covariance.expand(*shape, shape[-1])
+        mean, covariance = mean.to(dtype), DenseLinearOperator(covariance.to(dtype))
     return Normal(mean, covariance)
 
 

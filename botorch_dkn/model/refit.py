@@ -25,6 +25,7 @@ def refit(
     features = kernel.basis(X)
     residual = (y - mean.of(features)).unsqueeze(-1)
     log_noise = torch.zeros_like(kernel.log_lengthscale, requires_grad=True)
+    free: dict[str, Tensor]
     free = {"lengthscale": kernel.log_lengthscale, "outputscale": kernel.log_outputscale}
     free = {name: value for name, value in free.items() if value.requires_grad}
     free |= {"noise": log_noise} if learn_noise else {}

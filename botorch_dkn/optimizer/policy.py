@@ -9,11 +9,11 @@ from typing import Literal
 import torch
 
 from botorch_dkn.model import DKNModel
-from botorch_dkn.model.hypotheses import SAME, T
+from botorch_dkn.model.hypotheses import SAME
 from botorch_dkn.optimizer.trials import Trials
 
 Origin = Literal["dkn", "gp", "spread"]
-T.update(none=0.01, low=0.2, k=2, conf=0.98, same=0.1, sure=0.99, late=9, regions=4, policy=1)
+T = dict(none=0.01, low=0.35, k=3, conf=0.98, same=0.3, sure=0.99, late=9, regions=4, policy=1)
 
 
 def choose(model: DKNModel, trials: Trials) -> Origin:

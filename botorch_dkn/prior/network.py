@@ -1,6 +1,7 @@
 """The ensemble of encoders. Members are stacked, so one batched product runs them all."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,7 +14,11 @@ from botorch_dkn.recipe import Recipe
 # These belong to the Gaussian process, and have a step size of their own. All but `constant`
 # are logarithms.
 KERNEL_WEIGHTS = ("gate", "lengthscale", "outputscale", "noise", "constant")
-ACTIVATIONS = {"silu": functional.silu, "relu": functional.relu, "tanh": torch.tanh}
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": functional.silu,
+    "relu": functional.relu,
+    "tanh": torch.tanh,
+}
 
 
 def weight_shapes(recipe: Recipe, width: int, encoder_width: int | None) -> dict[str, torch.Size]:

@@ -62,7 +62,9 @@ class Opener:
         content, name = path.read_bytes(), str(path)
         try:
             if content.startswith(b"\x1f\x8b"):
-                content = gzip.open(io.BytesIO(content)).read(limits.MAX_TABLE_BYTES + 1)
+                content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(
+                    limits.MAX_TABLE_BYTES + 1
+                )
                 check_limit(len(content), limits.MAX_TABLE_BYTES, f"bytes in {name}", SMALLER)
             if content.startswith(b"PAR1"):
                 return [_table(_parquet(content, name), name, path.stem)]
@@ -124,7 +126,7 @@ def _expand(item: Any) -> list[Any]:
 
 
 def _table(data: pd.DataFrame, label: str, stem: str) -> Table:
-    _check_shape(*data.shape, label)
+    _check_shape(len(data), len(data.columns), label)
     if levels := [name for name in data.index.names if name is not None and name not in data]:
         data = data.reset_index(level=levels)
     data = data.set_axis(range(1, len(data) + 1)).dropna(how="all")

@@ -83,9 +83,9 @@ def frame(rows: list[list[Any]], name: str, wanted: list[str]) -> pd.DataFrame:
         again = filled == width and key(row[-1]) == header[-1] and [*map(key, row)] == header
         if filled > 1 and not again and not (comment and len(row) != len(names)):
             body[number] = row
-    if body and all(len(row) == len(names) + 1 and tidy(row[-1]) for row in body.values()):
-        if len({row[0] for row in body.values()}) == len(body) > 1:
-            names.insert(0, "")  # R leaves its row names out of the header
+    shifted = all(len(row) == len(names) + 1 and tidy(row[-1]) for row in body.values())
+    if shifted and len({row[0] for row in body.values()}) == len(body) > 1:
+        names.insert(0, "")  # R leaves its row names out of the header
     for number, row in body.items():
         spilled = len(row) > len(names) and any(map(tidy, row[len(names) :]))
         if spilled and not re.fullmatch(NOTES, key(names[-1])):

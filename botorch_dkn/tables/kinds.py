@@ -55,7 +55,7 @@ def values_of(column: Column, p: Parameter, tasks: np.ndarray) -> np.ndarray:
             )
         if codes[row] < 0:
             raise ValueError(
-                f"In {str(tasks[row])!r}, parameter {p.name!r} has the unknown category {label!r:.60}. "
-                f"Use one of {listing(p.choices)}, or add it to the space."
+                f"In {str(tasks[row])!r}, parameter {p.name!r} has the unknown category "
+                f"{label!r:.60}. Use one of {listing(p.choices)}, or add it to the space."
             )
     return codes

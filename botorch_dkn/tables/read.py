@@ -131,7 +131,7 @@ def read_tasks(
     if y.unreadable.any():
         texts = listing(columns[outcome].text[y.unreadable].unique(), 3)
         notes.append(f"Text in place of an outcome, so read as blank: {texts}.")
-    about = {"space": own, "outcome": outcome, "minimize": minimize}
+    about: dict[str, Any] = {"space": own, "outcome": outcome, "minimize": minimize}
     groups = pd.Series(np.flatnonzero(usable)).groupby(ids[usable])
     tasks = [SourceTask(X[rows], y.values[rows], name=distinct[i], **about) for i, rows in groups]
     warn("Reading the history took some judgement:", notes)

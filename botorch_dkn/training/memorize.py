@@ -57,7 +57,7 @@ def _expand(K: Tensor, values: Tensor) -> tuple[list[int], Tensor, Tensor]:
     Points are chosen by pivoted Cholesky: always the one that the others explain least.
     """
     unexplained = K.diagonal().clone()
-    factor, chosen = K.new_zeros(ANCHORS, len(K)), []
+    factor, chosen = K.new_zeros(ANCHORS, len(K)), list[int]()
     for j in range(min(ANCHORS, len(K))):
         i = int(unexplained.argmax())
         if chosen and unexplained[i] < 1e-10 * K.diagonal().mean():
