@@ -1,0 +1,35 @@
+site_name: botorch_dkn
+site_description: Reuse past experiments in BoTorch and Ax.
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+nav:
+  - Overview: index.md
+  - BoTorch: botorch.md
+  - Ax: ax.md
+  - Data and command line: data.md
+  - Method: method.md
+  - Benchmarks: benchmarks.md
+  - Files and compatibility: file-format.md
+  - Troubleshooting: troubleshooting.md
+  - API reference: api.md
+  - Code map: contributing.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            members_order: source
+            docstring_options: { warn_missing_types: false }
