@@ -67,6 +67,7 @@ TEXTS = {
     },
     "mac": TEXT.replace("\n", "\r").encode("mac_roman"),
     "gzip": gzip.compress(TEXT.encode()),
+    "stray byte": b"Log \xff\x00\n" + TEXT.encode(),
     "semicolons": GERMAN,
     "declared separator": "sep=;\n" + GERMAN,
     "quoted decimal commas": CLEAN.to_csv(index=False, decimal=","),
@@ -105,7 +106,7 @@ def test_text_as_people_save_it(form, tmp_path):
 def test_other_code_pages_are_guessed_aloud(code, names, tmp_path):
     table = CLEAN.drop(columns="mode").assign(rig=np.repeat(names, 18))
     table.to_csv(path := tmp_path / "log.csv", index=False, encoding=code)
-    with pytest.warns(DKNWarning, match="not UTF-8"):
+    with pytest.warns(DKNWarning, match="not clean UTF-8"):
         assert [task.name for task in read(path)] == names
     assert [task.name for task in read(path, encoding=code)] == names
 
@@ -171,6 +172,16 @@ def test_one_typo_costs_one_row():
         tasks = read(table)
     assert isinstance(tasks.space[1], Integer)
     assert [len(task) for task in tasks] == [11, 12, 12]
+
+
+def test_a_slip_in_a_category_is_mended_or_pointed_out():
+    table = CLEAN.copy()
+    rows = table.index[table["mode"] == "fast"]
+    table.loc[rows[:3], "mode"] = ["FAST ", "fast.", "ｆａｓｔ"]
+    assert_clean(read(table))
+    table.loc[rows[0], "mode"] = "fsat"
+    with pytest.warns(DKNWarning, match="'fsat' once"):
+        read(table)
 
 
 def test_a_conditional_parameter_keeps_its_rows():

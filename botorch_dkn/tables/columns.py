@@ -36,13 +36,13 @@ class Column:
 
     @cached_property
     def text(self) -> pd.Series:
-        """The cells as text. Spellings that differ only in case become the commonest one."""
+        """The cells as text. Spellings that differ only in form become the commonest one."""
         text = pd.Series([header.tidy(cell) for cell in self.cells], dtype=object)
         counts, usual = text.value_counts(), dict[str, str]()
         for spelling in counts.index:
-            usual.setdefault(spelling.casefold(), spelling)
+            usual.setdefault(header.fold(spelling), spelling)
         # Two short spellings that are both common are two things, as "Co" and "CO" are.
-        same = {s: usual[s.casefold()] for s in counts.index}
+        same = {s: usual[header.fold(s)] for s in counts.index}
         own = {s for s in same if len(s) <= 2 and 4 * counts[s] > counts[same[s]]}
         return text.map(lambda s: s if s in own else same[s]).astype(object)
 

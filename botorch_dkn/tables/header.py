@@ -31,11 +31,14 @@ def tidy(cell: Any) -> str:
     return " ".join(cell.split())
 
 
+def fold(text: str) -> str:
+    """Text without its case, the width of its letters, or a closing full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".") or text
+
+
 def key(name: Any) -> str:
-    """What is left of a name when case, spacing and decoration are ignored."""
-    return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", tidy(name)).casefold()).strip(
-        "*:'"
-    )
+    """What is left of a name when spacing and decoration are ignored too."""
+    return re.sub(r"[\s_\-]+", "", fold(tidy(name))).strip("*:'")
 
 
 def find(name: str, columns: Iterable[str]) -> str | None:

@@ -1,5 +1,8 @@
 """Infers a parameter from a column, and reads a column as a given parameter."""
 
+import difflib
+from collections import Counter
+
 import numpy as np
 
 from botorch_dkn._util import listing
@@ -26,6 +29,17 @@ def infer(column: Column) -> Parameter:
     log = bool(wide and _unevenness(np.log(values)) < _unevenness(values))
     kind = Integer if (values % 1 == 0).all() and abs(values).max() < 2**53 else Real
     return kind(column.name, values[0], values[-1], log)
+
+
+def slips(column: Column) -> list[str]:
+    """Notes on categories that occur once and are spelled much like a common one."""
+    counts = Counter([] if column.is_numeric else column.text)
+    common = [text for text, times in counts.items() if times >= 5]
+    return [
+        f"{column.name!r} has {text!r} once. Kept as a category; correct it if it means {like!r}."
+        for text, times in counts.items()
+        for like in (difflib.get_close_matches(text, common, 1, 0.75) if times == 1 else [])
+    ][:3]
 
 
 def _unevenness(ordered: np.ndarray) -> float:

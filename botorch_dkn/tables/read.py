@@ -85,6 +85,8 @@ def read_tasks(
     tables, notes = opener.open(source), opener.notes
     for table in tables:
         require(outcome, table.cells, table.label)
+    if not any(len(table.cells) for table in tables):
+        raise ValueError(f"{tables[0].label} has a header and no rows. Add a row for each trial.")
     columns = join(tables, decimal)
     where = tables[0].label if len(tables) == 1 else "The set of tables"
     outcome = require(outcome, columns, where)
@@ -114,6 +116,7 @@ def read_tasks(
             wanted = {require(name, columns, where) for name in given}
             chosen = [name for name in columns if name in wanted]
         own = Space(kinds.infer(columns[name]) for name in chosen)
+        notes += [note for name in chosen for note in kinds.slips(columns[name])]
     if outcome in chosen:
         raise ValueError(f"{outcome!r} is both a parameter and the outcome. Leave it out of one.")
     X = np.column_stack(

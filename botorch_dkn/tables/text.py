@@ -37,14 +37,17 @@ def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) ->
             ) from None
         guess = _code_page(content)
         text = content.decode(guess, errors="replace")
-        notes.append(f"{name} is not UTF-8, so was read as {guess}. If not so, give the encoding.")
+        notes.append(f"{name} is not clean UTF-8. Read it as {guess}; if wrong, give the encoding.")
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
-    if "\x00" in text:
+    if text.count("\x00") > 1 + len(text) / 1000:  # a logger may drop one in; a binary has many
         raise ValueError(f"{name} is not a table. Give a CSV, TSV, Excel or Parquet file.")
-    return text
+    return re.sub(r"\x00|\x1b\[[\d;]*m", "", text)  # with a terminal's colour codes
 
 
 def _code_page(content: bytes) -> str:
+    marked = content.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\x00-\x7f]", marked)) > 4 * marked.count("\ufffd"):
+        return "utf-8"  # but for a stray byte
     foreign = re.findall(rb"[\x80-\xff]+", content[: 2**20])
     # Accents stand alone among plain letters. Detectors guess poorly from so little.
     if sum(len(run) > 2 for run in foreign) <= len(foreign) / 10:
