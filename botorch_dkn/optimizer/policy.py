@@ -13,25 +13,30 @@ from botorch_dkn.model.hypotheses import SAME
 from botorch_dkn.optimizer.trials import Trials
 
 Origin = Literal["dkn", "gp", "spread"]
-T = dict(none=0.01, low=0.35, k=3, conf=0.98, same=0.3, sure=0.99, late=9, regions=4, policy=1)
+
+ABANDONED, DOUBTED, CONFIRMED = 0.01, 0.35, 0.99  # levels of trust in the prior
+REGIONS, LONGEST_SPREAD = 4, 12  # trials far apart that a GP needs, and when to stop waiting
 
 
 def choose(model: DKNModel, trials: Trials) -> Origin:
     """Who makes the next trial, given a model of the trials that were measured."""
-    if not T["policy"] or not model.covar_module.basis.contents.recipe.adaptive:
+    if not model.covar_module.basis.contents.recipe.adaptive:
         return "dkn"
     (belief,), turn = model.beliefs, len(trials)
     if not belief.observations:
         return "spread" if len(trials.failed) >= 2 and turn % 2 == 0 else "dkn"
-    trust, same = belief.trust, belief.share(SAME)
-    if trust < T["none"]:
+    confirmed = belief.trust >= CONFIRMED
+    if belief.trust < ABANDONED:
         own = False
-    elif trust < T["low"]:
-        own = turn % T["k"] == 0 and turn > 3
-    elif same < T["same"] and (trust < T["sure"] or regions(trials) < T["regions"]):
+    elif belief.trust < DOUBTED:
+        # A target that is flat but for one peak looks unrelated until the prior finds that peak.
+        own = turn % 3 == 0 and turn > 3
+    elif belief.share(SAME) < DOUBTED and not (confirmed and regions(trials) >= REGIONS):
+        # A shifted relative or a stranger? Only trials that are far apart can tell.
         own = turn % 2 == 0
     else:
-        own = turn < T["late"] or turn % 3 != 0 or trust > T["conf"]
+        # Trials that crowd in one place cannot show that a better one exists elsewhere.
+        own = turn < (15 if confirmed else 9) or turn % 3 != 0
     return "dkn" if own else without_prior(trials)
 
 
@@ -40,7 +45,7 @@ def without_prior(trials: Trials) -> Origin:
     Y = trials.measured[1]
     if len(Y) < 2 or Y.max() == Y.min():
         return "spread"
-    return "spread" if regions(trials) < T["regions"] and len(trials) < 12 else "gp"
+    return "spread" if regions(trials) < REGIONS and len(trials) < LONGEST_SPREAD else "gp"
 
 
 def regions(trials: Trials) -> int:
