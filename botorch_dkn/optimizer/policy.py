@@ -14,7 +14,8 @@ from botorch_dkn.optimizer.trials import Trials
 
 Origin = Literal["dkn", "gp", "spread"]
 
-ABANDONED, DOUBTED, CONFIRMED = 0.01, 0.35, 0.99  # levels of trust in the prior
+# Levels of trust in the prior. It starts at 0.9, and a related target raises it at once.
+ABANDONED, DOUBTED, QUESTIONED, CONFIRMED = 0.02, 0.35, 0.87, 0.99
 REGIONS, LONGEST_SPREAD = 4, 12  # trials far apart that a GP needs, and when to stop waiting
 
 
@@ -25,31 +26,39 @@ def choose(model: DKNModel, trials: Trials) -> Origin:
     (belief,), turn = model.beliefs, len(trials)
     if not belief.observations:
         return "spread" if len(trials.failed) >= 2 and turn % 2 == 0 else "dkn"
-    confirmed = belief.trust >= CONFIRMED
-    if belief.trust < ABANDONED:
+    trust = belief.trust
+    if trust < ABANDONED:
         own = False
-    elif belief.trust < DOUBTED:
+    elif trust < DOUBTED:
         # A target that is flat but for one peak looks unrelated until the prior finds that peak.
         own = turn % 3 == 0 and turn > 3
-    elif belief.share(SAME) < DOUBTED and not (confirmed and regions(trials) >= REGIONS):
-        # A shifted relative or a stranger? Only trials that are far apart can tell.
-        own = turn % 2 == 0
     else:
-        # Trials that crowd in one place cannot show that a better one exists elsewhere.
-        own = turn < (15 if confirmed else 9) or turn % 3 != 0
+        # Trials that agree with the prior cannot show that a better one exists elsewhere.
+        own = turn < (15 if trust >= CONFIRMED else 9) or turn % 3 != 0
     return "dkn" if own else without_prior(trials)
+
+
+def must_travel(model: object, trials: Trials) -> bool:
+    """Whether the prior's next trial should be far from the others.
+
+    Trials that lie close together cannot tell an odd relative from a stranger.
+    """
+    if not isinstance(model, DKNModel) or not model.beliefs[0].observations:
+        return False
+    (belief,) = model.beliefs
+    return (belief.trust < QUESTIONED or belief.share(SAME) < 0.5) and _is_crowded(trials)
 
 
 def without_prior(trials: Trials) -> Origin:
     """A plain GP needs a few outcomes that differ, from places that are far apart."""
     Y = trials.measured[1]
-    if len(Y) < 2 or Y.max() == Y.min():
-        return "spread"
-    return "spread" if regions(trials) < REGIONS and len(trials) < LONGEST_SPREAD else "gp"
+    return "spread" if len(Y) < 2 or Y.max() == Y.min() or _is_crowded(trials) else "gp"
 
 
-def regions(trials: Trials) -> int:
-    """The number of trials that are not close to an earlier one."""
-    U = trials.space.encode(trials.visited[:256])
+def _is_crowded(trials: Trials) -> bool:
+    """Whether it is early, and most trials are close to an earlier one."""
+    if len(trials) >= LONGEST_SPREAD:
+        return False
+    U = trials.space.encode(trials.visited)
     close = torch.cdist(U, U) < 0.15 * len(trials.space) ** 0.5
-    return int((~close.tril(-1).any(-1)).sum())
+    return int((~close.tril(-1).any(-1)).sum()) < REGIONS

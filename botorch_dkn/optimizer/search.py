@@ -56,8 +56,9 @@ def best_in_space(
         return _climb(acquisition, space, X)
     found = []
     for x in X[: RESTARTS // 2].split(1):
-        for _ in range(2):
-            x = _climb(acquisition, space, _sweep(acquisition, space, x, visited))
+        x = _climb(acquisition, space, _sweep(acquisition, space, x, visited))
+        if not torch.equal(moved := _sweep(acquisition, space, x, visited), x):
+            x = _climb(acquisition, space, moved)
         found.append(x)
     return found[int(scores(acquisition, torch.cat(found), len(visited)).argmax())]
 

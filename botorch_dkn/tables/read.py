@@ -33,8 +33,9 @@ class Tasks(list[SourceTask]):
             return "[]"
         sizes, y = [len(t) for t in self], np.concatenate([t.Y[:, 0].numpy() for t in self])
         finite = y[np.isfinite(y)]
+        lengths = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
         lines = [
-            f"{count(len(self), 'task')} of {min(sizes):,} to {max(sizes):,} rows, {len(y):,} in "
+            f"{count(len(self), 'task')} of {lengths} rows, {len(y):,} in "
             f"all: {listing((task.name for task in self), 4)}",
             f"outcome {self[0].outcome}: {finite.min(initial=np.inf):.4g} to "
             f"{finite.max(initial=-np.inf):.4g}"

@@ -44,7 +44,9 @@ def why_not(column: Column, tasks: np.ndarray) -> str | None:
     values = pd.Series(column.numbers.values if column.is_numeric else column.labels, dtype=None)
     filled = values.dropna()
     if filled.nunique() < 2:
-        return "empty" if filled.empty else "a note" if len(filled) == 1 else "constant"
+        return (
+            "empty" if filled.empty else "a note" if 2 * len(filled) < len(values) else "constant"
+        )
     if re.fullmatch(_TIME, words):
         return "a date or time"
     groups = filled.groupby(tasks[filled.index])
