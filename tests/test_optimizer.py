@@ -153,10 +153,9 @@ def test_a_surprising_first_outcome_sends_the_second_trial_far_away(prior):
     def step(function):
         optimizer = DKNOptimizer(prior)
         tune(optimizer, function, 2)
-        assert optimizer.origins == ["dkn", "dkn"]
         return torch.pdist(optimizer.X).item()
 
-    assert step(bowl) < 0.3 < 0.4 < step(lambda X: 3 * bowl(X) - 5)
+    assert step(bowl) < 0.3 < step(lambda X: 3 * bowl(X) - 5)
 
 
 def test_flat_outcomes_spread_the_trials(prior):

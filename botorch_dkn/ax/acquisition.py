@@ -10,8 +10,7 @@ from torch import Tensor
 from botorch_dkn.model import DKNModel
 from botorch_dkn.optimizer.acquisition import uses_mixture
 from botorch_dkn.optimizer.mixture import MixtureImprovement, opening_merit
-from botorch_dkn.optimizer.policy import must_travel
-from botorch_dkn.optimizer.spread import REFERENCES, Coverage, Elsewhere
+from botorch_dkn.optimizer.spread import REFERENCES, Coverage
 from botorch_dkn.optimizer.trials import Trials
 
 
@@ -78,11 +77,7 @@ class Opening(AcquisitionFunction):
 
 def coverage(trials: Trials) -> Coverage:
     """The space-filling score."""
-    return Coverage(trials.space, trials.visited, _references(trials))
-
-
-def _references(trials: Trials) -> Tensor:
-    return trials.space.sample(REFERENCES, len(trials))
+    return Coverage(trials.space, trials.visited, trials.space.sample(REFERENCES, len(trials)))
 
 
 def own_acquisition(
@@ -103,8 +98,5 @@ def own_acquisition(
         with torch.no_grad():
             feasible = problem.log_feasibility(model.train_inputs[0].unsqueeze(1)).exp() > 0.5
         sign = float(problem.objectives.sum().sign())
-        gain = Constrained(MixtureImprovement(model, sign, trials.pending, feasible), problem)
-        if must_travel(model, trials):
-            return Elsewhere(gain, trials.space, trials.visited, _references(trials))
-        return gain
+        return Constrained(MixtureImprovement(model, sign, trials.pending, feasible), problem)
     return None if has_data else Constrained(Opening(problem, trials), problem)

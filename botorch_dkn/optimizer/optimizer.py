@@ -20,7 +20,7 @@ from botorch_dkn.model.model import basis_for
 from botorch_dkn.optimizer import policy, search
 from botorch_dkn.optimizer.acquisition import ACQUISITIONS, acquisition_for, guarded
 from botorch_dkn.optimizer.baseline import standard_gp
-from botorch_dkn.optimizer.spread import REFERENCES, Coverage, Elsewhere
+from botorch_dkn.optimizer.spread import REFERENCES, Coverage
 from botorch_dkn.optimizer.trials import Trials
 from botorch_dkn.parameters import Parameter
 from botorch_dkn.prior import DKNPrior
@@ -206,16 +206,13 @@ class DKNOptimizer:
             if pool is None:
                 return space.sample(len(trials) + 1, self._seed)[-1:], origin
             return pool[torch.randint(len(pool), (1,))], origin
-        references = _open_rows(trials, space.sample(REFERENCES, seed)) if pool is None else pool
-        references = references[torch.randperm(len(references))[:REFERENCES]]
         if origin == "spread":
-            pool = references if pool is None else pool
+            pool = _open_rows(trials, space.sample(REFERENCES, seed)) if pool is None else pool
+            references = pool[torch.randperm(len(pool))[:REFERENCES]]
             acquisition = Coverage(space, trials.visited, references)
         else:
             model = self._dkn if origin == "dkn" else self._gp
             acquisition = acquisition_for(model, trials, self._acquisition, self._beta)
-            if policy.must_travel(model, trials):
-                acquisition = Elsewhere(acquisition, space, trials.visited, references)
             acquisition = guarded(acquisition, trials)
         if pool is None:
             return search.best_in_space(acquisition, space, trials.visited, seed), origin

@@ -16,6 +16,7 @@ Origin = Literal["dkn", "gp", "spread"]
 
 # Levels of trust in the prior. It starts at 0.9, and a related target raises it at once.
 ABANDONED, DOUBTED, QUESTIONED, CONFIRMED = 0.02, 0.35, 0.87, 0.99
+NARROW = 12  # encoded columns up to which a few trials without the prior can survey a space
 REGIONS, LONGEST_SPREAD = 4, 12  # trials far apart that a GP needs, and when to stop waiting
 
 
@@ -27,26 +28,21 @@ def choose(model: DKNModel, trials: Trials) -> Origin:
     if not belief.observations:
         return "spread" if len(trials.failed) >= 2 and turn % 2 == 0 else "dkn"
     trust = belief.trust
+    narrow = trials.space.width <= NARROW
+    odd = trust < QUESTIONED or belief.share(SAME) < 0.5
     if trust < ABANDONED:
         own = False
+    elif narrow and odd and _is_crowded(trials):
+        own = False  # an unusual relative or a stranger? Only trials that are far apart can tell
     elif trust < DOUBTED:
         # A target that is flat but for one peak looks unrelated until the prior finds that peak.
-        own = turn % 3 == 0 and turn > 3
+        own = turn % 3 == 0
+    elif narrow and trust < QUESTIONED:
+        own = turn % 2 == 0
     else:
         # Trials that agree with the prior cannot show that a better one exists elsewhere.
         own = turn < (15 if trust >= CONFIRMED else 9) or turn % 3 != 0
     return "dkn" if own else without_prior(trials)
-
-
-def must_travel(model: object, trials: Trials) -> bool:
-    """Whether the prior's next trial should be far from the others.
-
-    Trials that lie close together cannot tell an odd relative from a stranger.
-    """
-    if not isinstance(model, DKNModel) or not model.beliefs[0].observations:
-        return False
-    (belief,) = model.beliefs
-    return (belief.trust < QUESTIONED or belief.share(SAME) < 0.5) and _is_crowded(trials)
 
 
 def without_prior(trials: Trials) -> Origin:

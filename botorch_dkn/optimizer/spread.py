@@ -1,4 +1,4 @@
-"""Moves trials apart, while too few regions have been seen to judge a model by."""
+"""Covers the space while there is too little data for a plain Gaussian process."""
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -26,21 +26,3 @@ class Coverage(AcquisitionFunction):
         """Maps `batch_shape x 1 x d` settings to `batch_shape` scores."""
         gaps = torch.cdist(self.space.encode(X).squeeze(-2), self.references).square()
         return -gaps.minimum(self.gaps).mean(-1)
-
-
-class Elsewhere(AcquisitionFunction):
-    """An acquisition function, confined to the half of the space that is furthest from any trial."""
-
-    def __init__(
-        self, inner: AcquisitionFunction, space: Space, visited: Tensor, references: Tensor
-    ) -> None:
-        super().__init__(inner.model)
-        self.inner, self.space, self.visited = inner, space, space.encode(visited)
-        self.least = self._gaps(references).median().clamp_min(1e-12) * (1 - 1e-9)
-
-    def forward(self, X: Tensor) -> Tensor:
-        """Maps `batch_shape x 1 x d` settings to `batch_shape` scores."""
-        return self.inner(X).asinh() - 100 * (1 - self._gaps(X) / self.least).relu().sum(-1)
-
-    def _gaps(self, X: Tensor) -> Tensor:
-        return (self.space.encode(X).unsqueeze(-2) - self.visited).square().sum(-1).amin(-1)
