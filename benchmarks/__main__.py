@@ -56,7 +56,7 @@ def _jobs(args: argparse.Namespace) -> Jobs:
             for method in args.methods:
                 job = partial(regret.regret, family, method, seed, quick)
                 jobs["regret", name, method, seed] = job
-            if name not in families.USELESS:
+            if name not in families.USELESS | families.HARD:
                 jobs["coverage", name, seed] = partial(regret.coverage, family, seed, quick)
     for seed in range(1 if quick else 5):
         jobs |= {("paper", m, seed): partial(paper.study, m, seed, quick) for m in paper.METHODS}

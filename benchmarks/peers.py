@@ -20,7 +20,7 @@ Picker = Callable[[Tensor, list[int], Tensor], int]
 Method = Callable[[Draw, int], Callable[[int], Picker]]
 
 WARM_START, RANKING_SAMPLES = 3, 128
-MULTITASK_ROWS, MULTITASK_SECONDS = 300, 30
+MULTITASK_ROWS, MULTITASK_SECONDS = 100, 30
 
 
 def _best_untried(scores: Tensor, tried: list[int]) -> int:

@@ -15,7 +15,7 @@ OBSERVATIONS = (0, 3, 10)
 
 def _draw(family: Family, seed: int, quick: bool) -> Draw:
     draw = family(seed)
-    return replace(draw, sources=draw.sources[:3], targets=draw.targets[:1]) if quick else draw
+    return replace(draw, sources=draw.sources[:2], targets=draw.targets[:1]) if quick else draw
 
 
 def curve(pick: Picker, target: Target, trials: int) -> list[float]:
