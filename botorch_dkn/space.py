@@ -81,6 +81,15 @@ class Space(tuple[Parameter, ...]):
         rows = [[number(p, setting) for p in self] for setting in settings]
         return torch.tensor(rows, dtype=torch.float64).reshape(-1, len(self))
 
+    def sample(self, n: int, seed: int) -> Tensor:
+        """`n` evenly spread settings, each whole value with its fair share."""
+        U = torch.quasirandom.SobolEngine(len(self), True, seed).draw(n, dtype=torch.float64)
+        X = self.from_unit(U)
+        for i, p in enumerate(self):
+            if isinstance(p, Categorical) or (isinstance(p, Integer) and not p.log):
+                X[:, i] = (p.lower + U[:, i] * (p.upper - p.lower + 1)).floor()
+        return self.snap(X)
+
     # What follows is used inside the package and is not part of its public API.
 
     @property
@@ -152,15 +161,6 @@ class Space(tuple[Parameter, ...]):
         """The nearest valid settings: within bounds, and whole where they must be."""
         whole = torch.tensor([not isinstance(p, Real) for p in self])
         return torch.where(whole, X.round(), X).clamp(*self.bounds)
-
-    def sample(self, n: int, seed: int) -> Tensor:
-        """`n` evenly spread settings, each whole value with its fair share."""
-        U = torch.quasirandom.SobolEngine(len(self), True, seed).draw(n, dtype=torch.float64)
-        X = self.from_unit(U)
-        for i, p in enumerate(self):
-            if isinstance(p, Categorical) or (isinstance(p, Integer) and not p.log):
-                X[:, i] = (p.lower + U[:, i] * (p.upper - p.lower + 1)).floor()
-        return self.snap(X)
 
     def check(self, X: Tensor, what: str) -> None:
         """Refuses settings that cannot be encoded. Values beyond the bounds can be."""

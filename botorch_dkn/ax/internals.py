@@ -206,7 +206,7 @@ class DKNAdapter(TorchAdapter):
         }
         trials = target.overall(target.coordinates.tensor(map(list, running)))
         # Ax lists abandoned trials as running. Here they count as failed.
-        ended = is_among(trials.space, trials.pending, trials.X)
+        ended = is_among(trials.space, trials.pending, trials.failed)
         self.generator.trials = replace(trials, pending=trials.pending[~ended])
         return super()._gen(pending_observations={}, **kwargs)
 

@@ -38,15 +38,14 @@ def _is_varied(column: Column) -> bool:
     return column.is_numeric and len(np.unique(values)) > min(len(values) / 2, 40)
 
 
-def why_not(column: Column, tasks: np.ndarray) -> str | None:
+def _why_not(column: Column, tasks: np.ndarray) -> str | None:
     """Why a column cannot be a tuned parameter, judged by itself. `tasks` numbers each row's."""
     words = _words(column.name)
     values = pd.Series(column.numbers.values if column.is_numeric else column.labels, dtype=None)
     filled = values.dropna()
     if filled.nunique() < 2:
-        return (
-            "empty" if filled.empty else "a note" if 2 * len(filled) < len(values) else "constant"
-        )
+        sparse = 2 * len(filled) < len(values)
+        return "empty" if filled.empty else "a note" if sparse else "constant"
     if re.fullmatch(_TIME, words):
         return "a date or time"
     groups = filled.groupby(tasks[filled.index])
@@ -64,16 +63,15 @@ def why_not(column: Column, tasks: np.ndarray) -> str | None:
         return "a run number" if words or once else None
     steps = filled.diff().dropna()
     rising = len(filled) >= 12 and ((steps > 0).all() or (steps < 0).all())
-    if (rising and groups.ngroups > 1) or (
-        filled.between(1e9, 3e12).all() and once and "time" in words
-    ):
+    epoch = filled.between(1e9, 3e12).all() and once and "time" in words
+    if epoch or (rising and groups.ngroups > 1):
         return "a run number or a time"
     if _is_varied(column) and re.fullmatch(_RESULT, words) and not re.search(_KNOB, words):
         return "another outcome"
     return None
 
 
-def counts_rows(column: Column, tasks: np.ndarray) -> bool:
+def _counts_rows(column: Column, tasks: np.ndarray) -> bool:
     """Whether a column goes up by one a row, or is a time that only goes up, within each task."""
     steps = pd.Series(column.numbers.values).groupby(tasks).diff().dropna()
     timed = re.fullmatch(r"time( \w{1,3})?|t|when|ts", _words(column.name)) and (steps > 0).all()
@@ -85,15 +83,14 @@ def choose(
 ) -> tuple[list[str], dict[str, str], list[str]]:
     """The parameters, the reason for leaving out each other column, and doubtful parameters."""
     names = list(columns)
-    reasons = {n: why for n in names if n != outcome and (why := why_not(columns[n], tasks))}
+    reasons = {n: why for n in names if n != outcome and (why := _why_not(columns[n], tasks))}
 
     def left() -> list[str]:
         return [name for name in names if name != outcome and name not in reasons]
 
     # A lone parameter that is swept in order looks like a counter too.
-    if len(counters := [name for name in left() if counts_rows(columns[name], tasks)]) < len(
-        left()
-    ):
+    counters = [name for name in left() if _counts_rows(columns[name], tasks)]
+    if len(counters) < len(left()):
         reasons |= dict.fromkeys(counters, "a run number or a time")
     after = [name for name in left() if names.index(name) > names.index(outcome)]
     in_order = names in (sorted(names), sorted(names, key=str.casefold))
