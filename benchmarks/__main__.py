@@ -67,6 +67,8 @@ def _jobs(args: argparse.Namespace) -> Jobs:
 
 
 def _run(key: tuple, job: Callable[[], dict], path: Path) -> None:
+    if path.exists():  # another run on the same folder got there first
+        return
     torch.set_num_threads(1)
     with warnings.catch_warnings(), seeded(int(path.stem[:8], 16)):
         warnings.simplefilter("ignore")

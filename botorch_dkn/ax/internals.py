@@ -102,8 +102,9 @@ class DKNAcquisition(Acquisition):
 
     def optimize(self, search_space_digest: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
         if not search_space_digest.discrete_choices:
-            # BoTorch's default walk to starting points within constraints takes seconds.
-            inner: dict[str, int] = {"n_burnin": 1000, "n_thinning": 3}
+            inner: dict[str, int] = {}
+            if kwargs.get("inequality_constraints"):  # the default walk to feasible starts is slow
+                inner |= {"n_burnin": 1000, "n_thinning": 3}
             options: dict[str, Any] = {"options": inner}
             if self._is_own:  # closed forms are cheap in bulk, and have few distinct peaks
                 inner |= {"init_batch_limit": 1024, "maxiter": 60}
