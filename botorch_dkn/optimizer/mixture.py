@@ -100,10 +100,10 @@ def opening_merit(basis: Basis, weight: float, X: Tensor) -> Tensor:
 
 def log_improvement(z: Tensor) -> Tensor:
     """`log E[max(z + e, 0)]` for a standard normal `e`, finite however negative `z` is."""
-    near, far = z.clamp_min(-1), z.clamp_max(-1)
+    near, far = z.where(z > -1, -1), z.where(z <= -1, -1)  # a clamp may have no slope at its edge
     direct = near * torch.special.ndtr(near) + (-0.5 * near**2).exp() / math.sqrt(2 * math.pi)
     # Far out, the density is factored out of both terms. What is left tends to 1 / z^2.
-    within = far.clamp_min(-1e3)
+    within = far.where(far > -1e3, -1e3)
     rest = (math.sqrt(math.pi / 2) * within * torch.special.erfcx(-within / math.sqrt(2))).log1p()
     tail = rest - 2 * (far / within).log() - 0.5 * (far**2 + math.log(2 * math.pi))
     return torch.where(z > -1, direct.log(), tail)
