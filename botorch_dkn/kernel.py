@@ -17,6 +17,17 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 TERM_BY_TERM = 2**15  # entries from which one term at a time is faster, and needs less memory
+SLOPE_FACTOR = {1.5: -3 / 2, 2.5: -5 / 6}
+
+
+def matern_with_slope(squared: Tensor, nu: float) -> tuple[Tensor, Tensor]:
+    """Matérn correlations of squared distances, and their derivatives over `SLOPE_FACTOR[nu]`."""
+    r = squared.clamp_min(0).mul_(2 * nu).sqrt_()
+    decay = r.neg().exp_()
+    first = torch.addcmul(decay, r, decay)
+    if nu == 1.5:
+        return first, decay
+    return first.addcmul(r.square_(), decay, value=1 / 3), first
 
 
 class _Matern(torch.autograd.Function):
@@ -28,13 +39,8 @@ class _Matern(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
-        r = squared.clamp_min(0).mul_(2 * nu).sqrt_()
-        decay = r.neg().exp_()
-        first = torch.addcmul(decay, r, decay)
-        if nu == 1.5:
-            slope, ctx.factor, value = decay, -1.5, first
-        else:
-            slope, ctx.factor, value = first, -5 / 6, first.addcmul(r.square_(), decay, value=1 / 3)
+        value, slope = matern_with_slope(squared, nu)
+        ctx.factor = SLOPE_FACTOR[nu]
         ctx.save_for_backward(slope)
         return value
 

@@ -108,11 +108,36 @@ def test_the_hypotheses_are_weighed_by_bayes_rule(prior):
     for b, k in (divmod(i, belief.weights.shape[1]) for i in likeliest):
         covariance = np.tensordot(h.kernels[b].numpy(), kernels, 1) + h.noise[b].item() * np.eye(2)
         normal = multivariate_normal(
-            (features.curves @ h.means[b, k]).numpy(), h.stretch[b, k].item() ** 2 * covariance
+            (features.curves @ h.means(*torch.tensor([[b], [k]]))[0]).numpy(),
+            h.stretch[b, k].item() ** 2 * covariance,
         )
         logs.append(h.log_prior[b, k].item() + normal.logpdf(model.train_targets.numpy()))
     found = belief.weights.flatten()[likeliest].log().numpy()
     assert found - found[0] == pytest.approx(np.array(logs) - logs[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("case", ["plain", "refitted", "narrower", "mixed", "one observation"])
+def test_the_shortcut_for_single_settings_matches_the_joint_posterior(prior, mixed_prior, case):
+    model, X = build(prior, 1 if case == "one observation" else 6), points(80, 1)
+    if case == "refitted":
+        fit(model)
+    elif case == "narrower":
+        model = DKNModel(points(6), bowl(points(6)), prior=prior, bounds=0.1 + 0.7 * UNIT)
+    elif case == "mixed":
+        seen, X = contents_of(mixed_prior).space.sample(86, 0).split([6, 80])
+        model = DKNModel(seen, mixed_costs(seen), prior=mixed_prior)
+
+    def summary(X):
+        posterior = model.posterior(X, observation_noise=True)
+        return posterior.mean.flatten(), posterior.variance.flatten().log()
+
+    for single, joint in zip(summary(X[:, None]), summary(X), strict=True):
+        assert torch.allclose(single, joint, atol=1e-6)
+    assert model._conditioned._shortcut is not None
+    single, joint = (torch.autograd.functional.jacobian(summary, x) for x in (X[:3, None], X[:3]))
+    assert torch.allclose(torch.cat(single)[:, :, 0], torch.cat(joint), atol=1e-5)
+    if case != "mixed":  # a category has a kink at each of its indices
+        assert torch.autograd.gradcheck(summary, X[:2, None].requires_grad_(), atol=1e-4)
 
 
 @pytest.mark.parametrize("n", [0, 1, 6])

@@ -42,7 +42,7 @@ def test_mixture_improvement_is_the_average_over_dense_gaussian_processes(prior)
     for b, k in (belief.weights > 1e-7).nonzero().tolist():
         K, mean = (
             np.tensordot(h.kernels[b].numpy(), kernels, 1),
-            (features.curves @ h.means[b, k]).numpy(),
+            (features.curves @ h.means(*torch.tensor([[b], [k]]))[0]).numpy(),
         )
         gain = np.linalg.solve(K[:2, :2] + h.noise[b].item() * np.eye(2), K[:2]).T
         mean, stretch = mean + gain @ (y - mean[:2]), h.stretch[b, k].item()

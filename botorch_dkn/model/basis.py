@@ -57,22 +57,26 @@ class Basis:
             lengths.append(
                 [UNKNOWN if i in bridge.unknown else root_d / 2 for i in space.column_of]
             )
-        self._inverse = torch.tensor(lengths, dtype=torch.float64).reciprocal().unsqueeze(1)
+        self.inverse_lengths = 1 / torch.tensor(lengths, dtype=torch.float64).unsqueeze(1)
         self.plain_terms = len(lengths)
 
     def __call__(self, X: Tensor) -> Features:
         """The features of `... x n x d` settings in users' units."""
         shape, flat = X.shape[:-1], X.double().flatten(0, -2)
-        U, novelty = self.bridge(flat if self._decoder is None else self._decoder(flat))
+        U, own, novelty = self.encode(flat)
         curves, deep = self.contents.family.on(X.device)(U)
-        own = U if self.space is self.bridge.known else self.space.encode(flat)
         amplitude = flat.new_ones(2, len(flat), 1)
         if self.bridge.notes:
             amplitude = torch.cat([amplitude, novelty.unsqueeze(0)])
-        plain = Embedding(own * self._inverse.to(X.device), amplitude, flat[:, :0], deep.nu)
+        plain = Embedding(own * self.inverse_lengths.to(X.device), amplitude, flat[:, :0], deep.nu)
         if X.dim() == 2:
             return Features(curves, deep, plain)
         return Features(curves.unflatten(0, shape), deep.unflatten(shape), plain.unflatten(shape))
+
+    def encode(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`n x d` settings in the prior's unit cube and in the target's, and their novelty."""
+        U, novelty = self.bridge(X if self._decoder is None else self._decoder(X))
+        return U, U if self.space is self.bridge.known else self.space.encode(X), novelty
 
     def novelty(self, features: Features) -> Tensor:
         """How new each setting is to the prior: zero wherever nothing was bridged."""

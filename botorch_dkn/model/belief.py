@@ -47,11 +47,13 @@ class Belief(NamedTuple):
         if len(weights) > 1:
             kernels[MEAN:NOVEL] *= _calibration(self.observations) ** 2
         likely = weights > 1e-14
-        weights, means = weights[likely], h.means[likely]
+        weights, means = weights[likely], h.means(*likely.nonzero().T)
         mean = weights @ means / weights.sum()
-        rows = [weights.sqrt()[:, None] * (means - mean), torch.diag(torch.zeros_like(mean))]
+        rows = [weights.sqrt()[:, None] * (means - mean)]
         rows += [w.sqrt() * root for w, root in zip(kernels[:LINEAR], basis.roots, strict=True)]
-        root = torch.linalg.qr(torch.cat(rows), mode="r").R.T
+        stacked = torch.cat(rows)
+        sizes, directions = torch.linalg.eigh(stacked.T @ stacked)
+        root = directions * sizes.clamp_min(0).sqrt()
         amplitude = kernels[LINEAR : LINEAR + 1 + basis.plain_terms].sqrt()
         return Process(mean, root, amplitude, loudness @ h.noise)
 
@@ -81,7 +83,7 @@ def weigh(basis: Basis, X: Tensor, y: Tensor, known_noise: Tensor) -> Belief:
     K = torch.tensordot(h.kernels, basis.covariances(features, features), 1)
     # Known noise is stretched along with the rest, which is the price of sharing a factor.
     L = cholesky(K + noise_matrices(h.noise, known_noise))
-    misfit = whiten(L, (y - h.means @ features.curves.T).mT).square().sum(-2) / h.stretch**2
+    misfit = whiten(L, (y - h.forecasts(features.curves)).mT).square().sum(-2) / h.stretch**2
     volume = L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True) + len(y) * h.stretch.log()
     log_weights = h.log_prior - 0.5 * misfit - volume
     return Belief(h, log_weights.flatten().softmax(0).view_as(log_weights), len(y))

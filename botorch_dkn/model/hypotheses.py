@@ -24,17 +24,34 @@ FREE_OFFSET = 10.0  # the variance that lets the data move an offset wherever th
 class Hypotheses(NamedTuple):
     """Gaussian processes over standardised outcomes.
 
-    Member `k` of block `b` has the mean `curves @ means[b, k]`. Its covariance is
-    `stretch[b, k] ** 2` times the sum of the kernels weighted by `kernels[b]`, plus `noise[b]`.
+    The mean of member `k` of block `b` is `curves @ shared[b]` plus, weighted by `own[b, k]`, the
+    constant, the networks' mean and source `k`'s deviation. Its covariance is `stretch[b, k] ** 2`
+    times the sum of the kernels weighted by `kernels[b]`, plus `noise[b]`.
     """
 
     kind: Tensor  # B
     scale: Tensor  # B: a typical spread of the outcome
     kernels: Tensor  # B x len(KERNELS)
     noise: Tensor  # B
-    means: Tensor  # B x K x P
+    shared: Tensor  # B x P
+    own: Tensor  # B x K x 3
     stretch: Tensor  # B x K
     log_prior: Tensor  # B x K
+
+    def means(self, blocks: Tensor, members: Tensor) -> Tensor:
+        """The `m x P` coefficients of the curves, for `m` pairs of a block and a member."""
+        own, means = self.own[blocks, members], self.shared[blocks]
+        means[:, :2] += own[:, :2]
+        if means.shape[1] > 2:
+            means[torch.arange(len(own)), 2 + members] += own[:, 2]
+        return means
+
+    def forecasts(self, curves: Tensor) -> Tensor:
+        """Every member's mean at `n` settings, `B x K x n`, at a cost that is linear in `K`."""
+        common = (self.shared @ curves.T).unsqueeze(1) + self.own[..., :2] @ curves[:, :2].T
+        return (
+            common.addcmul_(self.own[..., 2:], curves[:, 2:].T) if curves.shape[1] > 2 else common
+        )
 
 
 class _Variant(NamedTuple):
@@ -96,9 +113,9 @@ def _weights(**named: Tensor) -> Tensor:
 def _as_trained(basis: Basis) -> Hypotheses:
     """The paper's model: the trained process, and no other."""
     one, noise = torch.ones(1, dtype=torch.float64), basis.contents.family.memory.noise
-    kernels, means = _weights(deep=one, novel=0.05 * one), basis.roots[2].unsqueeze(0)
+    kernels, means = _weights(deep=one, novel=0.05 * one), (basis.roots[2], one.new_zeros(1, 1, 3))
     kind = torch.tensor([SAME])
-    return Hypotheses(kind, one, kernels, noise * one, means, one[None], one[None].log())
+    return Hypotheses(kind, one, kernels, noise * one, *means, one[None], one[None].log())
 
 
 def _spreads(basis: Basis) -> tuple[float, float]:
@@ -121,13 +138,14 @@ def _same(basis: Basis, variants: list[_Variant]) -> Hypotheses:
         smooth=smooth,
         novel=loose,
     )
-    average, K = basis.sources.mean(0), len(basis.sources)
+    K = len(basis.sources)
     return Hypotheses(
         kind=torch.full((len(rho),), SAME),
         scale=torch.ones_like(rho),
         kernels=kernels,
         noise=hush * loose * memory.noise + noise,
-        means=average + rho[:, None, None] * (basis.sources - average),
+        shared=(1 - rho[:, None]) * basis.sources.mean(0),
+        own=rho[:, None, None] * torch.stack([memory.offsets, memory.scales, memory.scales], -1),
         stretch=memory.scales ** rho[:, None],
         log_prior=(SHARES[SAME] * share / K).log()[:, None].expand(-1, K),
     )
@@ -156,8 +174,8 @@ def _rescaled(
         smooth=smooth,
         novel=loose,
     )
-    means = (related * scale)[:, None, None] * (basis.roots[2] + rho[:, None, None] * basis.shapes)
-    means[..., 0] = offset = y.mean() - means @ curves.mean(0)
+    size, usual = (related * scale)[:, None].expand(-1, K), curves.mean(0)
+    offset = y.mean() - size * (usual[1] + rho[:, None] * usual[2:])
     offset_variance, scale_variance = _spreads(basis)
     log_prior = (SHARES[kind] * share * SCALE_STEP).log()
     log_prior += _log_cauchy(log_scale, torch.tensor(math.sqrt(scale_variance + 0.25)))
@@ -175,7 +193,8 @@ def _rescaled(
         scale=scale,
         kernels=scale[:, None] ** 2 * kernels,
         noise=scale**2 * (hush * loose * memory.noise + noise),
-        means=means,
+        shared=scale.new_zeros(len(rho), 2 + K),
+        own=torch.stack([offset, size, size * rho[:, None]], -1),
         stretch=torch.ones_like(log_prior),
         log_prior=log_prior,
     )

@@ -50,7 +50,7 @@ class MixtureImprovement(AcquisitionFunction):
         used, self.block = (order // weights.shape[1]).unique(return_inverse=True)
         members = blocks[used][self.block], order % weights.shape[1]
         self.log_weights = (weights[members] / weights[members].sum() / size[members]).log()
-        self.kernels, self.means = h.kernels[blocks[used]], h.means[members]
+        self.kernels, self.means = h.kernels[blocks[used]], h.means(*members)
         self.stretch = h.stretch[members]
 
         self.seen = self.basis(torch.cat([model.train_inputs[0], pending]))

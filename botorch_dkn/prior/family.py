@@ -49,7 +49,7 @@ class Family:
         mean, embedding = self.deep(U)
         curves = [torch.ones_like(mean), mean - self.memory.mean_level]
         if len(self.memory.anchors):
-            curves.append(embedding.covariance(self._anchors) @ self.memory.expansion)
+            curves.append(embedding.covariance(self.anchors) @ self.memory.expansion)
         return torch.cat(curves, dim=-1), embedding
 
     def on(self, device: torch.device) -> "Family":
@@ -67,7 +67,8 @@ class Family:
         return {}
 
     @cached_property
-    def _anchors(self) -> Embedding:
+    def anchors(self) -> Embedding:
+        """The deep embedding of the memory's anchor points."""
         # A cache made in inference mode could never take part in a gradient again.
         with torch.inference_mode(False), torch.no_grad():
             return self.deep(self.memory.anchors)[1]

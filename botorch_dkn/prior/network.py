@@ -125,7 +125,13 @@ def encoder_width(encoder: torch.nn.Module | None, width: int) -> int | None:
 
 def merge_members(means: Tensor, embedding: Embedding) -> tuple[Tensor, Embedding]:
     """One process with the ensemble's mean and covariance: members' disagreement adds to it."""
-    share, mean = len(means) ** -0.5, means.mean(0)
-    features = torch.cat([embedding.features, means - mean], dim=-1).movedim(0, 1).flatten(1)
+    mean, features = merge_linear(means, embedding.features)
     points, amplitude = embedding.points.flatten(0, 1), embedding.amplitude.flatten(0, 1)
-    return mean, Embedding(points, share * amplitude, share * features, embedding.nu)
+    return mean, Embedding(points, len(means) ** -0.5 * amplitude, features, embedding.nu)
+
+
+def merge_linear(means: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the linear features of `merge_members`."""
+    mean = means.mean(0)
+    features = torch.cat([features, means - mean], dim=-1).movedim(0, 1).flatten(1)
+    return mean, len(means) ** -0.5 * features
