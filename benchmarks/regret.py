@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.stats import norm
 
 from benchmarks.families import Draw, Family, Target
 from benchmarks.peers import METHODS, Picker
 from botorch_dkn import DKNModel, meta_train
+from botorch_dkn._util import Z90
+from botorch_dkn.model.posterior import marginals
 
 OBSERVATIONS = (0, 3, 10)
 
@@ -49,9 +50,7 @@ def coverage(family: Family, seed: int, quick: bool) -> dict:
             rows = rng.permutation(target.reading.isfinite().nonzero()[:, 0])
             seen, rest = rows[:n], rows[n:][:200]
             model = DKNModel(target.X[seen], target.reading[seen, None], prior=prior)
-            posterior = model.posterior(target.X[rest, None], observation_noise=True)
-            z = (
-                posterior.mean.flatten() - target.reading[rest]
-            ) / posterior.variance.flatten().sqrt()
-            shares.setdefault(str(n), []).append(float((z.abs() < norm.ppf(0.95)).double().mean()))
+            mean, deviation = marginals(model, target.X[rest])
+            inside = (mean - target.reading[rest]).abs() < Z90 * deviation
+            shares.setdefault(str(n), []).append(float(inside.double().mean()))
     return shares

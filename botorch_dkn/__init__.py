@@ -8,7 +8,7 @@ from botorch_dkn.parameters import Categorical, Integer, Real
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.tables import read_tasks
 from botorch_dkn.tasks import SourceTask
-from botorch_dkn.training import meta_train
+from botorch_dkn.train import meta_train
 
 __all__ = [
     "Categorical",

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 FilePath = str | os.PathLike[str]
+Z90 = NormalDist().inv_cdf(0.95)  # standard deviations from the mean to the end of a 90% interval
 
 
 class DKNWarning(UserWarning):

@@ -9,7 +9,7 @@ from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.plots import plot_regret, plot_slice
 from botorch_dkn.report import png
 from botorch_dkn.systems import PaperSystem, source_tasks
-from botorch_dkn.training import meta_train
+from botorch_dkn.train import meta_train
 
 RANDOM_TRIALS, GUIDED_TRIALS = 5, 10
 

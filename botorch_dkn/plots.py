@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import norm
 
-from botorch_dkn._util import as_tensor, listing
+from botorch_dkn._util import Z90, as_tensor, listing
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.model import DKNModel
+from botorch_dkn.model.posterior import marginals
 from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.parameters import Categorical, Integer
 from botorch_dkn.prior import DKNPrior
@@ -121,9 +122,8 @@ def plot_calibration(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
 
 @torch.no_grad()
 def _band(model: Model, X: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
-    posterior = model.posterior(X.unsqueeze(1))
-    deviation = posterior.variance.flatten().sqrt().numpy()
-    return posterior.mean.flatten().numpy(), norm.ppf(0.95) * deviation
+    mean, deviation = marginals(model, X, noise=False)
+    return mean.numpy(), Z90 * deviation.numpy()
 
 
 def _text(name: object) -> str:

@@ -6,20 +6,18 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-import torch
-from scipy.stats import norm
-
-from botorch_dkn._util import DKNWarning, check_writable, write_atomically
+from botorch_dkn._util import Z90, DKNWarning, check_writable, write_atomically
 from botorch_dkn.cli.arguments import parser
 from botorch_dkn.cli.output import printable, render
 from botorch_dkn.diagnostics.crossvalidation import cross_validate
+from botorch_dkn.model.posterior import marginals
 from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.prior import DKNPrior, contents_of
 from botorch_dkn.systems import example_history
 from botorch_dkn.tables.files import SUFFIXES
 from botorch_dkn.tables.read import Tasks, read_tasks, read_trials
+from botorch_dkn.train import train
 from botorch_dkn.training.sources import prepare
-from botorch_dkn.training.train import train
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -117,13 +115,11 @@ def _suggest(args: Namespace) -> None:
         optimizer.add_pending(X[running])
         _note(f"Read {optimizer.summary()}.")
     suggested = optimizer.ask(args.n)
-    with torch.no_grad():
-        posterior = optimizer.model.posterior(suggested.unsqueeze(1), observation_noise=True)
-    means, reaches = posterior.mean.flatten(), norm.ppf(0.95) * posterior.variance.flatten().sqrt()
+    means, deviations = marginals(optimizer.model, suggested)
     forecasts = [
         {"predicted": mean, "lower_90": mean - reach, "upper_90": mean + reach, "chosen_by": origin}
         for mean, reach, origin in zip(
-            means.tolist(), reaches.tolist(), optimizer.origins, strict=True
+            means.tolist(), (Z90 * deviations).tolist(), optimizer.origins, strict=True
         )
     ]
     _say(render(prior.space.to_dicts(suggested), forecasts, args.format))

@@ -13,10 +13,11 @@ from botorch_dkn.parameters import Parameter
 from botorch_dkn.prior import contents_of
 from botorch_dkn.space import resolve_space
 from botorch_dkn.tasks import SourceTask
+from botorch_dkn.train import train
 from botorch_dkn.training.sources import Sources, prepare
-from botorch_dkn.training.train import train
 
 MIN_ROWS = 6
+FOLDS, SHOTS, TRIALS, MAX_TASKS = 3, 5, 8, 30
 
 
 def diagnose(
@@ -25,10 +26,10 @@ def diagnose(
     bounds: Any = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
-    folds: int = 3,
-    shots: int = 5,
-    trials: int = 8,
-    max_tasks: int = 30,
+    folds: int = FOLDS,
+    shots: int = SHOTS,
+    trials: int = TRIALS,
+    max_tasks: int = MAX_TASKS,
     seed: int = 0,
     **options: Any,
 ) -> Diagnosis:
@@ -59,10 +60,10 @@ def diagnose(
 
 def cross_validate(
     sources: Sources,
-    folds: int = 3,
-    shots: int = 5,
-    trials: int = 8,
-    max_tasks: int = 30,
+    folds: int = FOLDS,
+    shots: int = SHOTS,
+    trials: int = TRIALS,
+    max_tasks: int = MAX_TASKS,
     seed: int = 0,
     **options: Any,
 ) -> Diagnosis:

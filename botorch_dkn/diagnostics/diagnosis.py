@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.stats import norm
 
-from botorch_dkn._util import count, listing
+from botorch_dkn._util import Z90, count, listing
 from botorch_dkn.diagnostics.replay import Result, Scores
 
 LABELS = {
@@ -115,5 +114,5 @@ class Diagnosis:
 
 
 def _figures(scores: Scores) -> list[float]:
-    coverage = float(np.mean(abs(scores.z) < norm.ppf(0.95)))
+    coverage = float(np.mean(abs(scores.z) < Z90))
     return [scores.error, scores.correlation, coverage, float(scores.regret.mean())]

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from scipy.stats import spearmanr
 from torch import Tensor
 
 from botorch_dkn.model import DKNModel
+from botorch_dkn.model.posterior import marginals
 from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.optimizer.baseline import standard_gp
 from botorch_dkn.prior import DKNPrior
@@ -48,7 +48,7 @@ def replay(prior: DKNPrior, log: Log, shots: int, trials: int, seed: int) -> Res
         data = X[seen], Y[seen], Yvar[seen]
         for warm, found in forecasts.items():
             model = DKNModel(*data, prior=prior) if warm else standard_gp(prior.space, *data)
-            mean, deviation = _predict(model, X[rest])
+            mean, deviation = (t.numpy() for t in marginals(model, X[rest]))
             residual = log.y[rest].numpy() - mean
             error = float(np.sqrt(np.mean(residual**2)) / log.y.std())
             found.append((error, _correlation(mean, log.y[rest].numpy()), residual / deviation))
@@ -61,16 +61,10 @@ def replay(prior: DKNPrior, log: Log, shots: int, trials: int, seed: int) -> Res
         regret = _regret(optimizer, X, -log.y if prior.minimize else log.y, Y, trials)
         return Scores(float(np.mean(errors)), float(np.mean(correlations)), np.hstack(z), regret)
 
-    unseen = _predict(DKNModel(X[:0], Y[:0], prior=prior), X)[0]
+    unseen = marginals(DKNModel(X[:0], Y[:0], prior=prior), X)[0].numpy()
     return Result(
         log.name, len(X), _correlation(unseen, log.y.numpy()), scores(True), scores(False)
     )
-
-
-@torch.no_grad()
-def _predict(model: Model, X: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    posterior = model.posterior(X.unsqueeze(1), observation_noise=True)
-    return posterior.mean.flatten().numpy(), posterior.variance.flatten().sqrt().numpy()
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:

@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_dkn.kernel import cholesky, whiten
 from botorch_dkn.model.basis import LINEAR, MEAN, NOVEL, Basis
-from botorch_dkn.model.hypotheses import SHARES, UNRELATED, Hypotheses, hypotheses
+from botorch_dkn.model.hypotheses import SAME, SHARES, UNRELATED, Hypotheses, hypotheses
+from botorch_dkn.prior.family import CALIBRATED_AT
 
+UNCALIBRATED_FROM = 30  # observations
 MOST_WEIGHED = 96  # observations; more would cost much and change little
 
 
@@ -55,7 +58,15 @@ class Belief(NamedTuple):
         sizes, directions = torch.linalg.eigh(stacked.T @ stacked)
         root = directions * sizes.clamp_min(0).sqrt()
         amplitude = kernels[LINEAR : LINEAR + 1 + basis.plain_terms].sqrt()
-        return Process(mean, root, amplitude, loudness @ h.noise)
+        # The sources vouch for the width only as far as the target is like them.
+        width = _width(basis, self.observations) ** self.share(SAME)
+        return Process(mean, width * root, width * amplitude, width**2 * (loudness @ h.noise))
+
+
+def _width(basis: Basis, n: int) -> float:
+    """The prior's own factor on the standard deviation. It fades as the data take over."""
+    widths = basis.contents.family.memory.widths.log().tolist()
+    return float(np.exp(np.interp(n, [*CALIBRATED_AT, UNCALIBRATED_FROM], [*widths, 0.0])))
 
 
 def _calibration(n: int) -> float:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import torch
+from botorch.models.model import Model
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
 from torch import Tensor
@@ -78,6 +79,13 @@ class Conditioned:
             lazy = self.kernel(X.double()) + MatmulLinearOperator(-explained, explained.mT)
             return mean, lazy.add_diagonal(extra)
         return mean, new.covariance(new) - explained @ explained.mT + torch.diag_embed(extra)
+
+
+@torch.no_grad()
+def marginals(model: Model, X: Tensor, noise: bool = True) -> tuple[Tensor, Tensor]:
+    """Any model's `n` means and standard deviations at `n x d` settings."""
+    posterior = model.posterior(X.unsqueeze(1), observation_noise=noise)
+    return posterior.mean.flatten(), posterior.variance.flatten().sqrt()
 
 
 def distribution(mean: Tensor, covariance: Tensor | LinearOperator, dtype: torch.dtype) -> Normal:

@@ -1,7 +1,7 @@
 """What a prior knows about a family of systems, as functions of the settings."""
 
 import copy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor
 
 from botorch_dkn.kernel import Embedding
 from botorch_dkn.prior.network import Network, merge_members
+
+CALIBRATED_AT = (0, 1, 3, 10)  # the numbers of observations that `Memory.widths` are for
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,19 @@ class Memory:
     spans: Tensor  # K: the range of each source's curve
     mean_level: Tensor  # the average of the networks' mean, subtracted to centre it
     noise: Tensor  # a typical source's noise variance, over its squared scale
+    widths: Tensor = field(  # what multiplies the predictive standard deviation
+        default_factory=lambda: torch.ones(len(CALIBRATED_AT), dtype=torch.float64)
+    )
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields by name."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    def without(self, source: int) -> "Memory":
+        """The memory of all other sources."""
+        kept = torch.arange(len(self.scales)) != source
+        names = ("expansion", "offsets", "scales", "spans")
+        return replace(self, **{name: getattr(self, name)[..., kept] for name in names})
 
 
 @dataclass(frozen=True)

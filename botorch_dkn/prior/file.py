@@ -16,7 +16,7 @@ from botorch_dkn._util import FilePath
 from botorch_dkn.limits import MAX_PRIOR_BYTES, check_limit
 from botorch_dkn.parameters import Categorical, Integer, Real
 from botorch_dkn.prior.contents import Contents, Training
-from botorch_dkn.prior.family import Family, Memory
+from botorch_dkn.prior.family import CALIBRATED_AT, Family, Memory
 from botorch_dkn.prior.network import Network, encoder_width, weight_shapes
 from botorch_dkn.recipe import Recipe
 from botorch_dkn.space import Space
@@ -148,10 +148,12 @@ def _rebuild(
         raise ValueError(f"it has {M} anchors and {K} sources")
     shapes: dict[str, Any] = {"anchors": (M, space.width), "expansion": (M, K)}
     shapes |= dict.fromkeys(("offsets", "scales", "spans"), (K,))
-    _check(memory.tensors(), shapes | {"mean_level": (), "noise": ()})
+    _check(
+        memory.tensors(), shapes | {"mean_level": (), "noise": (), "widths": (len(CALIBRATED_AT),)}
+    )
     outcome, record = json.loads(metadata["outcome"]), json.loads(metadata["training"])
     center, scale = float(outcome["center"]), float(outcome["scale"])
-    positive = torch.cat([memory.scales, memory.spans, memory.noise[None]])
+    positive = torch.cat([memory.scales, memory.spans, memory.widths, memory.noise[None]])
     if not (math.isfinite(center) and 0 < scale < math.inf and (positive > 0).all()):
         raise ValueError("a scale is not a positive number")
     training = Training(

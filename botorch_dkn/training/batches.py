@@ -27,6 +27,7 @@ class Dataset:
         self.recipe, self.rng = recipe, rng
         logs = _for_standardising(sources.logs) if recipe.adaptive else sources.logs
         logs = [log.rows(torch.randperm(len(log.y), generator=rng)) for log in logs]
+        self.logs = logs
         self.sizes = torch.tensor([len(log.y) for log in logs])
         self.starts = self.sizes.cumsum(0) - self.sizes
         y = torch.cat([log.y for log in logs])

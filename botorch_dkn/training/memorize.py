@@ -8,18 +8,19 @@ from botorch_dkn.prior.family import Memory
 from botorch_dkn.prior.network import Network, merge_members
 from botorch_dkn.training.batches import TRUSTED_ROWS, Dataset
 from botorch_dkn.training.likelihood import fit
+from botorch_dkn.training.sources import Log
 
 SOURCES, ROWS, PROBES, ANCHORS = 64, 256, 1024, 128
 
 
 @torch.no_grad()
-def memorize(network: Network, data: Dataset) -> tuple[Memory, float, float]:
-    """The sources' curves, and the center and scale that standardise all outcomes."""
+def memorize(network: Network, data: Dataset) -> tuple[Memory, float, float, list[Log]]:
+    """The sources' curves, the center and scale of all outcomes, and the curves' logs."""
     noise = network.noise.mean() + data.noise.median()
     if not network.recipe.adaptive:
         none, zero = data.y[:0], data.y.new_zeros(())
         memory = Memory(data.U[:0], none.view(0, 0), none, none, none, zero, noise)
-        return memory, float(data.centers[0]), float(data.scales[0])
+        return memory, float(data.centers[0]), float(data.scales[0]), []
 
     order = torch.randperm(len(data), generator=data.rng)
     tasks = order[data.sizes[order] >= min(TRUSTED_ROWS, int(data.sizes.max()))][:SOURCES]
@@ -48,7 +49,7 @@ def memorize(network: Network, data: Dataset) -> tuple[Memory, float, float]:
     spans = (F.amax(0) - F.amin(0)).maximum(0.1 * scales)
     standardised = ((offsets - center) / scale, scales / scale, spans / scale)
     memory = Memory(probes[chosen], expansion, *standardised, mean.mean(), noise)
-    return memory, float(center), float(scale)
+    return memory, float(center), float(scale), [data.logs[task] for task in tasks]
 
 
 def _expand(K: Tensor, values: Tensor) -> tuple[list[int], Tensor, Tensor]:

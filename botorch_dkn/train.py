@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from botorch_dkn._util import DKNWarning, seeded
+from botorch_dkn.calibration import calibrated
 from botorch_dkn.parameters import Parameter
 from botorch_dkn.prior import DKNPrior, contents_of
 from botorch_dkn.prior.contents import Contents, Training
@@ -96,7 +97,7 @@ def train(
         except FloatingPointError as error:
             raise ValueError("Training diverged. Lower encoder_lr and kernel_lr.") from error
         best = trainer.best.to("cpu")
-        memory, center, scale = memorize(best, data)
+        memory, center, scale, remembered = memorize(best, data)
     y = torch.cat([log.y for log in sources.logs])
     record = Training(
         recipe=recipe,
@@ -110,9 +111,8 @@ def train(
         curve=tuple(trainer.curve),
     )
     family = Family(best, memory)
-    return DKNPrior(
-        Contents(sources.space, sources.minimize, sources.outcome, center, scale, family, record)
-    )
+    units = sources.space, sources.minimize, sources.outcome, center, scale
+    return DKNPrior(calibrated(Contents(*units, family, record), remembered))
 
 
 def _usable(device: str | torch.device) -> torch.device:
