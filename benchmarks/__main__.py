@@ -11,12 +11,12 @@ from pathlib import Path
 import torch
 from joblib import Parallel, delayed
 
-from benchmarks import ax_timing, families, paper, peers, regret, speed
+from benchmarks import ax_regret, ax_timing, families, paper, peers, regret, speed
 from benchmarks.summary import summarise
 from botorch_dkn import read_tasks
 from botorch_dkn._util import seeded, write_atomically
 
-PARTS = ("regret", "coverage", "paper", "speed")
+PARTS = ("regret", "coverage", "ax", "paper", "speed")
 Jobs = dict[tuple, Callable[[], dict]]
 
 
@@ -58,6 +58,11 @@ def _jobs(args: argparse.Namespace) -> Jobs:
                 jobs["regret", name, method, seed] = job
             if name not in families.USELESS | families.HARD:
                 jobs["coverage", name, seed] = partial(regret.coverage, family, seed, quick)
+        for case in ax_regret.CASES[:1] if quick else ax_regret.CASES:
+            for method in ax_regret.METHODS:
+                jobs["ax", case, method, seed] = partial(
+                    ax_regret.regret, case, method, seed, quick
+                )
     for seed in range(1 if quick else 5):
         jobs |= {("paper", m, seed): partial(paper.study, m, seed, quick) for m in paper.METHODS}
     timed = {"training": speed.training, "suggestion": speed.suggestion, "scale": speed.scale}
@@ -83,8 +88,9 @@ def main() -> None:
     (folder / "jobs").mkdir(parents=True, exist_ok=True)
 
     def path(key: tuple) -> Path:
-        if key[0] == "regret" and key[1] in families.SAME_TARGETS and key[2] in peers.COLD:
-            key = ("regret", "pid", *key[2:])  # a method that ignores the history need run once
+        cold = key[0] == "regret" and key[1] in families.SAME_TARGETS and key[2] in peers.COLD
+        if cold or (key[0] == "ax" and key[2] != "DKN"):
+            key = (key[0], "pid", *key[2:])  # a method that ignores the history need run once
         return folder / "jobs" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
 
     left = {path(key): key for key in reversed(jobs) if not path(key).exists()}

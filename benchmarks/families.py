@@ -44,6 +44,11 @@ class Draw:
         return replace(self, targets=[replace(t, reading=change(t.reading)) for t in self.targets])
 
 
+def target_system(family: type[System], seed: int, number: int) -> System:
+    """The system behind one target of a draw."""
+    return family.sample(1000 * (seed + 1) + number)
+
+
 def simulated(family: type[System], seed: int) -> Draw:
     """Twenty logs of fifty trials. A cost is scored by its logarithm, as its tail is long."""
 
@@ -53,7 +58,7 @@ def simulated(family: type[System], seed: int) -> Draw:
     sources = [SourceTask(t.X, merit(t.Y)) for t in source_tasks(family, SOURCES, ROWS, seed=seed)]
     pool, targets = family.space.sample(POOL, seed), []
     for number in range(TARGETS):
-        system = family.sample(1000 * (seed + 1) + number)
+        system = target_system(family, seed, number)
         run = system.steady_state if isinstance(system, PaperSystem) else system
         y = merit(run(pool))[:, 0].nan_to_num(neginf=torch.nan)
         targets.append(Target(pool, y, y))
@@ -126,14 +131,16 @@ def _sparse(seed: int) -> Draw:
     )
 
 
+def scramble(space: Space, X: Tensor, seed: int) -> Tensor:
+    """Settings with their parameters exchanged and mirrored."""
+    return space.from_unit(1 - space.to_unit(X).roll(1 + seed % (len(space) - 1), 1))
+
+
 def _scrambled(family: type[System], seed: int) -> Draw:
-    """Targets with their parameters exchanged and mirrored: like outcomes, in other places."""
+    """Targets with outcomes like the sources', in other places."""
     draw = simulated(family, seed)
-    space, shift = draw.space, 1 + seed % (len(draw.space) - 1)
-    moved = [space.from_unit(1 - space.to_unit(t.X).roll(shift, 1)) for t in draw.targets]
-    return replace(
-        draw, targets=[replace(t, X=X) for t, X in zip(draw.targets, moved, strict=True)]
-    )
+    moved = [replace(t, X=scramble(draw.space, t.X, seed)) for t in draw.targets]
+    return replace(draw, targets=moved)
 
 
 def _other_function(seed: int) -> Draw:

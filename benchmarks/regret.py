@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from benchmarks.families import Draw, Family, Target
 from benchmarks.peers import METHODS, Picker
@@ -19,14 +20,18 @@ def _draw(family: Family, seed: int, quick: bool) -> Draw:
     return replace(draw, sources=draw.sources[:2], targets=draw.targets[:1]) if quick else draw
 
 
-def curve(pick: Picker, target: Target, trials: int) -> list[float]:
-    """After each trial, the gap from the pool's best to the best tried, over the pool's range."""
+def gaps(target: Target, y: Tensor) -> Tensor:
+    """How far outcomes lie below the pool's best, over the pool's range. A failure counts as 1."""
     worst, best = target.y[target.y.isfinite()].aminmax()
-    gaps = ((best - target.y) / (best - worst)).nan_to_num(1.0)
-    tried: list[int] = []
-    while len(tried) < trials and not (gaps[tried] == 0).any():
+    return ((best - y) / (best - worst)).nan_to_num(1.0)
+
+
+def curve(pick: Picker, target: Target, trials: int) -> list[float]:
+    """After each trial, the least gap so far."""
+    regrets, tried = gaps(target, target.y), list[int]()
+    while len(tried) < trials and not (regrets[tried] == 0).any():
         tried.append(pick(target.X, tried, target.reading[tried]))
-    return gaps[tried].cummin(0).values.tolist() + [0.0] * (trials - len(tried))
+    return regrets[tried].cummin(0).values.tolist() + [0.0] * (trials - len(tried))
 
 
 def regret(family: Family, method: str, seed: int, quick: bool) -> dict:

@@ -28,37 +28,51 @@ def _pooled(results: Results, part: str, field: str) -> dict[tuple, np.ndarray]:
     return {key: np.array(values) for key, values in pools.items()}
 
 
-def _regret(results: Results, folder: Path) -> list[str]:
-    if not (curves := _pooled(results, "regret", "curves")):
+def _regret(results: Results, part: str, where: str) -> list[str]:
+    if not (curves := _pooled(results, part, "curves")):
         return []
-    families, methods = (list(dict.fromkeys(key[i] for key in curves)) for i in (0, 1))
-    figure = Figure((13, 2.7 * math.ceil(len(families) / 4)), layout="constrained")
-    means, late, lines = [], [], {}
-    for place, family in enumerate(families, 1):
-        ax = figure.add_subplot(math.ceil(len(families) / 4), 4, place)
-        ax.set(xlabel="trial", ylabel="mean regret", yscale="log", ylim=(1e-4, 1))
-        ax.set_title(family, parse_math=False)
-        means.append([family])
-        for number, method in enumerate(methods):
-            if (runs := curves.get((family, method))) is None:
-                means[-1].append("-")
-                continue
-            trials = np.arange(1, runs.shape[1] + 1)
-            (lines[method],) = ax.plot(trials, runs.mean(0).clip(1e-4), color=f"C{number}")
-            ax.set_xticks(trials[4::5])
-            error = runs.mean(1).std() / max(len(runs) - 1, 1) ** 0.5
-            means[-1].append(f"{runs.mean():.4f} ± {error:.4f}")
+    families, methods = _labels(curves)
+    means, late = [], []
+    for family in families:
+        means.append([family, *(_mean(curves.get((family, method))) for method in methods)])
         if {(family, "DKN"), (family, "SingleTaskGP")} <= curves.keys():
             ours, cold = curves[family, "DKN"].mean(0), curves[family, "SingleTaskGP"].mean(0)
             ends = (ours[-1], cold[len(cold) // 2 - 1], cold[-1])
             late.append([family, *(f"{value:.4f}" for value in ends)])
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
-    write_atomically(folder / "families.png", png(figure))
     header = ["family", "DKN, last trial", "SingleTaskGP, halfway", "SingleTaskGP, last trial"]
     return [
-        _table("Mean regret and its standard error", ["family", *methods], means),
-        _table("Regret late in the run", header, late),
+        _table(f"Mean regret {where}, and its standard error", ["family", *methods], means),
+        _table(f"Regret late in the run, {where}", header, late),
     ]
+
+
+def _labels(curves: dict[tuple, np.ndarray]) -> list[list[str]]:
+    """The families and the methods, each in order of appearance."""
+    return [list(dict.fromkeys(key[i] for key in curves)) for i in (0, 1)]
+
+
+def _mean(runs: np.ndarray | None) -> str:
+    if runs is None:
+        return "-"
+    return f"{runs.mean():.4f} ± {runs.mean(1).std() / max(len(runs) - 1, 1) ** 0.5:.4f}"
+
+
+def _draw_families(results: Results, folder: Path) -> None:
+    if not (curves := _pooled(results, "regret", "curves")):
+        return
+    (families, methods), lines = _labels(curves), {}
+    figure = Figure((13, 2.7 * math.ceil(len(families) / 4)), layout="constrained")
+    for place, family in enumerate(families, 1):
+        ax = figure.add_subplot(math.ceil(len(families) / 4), 4, place)
+        ax.set(xlabel="trial", ylabel="mean regret", yscale="log", ylim=(1e-4, 1))
+        ax.set_title(family, parse_math=False)
+        for number, method in enumerate(methods):
+            if (runs := curves.get((family, method))) is not None:
+                trials = np.arange(1, runs.shape[1] + 1)
+                (lines[method],) = ax.plot(trials, runs.mean(0).clip(1e-4), color=f"C{number}")
+                ax.set_xticks(trials[4::5])
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
+    write_atomically(folder / "families.png", png(figure))
 
 
 def _coverage(results: Results) -> list[str]:
@@ -99,5 +113,6 @@ def _speed(results: Results) -> list[str]:
 
 def summarise(results: Results, folder: Path) -> str:
     """Writes the pictures into `folder`, and returns the tables."""
-    parts = [*_regret(results, folder), *_coverage(results), *_paper(results, folder)]
-    return "\n".join([*parts, *_speed(results)])
+    _draw_families(results, folder)
+    regrets = [*_regret(results, "regret", "on pools"), *_regret(results, "ax", "in Ax")]
+    return "\n".join([*regrets, *_coverage(results), *_paper(results, folder), *_speed(results)])

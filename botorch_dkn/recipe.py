@@ -10,6 +10,7 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "activation": ("silu", "relu", "tanh"),
     "nu": (1.5, 2.5),
     "label_scaling": ("task", "global", "random"),
+    "warp": (True, False),
     "schedule": ("cosine", "step", "constant"),
     "keep": ("best", "last"),
 }
@@ -49,6 +50,7 @@ class Recipe:
     members: int = 4
     noise_floor: float = 1e-7
     label_scaling: str = "task"
+    warp: bool = True
     # The optimisation.
     steps: int = 500
     tasks_per_step: int = 6
@@ -103,6 +105,7 @@ RECIPES = {
         members=1,
         noise_floor=1e-4,  # GPyTorch's, which the paper's experiment ran on
         label_scaling="global",
+        warp=False,
         steps=10_000,
         tasks_per_step=1,
         batch_size=8,

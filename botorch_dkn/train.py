@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,15 +12,16 @@ from botorch_dkn._util import DKNWarning, seeded
 from botorch_dkn.calibration import calibrated
 from botorch_dkn.parameters import Parameter
 from botorch_dkn.prior import DKNPrior, contents_of
-from botorch_dkn.prior.contents import Contents, Training
+from botorch_dkn.prior.contents import Contents, Training, Twin
 from botorch_dkn.prior.family import Family
 from botorch_dkn.prior.network import Network
-from botorch_dkn.recipe import make_recipe
+from botorch_dkn.recipe import Recipe, make_recipe
 from botorch_dkn.space import resolve_space
 from botorch_dkn.tasks import SourceTask
 from botorch_dkn.training.batches import Dataset
 from botorch_dkn.training.loop import Trainer
 from botorch_dkn.training.memorize import memorize
+from botorch_dkn.training.skew import find_warp, warped
 from botorch_dkn.training.sources import Sources, prepare
 
 
@@ -39,7 +41,8 @@ def meta_train(
     """Learns from the logs of similar systems what a new one is likely to look like.
 
     Messy logs are repaired, with one `DKNWarning` that says how. Ctrl-C stops the training and
-    returns the best prior so far, also with a warning.
+    returns the best prior so far, also with a warning. Outcomes with a long tail of bad values
+    are learned twice, as they are and with that tail shortened, which takes twice as long.
 
     Args:
         tasks: One log for each past system.
@@ -81,8 +84,31 @@ def train(
     if encoder is not None:
         if not isinstance(encoder, torch.nn.Module) or options.get("members", 1) != 1:
             raise ValueError("encoder must be a torch.nn.Module, and trains with members=1.")
-        encoder, options = copy.deepcopy(encoder).to("cpu", torch.float64), options | {"members": 1}
-    settings, device = make_recipe(recipe, options), _usable(device)
+        options = options | {"members": 1}
+    settings = make_recipe(recipe, options)
+    how = recipe, settings, encoder, seed, _usable(device), progress
+    contents = _learn(sources, *how)
+    if not (settings.warp and settings.adaptive) or contents.training.interrupted:
+        return DKNPrior(contents)
+    if (warp := find_warp(sources, torch.Generator().manual_seed(int(seed)))) is None:
+        return DKNPrior(contents)
+    second = _learn(warped(sources, warp), *how)
+    if second.training.interrupted:  # a finished family is a better guide than half a twin
+        return DKNPrior(replace(contents, training=replace(contents.training, interrupted=True)))
+    return DKNPrior(replace(contents, twin=Twin(warp, second.center, second.scale, second.family)))
+
+
+def _learn(
+    sources: Sources,
+    recipe: str,
+    settings: Recipe,
+    encoder: torch.nn.Module | None,
+    seed: int,
+    device: torch.device,
+    progress: bool | None,
+) -> Contents:
+    if encoder is not None:
+        encoder = copy.deepcopy(encoder).to("cpu", torch.float64)
     rng = torch.Generator().manual_seed(int(seed))
     interrupted = False
     # The global generator is seeded too, for an encoder with dropout.
@@ -112,7 +138,7 @@ def train(
     )
     family = Family(best, memory)
     units = sources.space, sources.minimize, sources.outcome, center, scale
-    return DKNPrior(calibrated(Contents(*units, family, record), remembered))
+    return calibrated(Contents(*units, family, record), remembered)
 
 
 def _usable(device: str | torch.device) -> torch.device:

@@ -1,6 +1,8 @@
 """The curves and kernels that every hypothesis about a target is a weighted sum of."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
@@ -72,6 +74,14 @@ class Basis:
         if X.dim() == 2:
             return Features(curves, deep, plain)
         return Features(curves.unflatten(0, shape), deep.unflatten(shape), plain.unflatten(shape))
+
+    @cached_property
+    def twin(self) -> "Basis":
+        """The basis of the prior's twin, on the same settings."""
+        twin = self.contents.twin
+        assert twin is not None
+        parts = {"center": twin.center, "scale": twin.scale, "family": twin.family}
+        return Basis(replace(self.contents, **parts, twin=None), self.bridge, self._decoder)
 
     def encode(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`n x d` settings in the prior's unit cube and in the target's, and their novelty."""

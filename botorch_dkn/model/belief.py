@@ -30,6 +30,7 @@ class Belief(NamedTuple):
     hypotheses: Hypotheses
     weights: Tensor  # B x K
     observations: int
+    evidence: float  # their log density under all hypotheses, up to a constant for each
 
     def share(self, kind: int) -> float:
         """The probability of one kind of hypothesis."""
@@ -97,4 +98,5 @@ def weigh(basis: Basis, X: Tensor, y: Tensor, known_noise: Tensor) -> Belief:
     misfit = whiten(L, (y - h.forecasts(features.curves)).mT).square().sum(-2) / h.stretch**2
     volume = L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True) + len(y) * h.stretch.log()
     log_weights = h.log_prior - 0.5 * misfit - volume
-    return Belief(h, log_weights.flatten().softmax(0).view_as(log_weights), len(y))
+    weights = log_weights.flatten().softmax(0).view_as(log_weights)
+    return Belief(h, weights, len(y), float(log_weights.logsumexp((0, 1))))

@@ -15,6 +15,7 @@ from botorch_dkn.model import DKNModel
 from botorch_dkn.model.basis import Basis
 from botorch_dkn.model.belief import noise_matrices
 from botorch_dkn.model.posterior import JITTER
+from botorch_dkn.optimizer.guide import guide
 
 MOST_TRIALS = 128  # beyond this the hypotheses agree, and one process is cheaper
 MEMBERS, BLOCKS = 96, 12
@@ -38,7 +39,7 @@ class MixtureImprovement(AcquisitionFunction):
     def __init__(
         self, model: DKNModel, sign: float, pending: Tensor, eligible: Tensor | None = None
     ) -> None:
-        super().__init__(model)
+        super().__init__(model := guide(model, sign))
         self.basis, self.sign = model.covar_module.basis, sign
         (belief,), y = model.beliefs, model.train_targets
         h, n = belief.hypotheses, len(y)

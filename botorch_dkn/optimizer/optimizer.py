@@ -20,6 +20,7 @@ from botorch_dkn.model.model import basis_for
 from botorch_dkn.optimizer import policy, search
 from botorch_dkn.optimizer.acquisition import ACQUISITIONS, acquisition_for, guarded
 from botorch_dkn.optimizer.baseline import standard_gp
+from botorch_dkn.optimizer.guide import guide
 from botorch_dkn.optimizer.spread import REFERENCES, Coverage
 from botorch_dkn.optimizer.trials import Trials
 from botorch_dkn.parameters import Parameter
@@ -172,7 +173,7 @@ class DKNOptimizer:
     @property
     def trust(self) -> float:
         """The probability that this system is related to the sources. It is 0 without a prior."""
-        return 0.0 if self._prior is None else self._dkn.trust
+        return 0.0 if self._prior is None else guide(self._dkn, self._trials.sign).trust
 
     def summary(self) -> str:
         """The run so far, in one line."""

@@ -1,10 +1,12 @@
 """Everything that a prior consists of."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from botorch_dkn.prior.family import Family
 from botorch_dkn.recipe import Recipe
 from botorch_dkn.space import Space
+from botorch_dkn.warp import Warp
 
 
 @dataclass(frozen=True)
@@ -22,11 +24,21 @@ class Training:
     curve: tuple[tuple[int, float, float], ...]
 
 
+class Twin(NamedTuple):
+    """A second family, learned from warped outcomes, with their center and scale."""
+
+    warp: Warp
+    center: float
+    scale: float
+    family: Family
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """A family of curves, and the units that turn it into the user's problem.
 
-    An outcome `y` is `center + scale * z`, where `z` is what the family models.
+    An outcome `y` is `center + scale * z`, where `z` is what the family models. A history with a
+    long tail of bad outcomes also gives a twin, which guides the search and makes no predictions.
     """
 
     space: Space
@@ -36,6 +48,7 @@ class Contents:
     scale: float
     family: Family
     training: Training
+    twin: Twin | None = None
 
     @property
     def recipe(self) -> Recipe:

@@ -83,3 +83,9 @@ class Family:
         # A cache made in inference mode could never take part in a gradient again.
         with torch.inference_mode(False), torch.no_grad():
             return self.deep(self.memory.anchors)[1]
+
+    @cached_property
+    def anchor_curves(self) -> Tensor:
+        """The `M x P` curves at the memory's anchor points."""
+        with torch.no_grad():
+            return self(self.memory.anchors)[0]

@@ -1,6 +1,5 @@
 """A prior as a safetensors file. docs/file-format.md specifies it."""
 
-import copy
 import hashlib
 import json
 import math
@@ -15,28 +14,21 @@ from torch import Tensor
 from botorch_dkn._util import FilePath
 from botorch_dkn.limits import MAX_PRIOR_BYTES, check_limit
 from botorch_dkn.parameters import Categorical, Integer, Real
-from botorch_dkn.prior.contents import Contents, Training
-from botorch_dkn.prior.family import CALIBRATED_AT, Family, Memory
-from botorch_dkn.prior.network import Network, encoder_width, weight_shapes
+from botorch_dkn.prior.contents import Contents, Training, Twin
+from botorch_dkn.prior.tensors import family_from, tensors_of
 from botorch_dkn.recipe import Recipe
 from botorch_dkn.space import Space
+from botorch_dkn.warp import Warp
 
 FORMAT, FORMAT_VERSION = "botorch_dkn.prior", 1
-MAX_HEADER_BYTES, MAX_SOURCES, MAX_ANCHORS = 8 * 2**20, 256, 1024
+MAX_HEADER_BYTES, TWIN = 8 * 2**20, "twin."
 KINDS: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 RESTORE = "Restore it from a backup, or train the prior again."
 
 
 def to_bytes(contents: Contents) -> bytes:
     """The file's content. The same prior always gives the same bytes."""
-    network, memory = contents.family.network, contents.family.memory
-    groups = {"network": network.weights, "memory": memory.tensors()}
-    groups["encoder"] = {} if network.encoder is None else network.encoder.state_dict()
-    tensors = {
-        f"{group}.{name}": tensor.detach().contiguous().clone()
-        for group, members in groups.items()
-        for name, tensor in members.items()
-    }
+    network, tensors = contents.family.network, tensors_of(contents.family, "")
     unlimited = contents.recipe.max_grad_norm == math.inf  # JSON has no infinity
     described = {
         "space": [{"kind": type(p).__name__.lower(), **asdict(p)} for p in contents.space],
@@ -50,6 +42,9 @@ def to_bytes(contents: Contents) -> bytes:
         "training": asdict(contents.training),
         "encoder": None if network.encoder is None else type(network.encoder).__name__,
     }
+    if (twin := contents.twin) is not None:
+        tensors |= tensors_of(twin.family, TWIN)
+        described["twin"] = {"warp": asdict(twin.warp), "center": twin.center, "scale": twin.scale}
     metadata = {key: json.dumps(value) for key, value in described.items()}
     metadata |= {"format": FORMAT, "format_version": str(FORMAT_VERSION)}
     header, data = _split(safetensors.torch.save(tensors))
@@ -132,30 +127,11 @@ def _metadata(content: bytes, name: str) -> tuple[dict[str, str], bytes]:
 def _rebuild(
     metadata: dict[str, str], tensors: dict[str, Tensor], encoder: torch.nn.Module | None
 ) -> Contents:
-    def group(prefix: str) -> dict[str, Tensor]:
-        return {k.removeprefix(prefix): t for k, t in tensors.items() if k.startswith(prefix)}
-
     space = Space(KINDS[p.pop("kind")](**p) for p in json.loads(metadata["space"]))
     options = json.loads(metadata["recipe"])
-    recipe = Recipe(**options | {"max_grad_norm": options["max_grad_norm"] or math.inf})
-    if encoder is not None:
-        encoder = copy.deepcopy(encoder).to("cpu", torch.float64).requires_grad_(False)
-        encoder.load_state_dict(group("encoder."))
-    weights, memory = group("network."), Memory(**group("memory."))
-    _check(weights, weight_shapes(recipe, space.width, encoder_width(encoder, space.width)))
-    M, K = memory.expansion.shape
-    if M > MAX_ANCHORS or K > MAX_SOURCES or not (M > 0) == (K > 0) == recipe.adaptive:
-        raise ValueError(f"it has {M} anchors and {K} sources")
-    shapes: dict[str, Any] = {"anchors": (M, space.width), "expansion": (M, K)}
-    shapes |= dict.fromkeys(("offsets", "scales", "spans"), (K,))
-    _check(
-        memory.tensors(), shapes | {"mean_level": (), "noise": (), "widths": (len(CALIBRATED_AT),)}
-    )
+    limit = options["max_grad_norm"] or math.inf
+    recipe = Recipe(**{"warp": False} | options | {"max_grad_norm": limit})
     outcome, record = json.loads(metadata["outcome"]), json.loads(metadata["training"])
-    center, scale = float(outcome["center"]), float(outcome["scale"])
-    positive = torch.cat([memory.scales, memory.spans, memory.widths, memory.noise[None]])
-    if not (math.isfinite(center) and 0 < scale < math.inf and (positive > 0).all()):
-        raise ValueError("a scale is not a positive number")
     training = Training(
         recipe=str(record["recipe"]),
         **{key: int(record[key]) for key in ("seed", "tasks", "rows", "steps")},
@@ -164,16 +140,18 @@ def _rebuild(
         interrupted=bool(record["interrupted"]),
         curve=tuple((int(step), float(a), float(b)) for step, a, b in record["curve"]),
     )
-    family = Family(Network(recipe, weights, encoder), memory)
-    curves, embedding = family(space.encode(space.bounds))
-    if not (curves.abs().max() < 1e100 and embedding.variance().max() < 1e100):
-        raise ValueError("its weights overflow")
+    family, twin = family_from(tensors, "", recipe, space, encoder), None
+    if "twin" in metadata:
+        stored = json.loads(metadata["twin"])
+        second = family_from(tensors, TWIN, recipe, space, encoder)
+        twin = Twin(Warp(**stored["warp"]), *_units(stored), second)
     name = None if outcome["name"] is None else str(outcome["name"])
-    return Contents(space, bool(outcome["minimize"]), name, center, scale, family, training)
+    minimize = bool(outcome["minimize"])
+    return Contents(space, minimize, name, *_units(outcome), family, training, twin)
 
 
-def _check(tensors: dict[str, Tensor], shapes: dict[str, Any]) -> None:
-    if {name: t.shape for name, t in tensors.items()} != shapes:
-        raise ValueError("its tensors do not have the shapes that its recipe and space imply")
-    if not all(t.dtype == torch.float64 and t.isfinite().all() for t in tensors.values()):
-        raise ValueError("its tensors are not finite float64 numbers")
+def _units(stored: dict[str, Any]) -> tuple[float, float]:
+    center, scale = float(stored["center"]), float(stored["scale"])
+    if not (math.isfinite(center) and 0 < scale < math.inf):
+        raise ValueError("a scale is not a positive number")
+    return center, scale

@@ -1,5 +1,7 @@
 """Logs of past tuning runs on simulated systems."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -34,6 +36,7 @@ def source_tasks(
         raise ValueError(f"n_tasks is {n_tasks} and n_trials {n_trials}. Give at least 1 of each.")
     rng = np.random.default_rng([seed, 2])
     space, tasks = family.space, []
+    log = partial(SourceTask, space=space, outcome=family.outcome, minimize=family.minimize)
     for number in range(1, n_tasks + 1):
         system = family.sample(int(rng.integers(2**62)), noise=noise)
         U = torch.from_numpy(rng.random(((n_trials + 1) // 2, len(space))))
@@ -42,10 +45,7 @@ def source_tasks(
             merit = -Y[:, 0] if family.minimize else Y[:, 0]
             batch = _upper_confidence(U, merit, min(BATCH, n_trials - len(U)), rng)
             U, Y = torch.cat([U, batch]), torch.cat([Y, system(space.from_unit(batch))])
-        name = f"system {number}"
-        tasks.append(
-            SourceTask(space.from_unit(U), Y, name=name, space=space, outcome=family.outcome)
-        )
+        tasks.append(log(space.from_unit(U), Y, name=f"system {number}"))
     return tasks
 
 
