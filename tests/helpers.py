@@ -35,6 +35,19 @@ def bowl_tasks(n_tasks=10, rows=30, seed=0):
     return tasks
 
 
+def steep_cost(X, centre=(0.68, 0.33)):
+    """Its minimum is 1, at `centre`, and it grows a hundredfold towards the far corner."""
+    return (5 * (X - torch.tensor(centre).to(X)).norm(dim=-1, keepdim=True)).exp()
+
+
+def steep_tasks(n_tasks=10, rows=30):
+    rng = np.random.default_rng(0)
+    logs = [(points(rows, seed), rng.normal((0.7, 0.3), 0.08)) for seed in range(n_tasks)]
+    noise = rng.lognormal(0, 0.05, (n_tasks, rows, 1))
+    pairs = zip(logs, torch.from_numpy(noise), strict=True)
+    return [SourceTask(X, steep_cost(X, c) * e, minimize=True) for (X, c), e in pairs]
+
+
 def mixed_cost(gain, horizon, mode, shift=0.1):
     """Its minimum is 1, in mode 'normal' with a horizon of 12 and a gain of 10 ** (0.5 + shift)."""
     extra = {"eco": 1.0, "normal": 0.0, "fast": 2.0}.get(mode, 0.5)

@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 from botorch_dkn import Categorical, DKNModel, DKNOptimizer, Integer, Real
 from botorch_dkn.optimizer.mixture import GREED, MixtureImprovement, log_improvement
+from botorch_dkn.optimizer.policy import _is_on_par
 from botorch_dkn.systems import PaperSystem
 from tests.helpers import MIXED, UNIT, bowl, mixed_costs, points, tune
 
@@ -156,6 +157,12 @@ def test_a_surprising_first_outcome_sends_the_second_trial_far_away(prior):
         return torch.pdist(optimizer.X).item()
 
     assert step(bowl) < 0.3 < step(lambda X: 3 * bowl(X) - 5)
+
+
+def test_a_best_outcome_like_the_sources_is_on_par_and_others_are_not(prior):
+    X = torch.tensor([[0.68, 0.33]], dtype=torch.float64)
+    models = [DKNModel(X, bowl(X) + shift, prior=prior) for shift in (-1, 0, 1)]
+    assert [_is_on_par(model, 1.0) for model in models] == [False, True, False]
 
 
 def test_flat_outcomes_spread_the_trials(prior):

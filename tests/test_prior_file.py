@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, meta_train
 from botorch_dkn.prior import contents_of
 from botorch_dkn.prior.file import _checksum, _split, from_bytes, to_bytes
-from tests.helpers import FIXTURES, MIXED, UNIT, bowl_tasks, mixed_costs, tune
+from tests.helpers import FIXTURES, MIXED, UNIT, mixed_costs, steep_tasks, tune
 
 STORED = (FIXTURES / "prior-v1.safetensors").read_bytes()
 
@@ -23,9 +23,9 @@ def forecast(prior):
     return torch.cat([posterior.mean, posterior.variance])
 
 
-def rewritten(change):
+def rewritten(change, content=STORED):
     """The stored file with its metadata changed and a checksum to match."""
-    header, data = _split(STORED)
+    header, data = _split(content)
     metadata = header["__metadata__"]
     del metadata["sha256"]
     change(metadata)
@@ -55,13 +55,25 @@ def test_version_1_opens_whole():
     assert tune(DKNOptimizer(prior), mixed_costs, 3, candidates=MIXED.sample(300, 0)) < 1.3
 
 
+def test_version_1_with_widths_and_a_twin_opens_whole():
+    contents = contents_of(DKNPrior.load(FIXTURES / "prior-v1-twin.safetensors"))
+    stored, twin = json.loads((FIXTURES / "prior-v1-twin.json").read_text()), contents.twin
+    curves = twin.center + twin.scale * twin.family(torch.tensor(stored["X"], dtype=float))[0]
+    assert curves.flatten().tolist() == pytest.approx(stored["curves"], abs=1e-6)
+    assert twin.warp(torch.tensor([0.0, 2.0, 50.0])).tolist() == pytest.approx(stored["warped"])
+    assert contents.family.memory.widths.tolist() == stored["widths"]
+
+
 def test_a_custom_encoder_is_supplied_on_loading(tmp_path):
     def encoder(width=8):
         return torch.nn.Sequential(torch.nn.Linear(2, width), torch.nn.Dropout(), torch.nn.Tanh())
 
-    prior = meta_train(bowl_tasks(4), bounds=UNIT, encoder=encoder(), steps=10)
+    prior = meta_train(steep_tasks(4), bounds=UNIT, encoder=encoder(), steps=10)
     prior.save(path := tmp_path / "prior.safetensors")
-    assert torch.allclose(forecast(DKNPrior.load(path, encoder=encoder())), forecast(prior))
+    loaded = DKNPrior.load(path, encoder=encoder())
+    assert torch.allclose(forecast(loaded), forecast(prior))
+    twins = [contents_of(p).twin.family(UNIT)[0] for p in (loaded, prior)]
+    assert torch.allclose(*twins)
     with pytest.raises(ValueError, match="encoder=module"):
         DKNPrior.load(path)
     with pytest.raises(ValueError, match="architecture"):
@@ -133,3 +145,20 @@ def test_any_metadata_is_refused_or_gives_finite_predictions(section, which, val
     X = prior.space.sample(2, 0)
     assert DKNModel(X[:0], X[:0, :1], prior=prior).posterior(X).variance.isfinite().all()
     assert "DKNPrior" in str(prior)
+
+
+@settings(max_examples=100)
+@given(st.sampled_from(["warp", "sign", "best", "width", "center", "scale"]), ANYTHING)
+def test_any_twin_is_refused_or_can_guide_a_trial(key, value):
+    def change(metadata):
+        twin = json.loads(metadata["twin"])
+        (twin if key in twin else twin["warp"])[key] = value
+        metadata["twin"] = json.dumps(twin)
+
+    content = rewritten(change, (FIXTURES / "prior-v1-twin.safetensors").read_bytes())
+    try:
+        optimizer = DKNOptimizer(DKNPrior(from_bytes(content, "file")))
+    except ValueError:
+        return
+    optimizer.tell(UNIT, [40.0, 30.0])
+    assert optimizer.ask(candidates=UNIT / 2 + 0.25).shape == (1, 2)

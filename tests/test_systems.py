@@ -52,5 +52,6 @@ def test_a_leaky_building_costs_more():
 def test_logs_repeat_and_their_optimised_half_is_better(family):
     first, again = (source_tasks(family, 3, 30, seed=1) for _ in range(2))
     assert all(torch.equal(a.Y, b.Y) for a, b in zip(first, again, strict=True))
+    assert {task.minimize for task in first} == {family.minimize}
     cost = torch.cat([task.Y for task in first], dim=1) * (1 if family.minimize else -1)
     assert cost[15:].median() < cost[:15].median()

@@ -80,8 +80,10 @@ class Basis:
         """The basis of the prior's twin, on the same settings."""
         twin = self.contents.twin
         assert twin is not None
-        parts = {"center": twin.center, "scale": twin.scale, "family": twin.family}
-        return Basis(replace(self.contents, **parts, twin=None), self.bridge, self._decoder)
+        contents = replace(
+            self.contents, center=twin.center, scale=twin.scale, family=twin.family, twin=None
+        )
+        return Basis(contents, self.bridge, self._decoder)
 
     def encode(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`n x d` settings in the prior's unit cube and in the target's, and their novelty."""

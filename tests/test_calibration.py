@@ -1,0 +1,36 @@
+"""The intervals of a prior on systems that it has not seen."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from botorch_dkn import DKNModel, SourceTask, meta_train
+from botorch_dkn.prior import contents_of
+from tests.helpers import UNIT, bowl_tasks
+
+
+def noisy_bowls(n_tasks, seed):
+    rng = np.random.default_rng(seed)
+    tasks = bowl_tasks(n_tasks, 40, seed)
+    return [SourceTask(t.X, t.Y.numpy() + rng.normal(0, 0.05, (40, 1))) for t in tasks]
+
+
+@pytest.fixture(scope="module")
+def noisy_prior():
+    return meta_train(noisy_bowls(20, seed=0), bounds=UNIT, steps=150)
+
+
+@pytest.mark.parametrize("n", [0, 3, 10])
+def test_90_percent_intervals_hold_about_that_much(noisy_prior, n):
+    inside = []
+    for task in noisy_bowls(60, seed=1):
+        model = DKNModel(task.X[:n], task.Y[:n], prior=noisy_prior)
+        forecast = model.posterior(task.X[n:], observation_noise=True)
+        errors = (forecast.mean - task.Y[n:]).abs() / forecast.variance.sqrt()
+        inside.append((errors < norm.ppf(0.95)).double().mean().item())
+    assert 0.85 < np.mean(inside) < 0.95
+
+
+def test_two_sources_are_too_few_to_size_intervals_by():
+    prior = meta_train(bowl_tasks(2), bounds=UNIT, steps=5)
+    assert contents_of(prior).family.memory.widths.tolist() == [1, 1, 1, 1]
