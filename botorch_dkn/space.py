@@ -87,7 +87,7 @@ class Space(tuple[Parameter, ...]):
         X = self.from_unit(U)
         for i, p in enumerate(self):
             if isinstance(p, Categorical) or (isinstance(p, Integer) and not p.log):
-                X[:, i] = (p.lower + U[:, i] * (p.upper - p.lower + 1)).floor()
+                X[:, i] = (float(p.lower) + U[:, i] * float(p.upper - p.lower + 1)).floor()
         return self.snap(X)
 
     # What follows is used inside the package and is not part of its public API.

@@ -6,7 +6,7 @@ import os
 import pytest
 import safetensors.torch
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, meta_train
@@ -131,6 +131,7 @@ ANYTHING = st.recursive(
 
 @settings(max_examples=300)
 @given(st.sampled_from(["space", "recipe", "outcome", "training"]), st.integers(0, 50), ANYTHING)
+@example("space", 49, 2.0**64)
 def test_any_metadata_is_refused_or_gives_finite_predictions(section, which, value):
     def change(metadata):
         fields = json.loads(metadata[section])
@@ -149,6 +150,7 @@ def test_any_metadata_is_refused_or_gives_finite_predictions(section, which, val
 
 @settings(max_examples=100)
 @given(st.sampled_from(["warp", "sign", "best", "width", "center", "scale"]), ANYTHING)
+@example("best", False)
 def test_any_twin_is_refused_or_can_guide_a_trial(key, value):
     def change(metadata):
         twin = json.loads(metadata["twin"])

@@ -144,7 +144,8 @@ def _rebuild(
     if "twin" in metadata:
         stored = json.loads(metadata["twin"])
         second = family_from(tensors, TWIN, recipe, space, encoder)
-        twin = Twin(Warp(**stored["warp"]), *_units(stored), second)
+        warp = Warp(*(float(stored["warp"][key]) for key in ("sign", "best", "width")))
+        twin = Twin(warp, *_units(stored), second)
     name = None if outcome["name"] is None else str(outcome["name"])
     minimize = bool(outcome["minimize"])
     return Contents(space, minimize, name, *_units(outcome), family, training, twin)
