@@ -31,29 +31,33 @@ def matern_with_slope(squared: Tensor, nu: float) -> tuple[Tensor, Tensor]:
 
 
 class _Matern(torch.autograd.Function):
-    """Matérn correlation of squared distances.
+    """Matérn correlations of two sets of points.
 
     The derivative is written out because it is finite at distance zero, where autograd's square
-    root is not, and because one node is several times faster than a dozen.
+    root is not, and because one node is several times faster than two dozen.
     """
 
     @staticmethod
-    def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
-        value, slope = matern_with_slope(squared, nu)
-        ctx.factor = SLOPE_FACTOR[nu]
-        ctx.save_for_backward(slope)
+    def forward(ctx: Any, a: Tensor, b: Tensor, nu: float) -> Tensor:
+        norms = (a * a).sum(-1, keepdim=True) + (b * b).sum(-1).unsqueeze(-2)
+        value, slope = matern_with_slope(torch.add(norms, a @ b.mT, alpha=-2), nu)
+        ctx.factor = 2 * SLOPE_FACTOR[nu]
+        ctx.save_for_backward(a, b, slope)
         return value
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return (grad * ctx.saved_tensors[0]).mul_(ctx.factor), None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        a, b, slope = ctx.saved_tensors
+        pull = (grad * slope).mul_(ctx.factor)
+        d_a = a * pull.sum(-1, keepdim=True) - pull @ b if ctx.needs_input_grad[0] else None
+        d_b = b * pull.sum(-2).unsqueeze(-1) - pull.mT @ a if ctx.needs_input_grad[1] else None
+        return d_a, d_b, None  # autograd sums over any dimension that was broadcast
 
 
 def matern(a: Tensor, b: Tensor, nu: float = 2.5) -> Tensor:
     """The `... x n x m` correlations of two sets of points, with unit length scale."""
-    norms = (a * a).sum(-1, keepdim=True) + (b * b).sum(-1).unsqueeze(-2)
-    return _Matern.apply(torch.add(norms, a @ b.mT, alpha=-2), nu)
+    return _Matern.apply(a, b, nu)
 
 
 class Embedding(NamedTuple):
@@ -77,6 +81,8 @@ class Embedding(NamedTuple):
 
     def covariance(self, other: "Embedding") -> Tensor:
         """The `... x n x m` kernel matrix."""
+        if self.features.shape[-1] == 0 and self.points.shape[-3] == 1:  # the paper's kernel
+            return self.terms(other).squeeze(-3)
         K = self.features @ other.features.mT
         if K.numel() < TERM_BY_TERM:
             return K + self.terms(other).sum(-3)

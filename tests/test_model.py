@@ -52,6 +52,9 @@ def test_the_matern_kernel_is_gpytorchs(nu):
     a, b = points(6).requires_grad_(), points(4, 1)
     assert torch.allclose(matern(a, b, nu), kernel(a, b).to_dense(), atol=1e-7)
     assert torch.autograd.gradcheck(lambda x: matern(x, x, nu), a, atol=1e-6)
+    stacked = points(12, 2).view(3, 4, 2).requires_grad_()
+    for pair in ((a, stacked), (stacked, a), (a, b), (b, a)):
+        assert torch.autograd.gradcheck(lambda x, y: matern(x, y, nu), pair, atol=1e-6)
 
 
 def test_the_papers_recipe_is_the_plain_gpytorch_model(paper_recipe_prior):

@@ -15,6 +15,7 @@ from botorch_dkn.prior import contents_of
 from botorch_dkn.prior.file import to_bytes
 from botorch_dkn.prior.network import Network
 from botorch_dkn.recipe import RECIPES
+from botorch_dkn.training.adam import AdamW
 from botorch_dkn.training.batches import Batch
 from botorch_dkn.training.likelihood import fit
 from botorch_dkn.training.loop import step_size_factor
@@ -50,6 +51,19 @@ def test_the_gradient_matches_finite_differences(name):
             losses.append(fit(network, batch).loss.sum().item())
         slope = (losses[0] - losses[1]) / 2e-7
         assert (gradient * direction).sum().item() == pytest.approx(slope, rel=1e-3, abs=1e-5)
+
+
+def test_weights_move_as_under_torchs_own_adamw():
+    ours, theirs = ([points(3, seed).requires_grad_() for seed in range(3)] for _ in range(2))
+    adam, reference = AdamW(ours, 0.5, 0.99), torch.optim.AdamW(theirs, 1, (0.9, 0.99), 1e-8, 0.5)
+    for step, rate in enumerate((0.1, 0.05, 0.2, 0.01)):
+        reference.zero_grad()
+        for weights in (ours, theirs):  # one is used at every step, one at times, and one never
+            sum(weight.sin().sum() for weight in weights[: 1 + step % 2]).backward()
+        reference.param_groups[0]["lr"] = rate
+        reference.step()
+        adam.step(rate)
+    assert torch.allclose(torch.stack(ours), torch.stack(theirs), rtol=0, atol=1e-12)
 
 
 def test_the_papers_recipe_has_the_published_settings(paper_recipe_prior):

@@ -1,5 +1,6 @@
 """Scales the tasks' outcomes and draws batches from them, whatever their sizes."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from botorch_dkn.recipe import Recipe
 from botorch_dkn.training.sources import Log, Sources
 
 TRUSTED_ROWS = 8  # a shorter log's spread is pulled towards that of the others
+DRAWN_AHEAD = 20  # batches drawn in one go, which is faster than one between each two steps
 
 
 class Batch(NamedTuple):
@@ -67,10 +69,14 @@ class Dataset:
         orders = torch.stack([torch.cat([turn, order[long:]]) for turn in turns])
         return orders[:, held:], orders[:, :held]
 
-    def draw(self, tasks: Tensor) -> Batch:
-        """A training batch from `E x tasks` eligible tasks. Short logs are drawn less often."""
+    def draw(self, tasks: Tensor, count: int) -> Iterator[Batch]:
+        """Training batches from `E x tasks` eligible tasks. Short logs are drawn less often."""
+        weights = self.sizes[tasks].clamp_max(self.recipe.batch_size).double()
+        for left in range(count, 0, -DRAWN_AHEAD):
+            yield from [self._batch(tasks, weights) for _ in range(min(left, DRAWN_AHEAD))]
+
+    def _batch(self, tasks: Tensor, weights: Tensor) -> Batch:
         recipe = self.recipe
-        weights = self.sizes[tasks].clamp_max(recipe.batch_size).double()
         chosen = weights.multinomial(min(recipe.tasks_per_step, tasks.shape[1]), generator=self.rng)
         batch = self.rows(tasks.gather(1, chosen), recipe.batch_size)
         if recipe.label_scaling != "random":

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from botorch_dkn.prior.network import KERNEL_WEIGHTS, Network
 from botorch_dkn.recipe import Recipe
+from botorch_dkn.training.adam import AdamW
 from botorch_dkn.training.batches import Batch, Dataset
 from botorch_dkn.training.likelihood import fit
 
@@ -31,16 +32,12 @@ class Trainer:
     def run(self, progress: bool | None) -> None:
         """Trains until the steps run out or no member has improved for a while."""
         recipe, weights, encoder = self.recipe, self.network.weights, self.network.encoder
-        kernel = [w.requires_grad_() for name, w in weights.items() if name in KERNEL_WEIGHTS]
-        layers = [w.requires_grad_() for name, w in weights.items() if name not in KERNEL_WEIGHTS]
+        kernel = [w for name, w in weights.items() if name in KERNEL_WEIGHTS]
+        layers = [w for name, w in weights.items() if name not in KERNEL_WEIGHTS]
         layers += [] if encoder is None else [p for p in encoder.parameters() if p.requires_grad]
-        groups = [
-            {"params": layers, "weight_decay": recipe.weight_decay},
-            {"params": kernel, "weight_decay": 0.0},
-        ]
         # A short memory for Adam's second moment suits the few hundred steps of a cosine schedule.
-        betas = (0.9, 0.99 if recipe.schedule == "cosine" else 0.999)
-        optimizer = torch.optim.AdamW(groups, betas=betas, fused=True)
+        beta2 = 0.99 if recipe.schedule == "cosine" else 0.999
+        for_layers, for_kernel = AdamW(layers, recipe.weight_decay, beta2), AdamW(kernel, 0, beta2)
         trained, scored = self.data.folds()
         held_out = self.data.rows(scored[:, :SCORED_TASKS], SCORED_ROWS)
         lowest = torch.full((recipe.members,), math.inf, dtype=torch.float64)
@@ -48,11 +45,10 @@ class Trainer:
         if encoder is not None:
             encoder.train()
         with _progress_bar(recipe.steps, progress) as bar:
-            for step in range(recipe.steps):
-                rates = (recipe.encoder_lr, recipe.kernel_lr)
-                for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                    group["lr"] = rate * step_size_factor(recipe, step)
-                losses.append(self._step(self.network, optimizer, self.data.draw(trained)))
+            for step, batch in enumerate(self.data.draw(trained, recipe.steps)):
+                losses.append(self._differentiate(self.network, batch))
+                for_layers.step(recipe.encoder_lr * step_size_factor(recipe, step))
+                for_kernel.step(recipe.kernel_lr * step_size_factor(recipe, step))
                 self.steps = step + 1
                 if self.steps % recipe.check_every and self.steps < recipe.steps:
                     continue
@@ -67,19 +63,18 @@ class Trainer:
                     break
             self._calibrate()
 
-    def _step(self, network: Network, optimizer: torch.optim.Optimizer, batch: Batch) -> float:
+    def _differentiate(self, network: Network, batch: Batch) -> float:
+        """Gives the weights their clipped gradients, and returns the loss for each row."""
         recipe, weights = self.recipe, network.weights
         result, rows = fit(network, batch), float(batch.mask.sum())
         objective = result.surrogate * (recipe.members / rows)
         if "gate" in weights:
             objective = objective + recipe.sparsity * weights["gate"].exp().sum()
-        optimizer.zero_grad()
         objective.backward()
         if recipe.max_grad_norm < math.inf:
             _clip_each_member((w.grad for w in weights.values()), recipe.max_grad_norm)
             if network.encoder is not None:
                 torch.nn.utils.clip_grad_norm_(network.encoder.parameters(), recipe.max_grad_norm)
-        optimizer.step()
         return float(result.loss.sum()) / rows
 
     @torch.no_grad()
@@ -103,11 +98,11 @@ class Trainer:
     def _calibrate(self) -> None:
         """Refits the base kernel on all tasks: stopping the networks early stops it too early."""
         network, steps = _snapshot(self.best), self.recipe.calibration_steps
-        optimizer = torch.optim.Adam([network.weights[k].requires_grad_() for k in CALIBRATED])
+        optimizer = AdamW([network.weights[name] for name in CALIBRATED])
         everything = torch.arange(len(self.data)).expand(self.recipe.members, -1)
-        for step in range(steps):
-            optimizer.param_groups[0]["lr"] = CALIBRATION_LR * (1 - step / steps)
-            self._step(network, optimizer, self.data.draw(everything))
+        for step, batch in enumerate(self.data.draw(everything, steps)):
+            self._differentiate(network, batch)
+            optimizer.step(CALIBRATION_LR * (1 - step / steps))
         self.best = _snapshot(network)
 
 
