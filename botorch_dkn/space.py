@@ -84,10 +84,10 @@ class Space(tuple[Parameter, ...]):
     def sample(self, n: int, seed: int) -> Tensor:
         """`n` evenly spread settings, each whole value with its fair share."""
         U = torch.quasirandom.SobolEngine(len(self), True, seed).draw(n, dtype=torch.float64)
-        X = self.from_unit(U)
+        X, (lower, upper) = self.from_unit(U), self.bounds
         for i, p in enumerate(self):
             if isinstance(p, Categorical) or (isinstance(p, Integer) and not p.log):
-                X[:, i] = (float(p.lower) + U[:, i] * float(p.upper - p.lower + 1)).floor()
+                X[:, i] = (lower[i] + U[:, i] * (upper[i] - lower[i] + 1)).floor()
         return self.snap(X)
 
     # What follows is used inside the package and is not part of its public API.

@@ -134,6 +134,13 @@ def test_the_baseline_is_a_single_task_gp():
     assert optimizer.origins[:4] == ["random"] * 3 + ["gp"]
 
 
+@pytest.mark.parametrize("lower, upper", [(0, 2**64), (2**64, 2**64 + 4096)])
+def test_integer_bounds_may_exceed_64_bits(lower, upper):
+    optimizer = DKNOptimizer(None, space=[Integer("n", lower, upper)], seed=0)
+    optimizer.tell([[float(lower)]] * 3, [0.0, 1.0, 2.0])
+    assert lower <= optimizer.ask().item() <= upper
+
+
 def test_misleading_history_is_abandoned(prior):
     def elsewhere(X):
         return (

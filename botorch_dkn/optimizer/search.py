@@ -22,7 +22,10 @@ def all_settings(space: Space) -> Tensor | None:
         return None
     if math.prod(p.upper - p.lower + 1 for p in space) > ENUMERATED:
         return None
-    axes = [torch.arange(p.lower, p.upper + 1, dtype=torch.float64) for p in space]
+    axes = [
+        lower + torch.arange(upper - lower + 1, dtype=torch.float64)
+        for lower, upper in space.bounds.T.tolist()
+    ]
     return torch.cartesian_prod(*axes).view(-1, len(space))
 
 
@@ -106,7 +109,7 @@ def _sweep(acquisition: AcquisitionFunction, space: Space, x: Tensor, visited: T
         grid = Space([p]).from_unit(torch.linspace(0, 1, size, dtype=torch.float64)[:, None])
         values = torch.cat([grid[:, 0], x[0, i] + torch.arange(-8, 9)]).round().unique()
         moves = x.repeat(len(values), 1)
-        moves[:, i] = values.clamp(p.lower, p.upper)
+        moves[:, i] = values.clamp(*space.bounds[:, i])
         value = scores(acquisition, moves, len(visited))
         x = moves[value.masked_fill(is_among(space, moves, visited), -math.inf).argmax(), None]
     return x
