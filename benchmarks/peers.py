@@ -12,8 +12,8 @@ from torch import Tensor
 
 from benchmarks.families import Draw
 from botorch_dkn import DKNOptimizer, DKNPrior, meta_train
-from botorch_dkn.optimizer.baseline import standard_gp
-from botorch_dkn.optimizer.mixture import log_improvement
+from botorch_dkn.decision.mixture import log_improvement
+from botorch_dkn.model.baseline import standard_gp
 
 # Given a pool, the rows tried and their readings, the next row.
 Picker = Callable[[Tensor, list[int], Tensor], int]

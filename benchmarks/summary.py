@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from botorch_dkn._util import write_atomically
+from botorch_dkn.diagnostics.report import png
 from botorch_dkn.plots import plot_regret
-from botorch_dkn.report import png
 
 Results = dict[tuple, dict]
 

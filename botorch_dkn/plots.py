@@ -15,8 +15,8 @@ from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.model import DKNModel
 from botorch_dkn.model.posterior import marginals
 from botorch_dkn.optimizer import DKNOptimizer
-from botorch_dkn.parameters import Categorical, Integer
 from botorch_dkn.prior import DKNPrior
+from botorch_dkn.space.parameters import Categorical, Integer
 
 __all__ = ["plot_calibration", "plot_regret", "plot_slice", "plot_training"]
 

@@ -12,8 +12,8 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from botorch_dkn import Categorical, DKNModel, DKNOptimizer, Integer, Real
-from botorch_dkn.optimizer.mixture import GREED, MixtureImprovement, log_improvement
-from botorch_dkn.optimizer.policy import _is_on_par
+from botorch_dkn.decision.mixture import GREED, MixtureImprovement, log_improvement
+from botorch_dkn.decision.policy import _is_on_par
 from botorch_dkn.systems import PaperSystem
 from tests.helpers import MIXED, UNIT, bowl, mixed_costs, points, tune
 

@@ -7,11 +7,11 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_dkn.decision.acquisition import uses_mixture
+from botorch_dkn.decision.mixture import MixtureImprovement, opening_merit
+from botorch_dkn.decision.spread import REFERENCES, Coverage
+from botorch_dkn.history.trials import Trials
 from botorch_dkn.model import DKNModel
-from botorch_dkn.optimizer.acquisition import uses_mixture
-from botorch_dkn.optimizer.mixture import MixtureImprovement, opening_merit
-from botorch_dkn.optimizer.spread import REFERENCES, Coverage
-from botorch_dkn.optimizer.trials import Trials
 
 
 class Problem(NamedTuple):

@@ -11,10 +11,10 @@ from ax.core.search_space import SearchSpace
 from torch import Tensor
 
 from botorch_dkn.model.basis import Basis
-from botorch_dkn.model.bridge import Bridge
-from botorch_dkn.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.prior.contents import Contents
 from botorch_dkn.space import Space
+from botorch_dkn.space.matching import Bridge
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 
 Tunable: TypeAlias = RangeParameter | ChoiceParameter
 

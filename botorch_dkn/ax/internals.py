@@ -28,9 +28,9 @@ from botorch_dkn._util import quiet, seeded, warn
 from botorch_dkn.ax.acquisition import Problem, coverage, own_acquisition
 from botorch_dkn.ax.storage import Priors
 from botorch_dkn.ax.target import Target
-from botorch_dkn.optimizer.acquisition import guarded
-from botorch_dkn.optimizer.search import RESTARTS, is_among
-from botorch_dkn.optimizer.trials import Trials
+from botorch_dkn.decision.acquisition import guarded
+from botorch_dkn.decision.search import RESTARTS, is_among
+from botorch_dkn.history.trials import Trials
 
 FORMAT_VERSION = 1
 

@@ -15,10 +15,10 @@ from botorch_dkn._util import listing, warn
 from botorch_dkn.ax.coordinates import declared, fixed_values
 from botorch_dkn.ax.internals import experiment_of
 from botorch_dkn.ax.target import completed_results
-from botorch_dkn.limits import MAX_TABLE_BYTES, check_limit
-from botorch_dkn.parameters import Categorical, Parameter
+from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
+from botorch_dkn.history.task import SourceTask
 from botorch_dkn.space import Space
-from botorch_dkn.tasks import SourceTask
+from botorch_dkn.space.parameters import Categorical, Parameter
 
 
 def tasks_from_experiments(experiments: Any, metric: str | None = None) -> list[SourceTask]:

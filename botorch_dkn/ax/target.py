@@ -13,9 +13,9 @@ from torch import Tensor
 from botorch_dkn._util import listing
 from botorch_dkn.ax.coordinates import Coordinates
 from botorch_dkn.ax.storage import Priors, loaded
+from botorch_dkn.decision import policy
+from botorch_dkn.history.trials import Trials
 from botorch_dkn.model import DKNModel
-from botorch_dkn.optimizer import policy
-from botorch_dkn.optimizer.trials import Trials
 from botorch_dkn.prior import DKNPrior, contents_of
 
 

@@ -3,7 +3,7 @@
 import argparse
 from importlib.metadata import version
 
-from botorch_dkn.recipe import RECIPES
+from botorch_dkn.prior.recipe import RECIPES
 
 _EXAMPLES = {
     "demo": ["demo"],

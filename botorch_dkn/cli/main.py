@@ -10,14 +10,14 @@ from botorch_dkn._util import Z90, DKNWarning, check_writable, write_atomically
 from botorch_dkn.cli.arguments import parser
 from botorch_dkn.cli.output import printable, render
 from botorch_dkn.diagnostics.crossvalidation import cross_validate
+from botorch_dkn.history.sources import prepare
 from botorch_dkn.model.posterior import marginals
 from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.prior import DKNPrior, contents_of
 from botorch_dkn.systems import example_history
 from botorch_dkn.tables.files import SUFFIXES
 from botorch_dkn.tables.read import Tasks, read_tasks, read_trials
-from botorch_dkn.train import train
-from botorch_dkn.training.sources import prepare
+from botorch_dkn.training.train import train
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -48,7 +48,9 @@ def _note(text: object) -> None:
 
 
 def _demo(args: Namespace) -> None:
-    from botorch_dkn.demo import run_demo  # needs Matplotlib, which the other commands can spare
+    from botorch_dkn.cli.demo import (
+        run_demo,  # needs Matplotlib, which the other commands can spare
+    )
 
     check_writable(args.output)
     write_atomically(args.output, run_demo(args.seed, _say))
@@ -92,7 +94,7 @@ def _train(args: Namespace) -> None:
     if contents_of(prior).training.interrupted:
         raise KeyboardInterrupt
     if args.report is not None:
-        from botorch_dkn.report import report_page
+        from botorch_dkn.diagnostics.report import report_page
 
         _note("Checking whether transfer helps. This trains three more priors.")
         diagnosis = cross_validate(sources, **options)

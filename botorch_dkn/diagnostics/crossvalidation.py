@@ -9,12 +9,12 @@ import numpy as np
 from botorch_dkn._util import seeded
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.diagnostics.replay import Result, replay
-from botorch_dkn.parameters import Parameter
+from botorch_dkn.history.sources import Sources, prepare
+from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior import contents_of
 from botorch_dkn.space import resolve_space
-from botorch_dkn.tasks import SourceTask
-from botorch_dkn.train import train
-from botorch_dkn.training.sources import Sources, prepare
+from botorch_dkn.space.parameters import Parameter
+from botorch_dkn.training.train import train
 
 MIN_ROWS = 6
 FOLDS, SHOTS, TRIALS, MAX_TASKS = 3, 5, 8, 30

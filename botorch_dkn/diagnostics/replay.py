@@ -7,12 +7,12 @@ import torch
 from scipy.stats import spearmanr
 from torch import Tensor
 
+from botorch_dkn.history.sources import Log
 from botorch_dkn.model import DKNModel
+from botorch_dkn.model.baseline import standard_gp
 from botorch_dkn.model.posterior import marginals
 from botorch_dkn.optimizer import DKNOptimizer
-from botorch_dkn.optimizer.baseline import standard_gp
 from botorch_dkn.prior import DKNPrior
-from botorch_dkn.training.sources import Log
 
 MOST_ROWS, DRAWS = 500, 2
 

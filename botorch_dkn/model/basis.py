@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from botorch_dkn.kernel import Embedding
-from botorch_dkn.model.bridge import Bridge
 from botorch_dkn.prior.contents import Contents
+from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.space import Space
+from botorch_dkn.space.matching import Bridge
 
 # The first four are linear in the curves: how the sources differ, how their shapes differ, the
 # mean's size, and a constant. Then the learned kernel, two plain Matérn kernels that owe nothing

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dkn.kernel import cholesky, whiten
 from botorch_dkn.model.basis import LINEAR, MEAN, NOVEL, Basis
 from botorch_dkn.model.hypotheses import SAME, SHARES, UNRELATED, Hypotheses, hypotheses
 from botorch_dkn.prior.family import CALIBRATED_AT
+from botorch_dkn.prior.kernel import cholesky, whiten
 
 UNCALIBRATED_FROM = 30  # observations
 MOST_WEIGHED = 96  # observations; more would cost much and change little

@@ -16,7 +16,6 @@ from torch import Tensor
 from botorch_dkn._util import warn
 from botorch_dkn.model.basis import Basis
 from botorch_dkn.model.belief import Process, weigh
-from botorch_dkn.model.bridge import Bridge
 from botorch_dkn.model.modules import (
     DeepKernel,
     DeepMean,
@@ -27,9 +26,10 @@ from botorch_dkn.model.modules import (
 from botorch_dkn.model.observations import checked_observations, joined
 from botorch_dkn.model.posterior import Conditioned, distribution
 from botorch_dkn.model.refit import refit
-from botorch_dkn.parameters import Parameter
 from botorch_dkn.prior import DKNPrior, contents_of
 from botorch_dkn.space import resolve_space
+from botorch_dkn.space.matching import Bridge
+from botorch_dkn.space.parameters import Parameter
 
 
 def basis_for(prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any) -> Basis:

@@ -13,8 +13,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import Mean
 from torch import Tensor
 
-from botorch_dkn.kernel import Embedding, pad
 from botorch_dkn.model.basis import Basis, Features
+from botorch_dkn.prior.kernel import Embedding, pad
 
 
 class DeepMean(Mean):

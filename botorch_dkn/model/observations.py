@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from botorch_dkn._util import as_tensor
-from botorch_dkn.limits import MAX_OBSERVATIONS, check_limit
+from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
+from botorch_dkn.history.task import check_variances
 from botorch_dkn.space import Space
-from botorch_dkn.tasks import check_variances
 
 
 def checked_observations(space: Space, X: Any, Y: Any, Yvar: Any) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,16 +1,13 @@
 """The exact posterior, from one cached Cholesky factor and one pass through the networks."""
 
-from functools import cached_property
-
 import torch
 from botorch.models.model import Model
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
-from botorch_dkn.kernel import cholesky, whiten
 from botorch_dkn.model.modules import DeepKernel, DeepMean
-from botorch_dkn.model.pointwise import Pointwise, applies
+from botorch_dkn.prior.kernel import cholesky, whiten
 
 JITTER = 1e-12  # of the prior variance: above the rounding error, and far below any noise
 LAZY_FROM = 512  # points from which the joint covariance is computed only if someone asks for it
@@ -44,22 +41,11 @@ class Conditioned:
         self.factor = cholesky(self.seen.covariance(self.seen) + torch.diag_embed(noise))
         self.whitened = whiten(self.factor, (y - mean.of(features)).unsqueeze(-1))
 
-    @cached_property
-    def _shortcut(self) -> Pointwise | None:
-        if self.whitened.requires_grad or not applies(self.kernel.basis, self.factor):
-            return None
-        state = self.settings, self.seen, self.factor, self.whitened
-        return Pointwise(self.mean, self.kernel, *state, JITTER)
-
     def __call__(self, X: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor | LinearOperator]:
         """The mean and covariance at `... x q x d` settings, with `noise` added if given."""
         q = X.shape[-2]
         # Optimisers mostly ask for many single points. As one flat set they take half the time.
         flat = q == 1 and self.whitened.dim() == 2 and (noise is None or noise.numel() == 1)
-        if flat and X.numel() and self._shortcut is not None:
-            mean, variance = self._shortcut(X.double().flatten(0, -2))
-            variance = variance if noise is None else variance + noise.view(())
-            return mean.view(X.shape[:-1]), variance.view(*X.shape[:-1], 1)
         features = self.kernel.basis(X.flatten(0, -2) if flat else X)
         new = self.kernel.embed(features, self.settings)
         cross = new.covariance(self.seen)

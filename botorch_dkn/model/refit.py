@@ -5,9 +5,9 @@ from botorch.optim.closures import ForwardBackwardClosure
 from botorch.optim.core import scipy_minimize
 from torch import Tensor
 
-from botorch_dkn.kernel import cholesky, whiten
 from botorch_dkn.model.modules import DeepKernel, DeepMean
 from botorch_dkn.model.posterior import JITTER
+from botorch_dkn.prior.kernel import cholesky, whiten
 
 # Standard deviations of the log-normal priors that hold each value near the learned one.
 SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}

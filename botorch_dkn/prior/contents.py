@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from botorch_dkn.prior.family import Family
-from botorch_dkn.recipe import Recipe
+from botorch_dkn.prior.recipe import Recipe
+from botorch_dkn.prior.warp import Warp
 from botorch_dkn.space import Space
-from botorch_dkn.warp import Warp
 
 
 @dataclass(frozen=True)

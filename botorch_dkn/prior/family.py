@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_dkn.kernel import Embedding
+from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import Network, merge_members
 
 CALIBRATED_AT = (0, 1, 3, 10)  # the numbers of observations that `Memory.widths` are for

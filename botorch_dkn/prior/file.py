@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from botorch_dkn._util import FilePath
-from botorch_dkn.limits import MAX_PRIOR_BYTES, check_limit
-from botorch_dkn.parameters import Categorical, Integer, Real
+from botorch_dkn.capacity import MAX_PRIOR_BYTES, check_limit
 from botorch_dkn.prior.contents import Contents, Training, Twin
+from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.prior.tensors import family_from, tensors_of
-from botorch_dkn.recipe import Recipe
+from botorch_dkn.prior.warp import Warp
 from botorch_dkn.space import Space
-from botorch_dkn.warp import Warp
+from botorch_dkn.space.parameters import Categorical, Integer, Real
 
 FORMAT, FORMAT_VERSION = "botorch_dkn.prior", 1
 MAX_HEADER_BYTES, TWIN = 8 * 2**20, "twin."

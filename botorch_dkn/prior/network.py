@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from botorch_dkn.kernel import Embedding, pad
-from botorch_dkn.recipe import Recipe
+from botorch_dkn.prior.kernel import Embedding, pad
+from botorch_dkn.prior.recipe import Recipe
 
 # These belong to the Gaussian process, and have a step size of their own. All but `constant`
 # are logarithms.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_dkn.prior.family import CALIBRATED_AT, Family, Memory
 from botorch_dkn.prior.network import Network, encoder_width, weight_shapes
-from botorch_dkn.recipe import Recipe
+from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.space import Space
 
 MAX_SOURCES, MAX_ANCHORS = 256, 1024

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dkn.parameters import Real
 from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Real
 from botorch_dkn.systems.base import System
 
 STEP, OPENS, CLOSES, CAPACITY_KW, AIR_MASS, WALL_COUPLING = 0.125, 8, 18, 14.0, 2.0, 1.5

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_continuous_are
 
-from botorch_dkn.parameters import Real
 from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Real
 from botorch_dkn.systems.base import System
 
 GRAVITY, STEP, SECONDS, FORCE_LIMIT, MOTOR_LAG, TRACK = 9.81, 0.02, 6.0, 20.0, 0.04, 2.4

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dkn.kernel import matern
+from botorch_dkn.history.task import SourceTask
+from botorch_dkn.prior.kernel import matern
 from botorch_dkn.systems.base import System
-from botorch_dkn.tasks import SourceTask
 
 BATCH, CANDIDATES = 5, 512
 

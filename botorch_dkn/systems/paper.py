@@ -7,8 +7,8 @@ import torch
 from scipy.integrate import odeint
 from torch import Tensor
 
-from botorch_dkn.parameters import Real
 from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Real
 from botorch_dkn.systems.base import System
 
 TRIAL_SECONDS = 10.0

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dkn.parameters import Real
 from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Real
 from botorch_dkn.systems.base import System
 
 STEP, SECONDS, VALVE_LIMIT, SENSOR_NOISE = 0.1, 40.0, 3.0, 0.004

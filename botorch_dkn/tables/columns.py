@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from botorch_dkn import limits
-from botorch_dkn.parameters import Value
+from botorch_dkn import capacity
+from botorch_dkn.space.parameters import Value
 from botorch_dkn.tables import header
 from botorch_dkn.tables.files import SMALLER, Table
 from botorch_dkn.tables.numbers import Numbers, decimal_mark, read_numbers
@@ -77,7 +77,7 @@ def join(tables: list[Table], decimal: str | None) -> dict[str, Column]:
             same = name if name in parts else by_key.pop(header.key(name), name)
             numbers = read_numbers(column, decimal, usual, label)
             parts.setdefault(same, {})[i] = column.to_numpy(object), *numbers
-        limits.check_limit(rows * len(parts), limits.MAX_CELLS, "cells", SMALLER)
+        capacity.check_limit(rows * len(parts), capacity.MAX_CELLS, "cells", SMALLER)
     sizes, columns = [len(table.cells) for table in tables], {}
     for name, found in parts.items():
         pieces = [found.get(i) or _blank(size) for i, size in enumerate(sizes)]

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from botorch_dkn import limits
+from botorch_dkn import capacity
 from botorch_dkn._util import listing
-from botorch_dkn.limits import check_limit
+from botorch_dkn.capacity import check_limit
 from botorch_dkn.tables import header, text
 
 SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq", ".gz"}
@@ -46,15 +46,15 @@ class Opener:
         items = [item for each in ([source] if single else source) for item in _expand(each)]
         if not items:
             raise ValueError("There is no table to read. Give CSV, TSV, Excel or Parquet files.")
-        check_limit(len(items), limits.MAX_TASKS, "files", "Use a sample of them.")
+        check_limit(len(items), capacity.MAX_TASKS, "files", "Use a sample of them.")
         size = sum(item.stat().st_size for item in items if isinstance(item, Path))
-        check_limit(size, limits.MAX_TABLE_BYTES, "bytes to read", SMALLER)
+        check_limit(size, capacity.MAX_TABLE_BYTES, "bytes to read", SMALLER)
         tables, rows = [], 0
         for number, item in enumerate(items, 1):
             name = "the DataFrame" if single else f"DataFrame {number}"
             found = self._file(item) if isinstance(item, Path) else [_table(item, name, name)]
             rows += sum(len(table.cells) for table in found)
-            check_limit(rows, limits.MAX_ROWS, "rows", SMALLER)
+            check_limit(rows, capacity.MAX_ROWS, "rows", SMALLER)
             tables += found
         return tables
 
@@ -63,9 +63,9 @@ class Opener:
         try:
             if content.startswith(b"\x1f\x8b"):
                 content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(
-                    limits.MAX_TABLE_BYTES + 1
+                    capacity.MAX_TABLE_BYTES + 1
                 )
-                check_limit(len(content), limits.MAX_TABLE_BYTES, f"bytes in {name}", SMALLER)
+                check_limit(len(content), capacity.MAX_TABLE_BYTES, f"bytes in {name}", SMALLER)
             if content.startswith(b"PAR1"):
                 return [_table(_parquet(content, name), name, path.stem)]
             if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -134,9 +134,9 @@ def _table(data: pd.DataFrame, label: str, stem: str) -> Table:
 
 
 def _check_shape(rows: int, columns: int, name: str) -> None:
-    check_limit(rows, limits.MAX_ROWS, f"rows in {name}", SMALLER)
-    check_limit(columns, limits.MAX_COLUMNS, f"columns in {name}", "Keep those that matter.")
-    check_limit(rows * columns, limits.MAX_CELLS, f"cells in {name}", SMALLER)
+    check_limit(rows, capacity.MAX_ROWS, f"rows in {name}", SMALLER)
+    check_limit(columns, capacity.MAX_COLUMNS, f"columns in {name}", "Keep those that matter.")
+    check_limit(rows * columns, capacity.MAX_CELLS, f"cells in {name}", SMALLER)
 
 
 def _parquet(content: bytes, name: str) -> pd.DataFrame:
@@ -146,7 +146,7 @@ def _parquet(content: bytes, name: str) -> pd.DataFrame:
     about = file.metadata
     _check_shape(about.num_rows, about.num_columns, name)
     size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    check_limit(size, limits.MAX_UNPACKED_BYTES, f"unpacked bytes in {name}", SMALLER)
+    check_limit(size, capacity.MAX_UNPACKED_BYTES, f"unpacked bytes in {name}", SMALLER)
     return file.read().to_pandas()
 
 
@@ -154,7 +154,7 @@ def _check_archive(content: bytes, name: str) -> None:
     """A workbook is read as a full grid, so one stray value far away could exhaust the memory."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        check_limit(size, limits.MAX_UNPACKED_BYTES, f"unpacked bytes in {name}", SMALLER)
+        check_limit(size, capacity.MAX_UNPACKED_BYTES, f"unpacked bytes in {name}", SMALLER)
         for member in archive.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member):
                 rows = columns = 0

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from botorch_dkn._util import listing
-from botorch_dkn.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.header import key, tidy
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from botorch_dkn._util import count, listing, warn
-from botorch_dkn.limits import MAX_PARAMETERS, MAX_TASKS, check_limit
-from botorch_dkn.parameters import Categorical, Parameter
+from botorch_dkn.capacity import MAX_PARAMETERS, MAX_TASKS, check_limit
+from botorch_dkn.history.task import SourceTask
 from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Categorical, Parameter
 from botorch_dkn.tables import kinds, roles
 from botorch_dkn.tables.columns import Column, join
 from botorch_dkn.tables.files import Opener, Table
 from botorch_dkn.tables.header import require
-from botorch_dkn.tasks import SourceTask
 
 OFTEN_BLANK = 0.15  # from this share of blanks a parameter is conditional, and not just mistyped
 SUMMARIES = {"total", "totals", "grand total", "sum", "average", "mean", "subtotal"}

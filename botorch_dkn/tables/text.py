@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 from charset_normalizer import from_bytes
 
-from botorch_dkn.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_limit
+from botorch_dkn.capacity import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_limit
 
 TOP = 200  # rows in which the header is looked for
 SEPARATORS = (",", ";", "\t", "|", " ")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn.recipe import Recipe
-from botorch_dkn.training.sources import Log, Sources
+from botorch_dkn.history.sources import Log, Sources
+from botorch_dkn.prior.recipe import Recipe
 
 TRUSTED_ROWS = 8  # a shorter log's spread is pulled towards that of the others
 DRAWN_AHEAD = 20  # batches drawn in one go, which is faster than one between each two steps

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn.kernel import Embedding, inverse_factor
+from botorch_dkn.prior.kernel import Embedding, inverse_factor
 from botorch_dkn.prior.network import Network
 from botorch_dkn.training.batches import Batch
 

@@ -11,8 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from botorch_dkn.prior.network import KERNEL_WEIGHTS, Network
-from botorch_dkn.recipe import Recipe
-from botorch_dkn.training.adam import AdamW
+from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.training.batches import Batch, Dataset
 from botorch_dkn.training.likelihood import fit
 
@@ -37,7 +36,7 @@ class Trainer:
         layers += [] if encoder is None else [p for p in encoder.parameters() if p.requires_grad]
         # A short memory for Adam's second moment suits the few hundred steps of a cosine schedule.
         beta2 = 0.99 if recipe.schedule == "cosine" else 0.999
-        for_layers, for_kernel = AdamW(layers, recipe.weight_decay, beta2), AdamW(kernel, 0, beta2)
+        adam = _adam([(layers, recipe.weight_decay), (kernel, 0.0)], beta2)
         trained, scored = self.data.folds()
         held_out = self.data.rows(scored[:, :SCORED_TASKS], SCORED_ROWS)
         lowest = torch.full((recipe.members,), math.inf, dtype=torch.float64)
@@ -47,8 +46,8 @@ class Trainer:
         with _progress_bar(recipe.steps, progress) as bar:
             for step, batch in enumerate(self.data.draw(trained, recipe.steps)):
                 losses.append(self._differentiate(self.network, batch))
-                for_layers.step(recipe.encoder_lr * step_size_factor(recipe, step))
-                for_kernel.step(recipe.kernel_lr * step_size_factor(recipe, step))
+                factor = step_size_factor(recipe, step)
+                _step(adam, factor * recipe.encoder_lr, factor * recipe.kernel_lr)
                 self.steps = step + 1
                 if self.steps % recipe.check_every and self.steps < recipe.steps:
                     continue
@@ -98,11 +97,11 @@ class Trainer:
     def _calibrate(self) -> None:
         """Refits the base kernel on all tasks: stopping the networks early stops it too early."""
         network, steps = _snapshot(self.best), self.recipe.calibration_steps
-        optimizer = AdamW([network.weights[name] for name in CALIBRATED])
+        optimizer = _adam([([network.weights[name] for name in CALIBRATED], 0.0)], 0.999)
         everything = torch.arange(len(self.data)).expand(self.recipe.members, -1)
         for step, batch in enumerate(self.data.draw(everything, steps)):
             self._differentiate(network, batch)
-            optimizer.step(CALIBRATION_LR * (1 - step / steps))
+            _step(optimizer, CALIBRATION_LR * (1 - step / steps))
         self.best = _snapshot(network)
 
 
@@ -111,6 +110,22 @@ def step_size_factor(recipe: Recipe, step: int) -> float:
     if recipe.schedule == "cosine":
         return 0.5 * (1 + math.cos(math.pi * step / recipe.steps))
     return 0.1 if recipe.schedule == "step" and step >= recipe.decay_step else 1.0
+
+
+def _adam(groups: list[tuple[list[Tensor], float]], beta2: float) -> torch.optim.AdamW:
+    """An optimiser for groups of weights, each with its weight decay."""
+    described = [
+        {"params": [weight.requires_grad_() for weight in weights], "weight_decay": decay}
+        for weights, decay in groups
+    ]
+    return torch.optim.AdamW(described, betas=(0.9, beta2), fused=True)
+
+
+def _step(adam: torch.optim.AdamW, *rates: float) -> None:
+    for group, rate in zip(adam.param_groups, rates, strict=True):
+        group["lr"] = rate
+    adam.step()
+    adam.zero_grad()
 
 
 def _snapshot(network: Network) -> Network:

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from botorch_dkn.kernel import Embedding, whiten
+from botorch_dkn.history.sources import Log
 from botorch_dkn.prior.family import Memory
+from botorch_dkn.prior.kernel import Embedding, whiten
 from botorch_dkn.prior.network import Network, merge_members
 from botorch_dkn.training.batches import TRUSTED_ROWS, Dataset
 from botorch_dkn.training.likelihood import fit
-from botorch_dkn.training.sources import Log
 
 SOURCES, ROWS, PROBES, ANCHORS = 64, 256, 1024, 128
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_dkn.kernel import cholesky, matern, whiten
+from botorch_dkn.history.sources import Log, Sources
+from botorch_dkn.prior.kernel import cholesky, matern, whiten
+from botorch_dkn.prior.warp import Warp
 from botorch_dkn.training.batches import TRUSTED_ROWS
-from botorch_dkn.training.sources import Log, Sources
-from botorch_dkn.warp import Warp
 
 TASKS, ROWS = 24, 64  # bounds the cost, however long the history
 WIDTHS = (0.1, 0.3, 1.0, 3.0)  # multiples of the distance from the best outcome to the median

@@ -1,0 +1,195 @@
+"""An ordered set of parameters, and the maps between users' units and the unit cube."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_dkn._util import as_tensor, listing
+from botorch_dkn.capacity import MAX_CATEGORIES, MAX_PARAMETERS, check_limit
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, Value
+
+
+class Space(tuple[Parameter, ...]):
+    """A tuple of parameters, one for each column of `X`. Priors and tasks have one as `.space`."""
+
+    def __new__(cls, parameters: Iterable[Parameter]) -> "Space":
+        """Checks that the parameters can stand together."""
+        items = tuple(parameters) if isinstance(parameters, Iterable) else ()
+        if not items or not all(isinstance(p, Parameter) for p in items):
+            raise ValueError(
+                "A space is a list of one or more Real, Integer and Categorical parameters. "
+                "For a 2 x d tensor, use bounds= instead."
+            )
+        check_limit(len(items), MAX_PARAMETERS, "parameters", "Keep those that you tune.")
+        categories = sum(len(p.choices) for p in items if isinstance(p, Categorical))
+        check_limit(categories, MAX_CATEGORIES, "categories", "Group or drop the rare ones.")
+        names = [p.name for p in items]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"Two parameters are named {listing(repeated)}. Rename one.")
+        return super().__new__(cls, items)
+
+    @classmethod
+    def from_bounds(cls, bounds: Any) -> "Space":
+        """Real parameters `x0`, `x1`, ... from BoTorch's `2 x d` bounds."""
+        box = as_tensor(bounds, "bounds")
+        if box.dim() != 2 or len(box) != 2:
+            raise ValueError(
+                f"bounds has shape {tuple(box.shape)}. Give it as 2 x d: a row of lower bounds, "
+                "then a row of upper bounds."
+            )
+        return cls(Real(f"x{i}", lower, upper) for i, (lower, upper) in enumerate(box.T.tolist()))
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters' names, in column order."""
+        return [p.name for p in self]
+
+    @property
+    def bounds(self) -> Tensor:
+        """`2 x d` bounds in your units, as `optimize_acqf` takes them."""
+        return torch.tensor([[p.lower for p in self], [p.upper for p in self]], dtype=torch.float64)
+
+    def to_dicts(self, X: Tensor) -> list[dict[str, Value]]:
+        """The rows of an `n x d` tensor as settings by name, with categories spelled out."""
+        self.check(X, "X")
+
+        def value(p: Parameter, x: float) -> Value:
+            if isinstance(p, Categorical):
+                return p.choices[round(x)]
+            return round(x) if isinstance(p, Integer) else x
+
+        return [{p.name: value(p, x) for p, x in zip(self, row, strict=True)} for row in X.tolist()]
+
+    def from_dicts(self, settings: Iterable[Mapping[str, Any]]) -> Tensor:
+        """Settings by name as an `n x d` tensor."""
+
+        def number(p: Parameter, setting: Mapping[str, Any]) -> float:
+            if p.name not in setting:
+                raise ValueError(f"A setting lacks {p.name!r}. Give each of {listing(self.names)}.")
+            if not isinstance(p, Categorical):
+                return float(setting[p.name])
+            if setting[p.name] not in p.choices:
+                raise ValueError(
+                    f"Parameter {p.name!r} has the unknown category {setting[p.name]!r}. "
+                    f"Use one of {listing(p.choices)}, or add it to the space."
+                )
+            return p.choices.index(setting[p.name])
+
+        rows = [[number(p, setting) for p in self] for setting in settings]
+        return torch.tensor(rows, dtype=torch.float64).reshape(-1, len(self))
+
+    def sample(self, n: int, seed: int) -> Tensor:
+        """`n` evenly spread settings, each whole value with its fair share."""
+        U = torch.quasirandom.SobolEngine(len(self), True, seed).draw(n, dtype=torch.float64)
+        X, (lower, upper) = self.from_unit(U), self.bounds
+        for i, p in enumerate(self):
+            if isinstance(p, Categorical) or (isinstance(p, Integer) and not p.log):
+                X[:, i] = (lower[i] + U[:, i] * (upper[i] - lower[i] + 1)).floor()
+        return self.snap(X)
+
+    # What follows is used inside the package and is not part of its public API.
+
+    @property
+    def positional(self) -> bool:
+        """Whether the names are only the placeholders that `from_bounds` makes up."""
+        return self.names == [f"x{i}" for i in range(len(self))]
+
+    @property
+    def width(self) -> int:
+        """The number of columns after one-hot encoding."""
+        return len(self.column_of)
+
+    def within(self, box: "Space") -> "Space":
+        """These parameters with the bounds of `box`, column by column."""
+        if len(box) != len(self):
+            raise ValueError(
+                f"bounds has {len(box)} columns. Give one for each of {listing(self.names)}."
+            )
+        for p, b in zip(self, box, strict=True):
+            if isinstance(p, Categorical) and (b.lower, b.upper) != (p.lower, p.upper):
+                raise ValueError(f"bounds cannot change the categories of {p.name!r}. Use space=.")
+        return Space(
+            p if isinstance(p, Categorical) else type(p)(p.name, b.lower, b.upper, p.log)
+            for p, b in zip(self, box, strict=True)
+        )
+
+    @cached_property
+    def column_of(self) -> list[int]:
+        """For each encoded column, the parameter that it comes from."""
+        sizes = [len(p.choices) if isinstance(p, Categorical) else 1 for p in self]
+        return [i for i, size in enumerate(sizes) for _ in range(size)]
+
+    @cached_property
+    def _scaling(self) -> tuple[Tensor, Tensor, Tensor]:
+        log = torch.tensor([not isinstance(p, Categorical) and p.log for p in self])
+        lower, upper = torch.where(log, self.bounds.log(), self.bounds)
+        return log, lower, torch.where(upper > lower, upper - lower, 1.0)
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        """Maps the bounds to 0 and 1, column by column."""
+        log, lower, span = (t.to(X.device) for t in self._scaling)
+        if log.any():
+            X = torch.where(log, X.clamp_min(1e-300).log(), X)
+        return (X - lower) / span
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        """The inverse of `to_unit`."""
+        log, lower, span = (t.to(U.device) for t in self._scaling)
+        X = lower + span * U
+        return torch.where(log, (X * log).exp(), X) if log.any() else X
+
+    def encode(self, X: Tensor) -> Tensor:
+        """`... x d` in users' units to `... x width` in the unit cube, categories one-hot.
+
+        An index between two categories blends them, so gradient-based optimisers can run.
+        """
+        U = self.to_unit(X)
+        if not any(isinstance(p, Categorical) for p in self):
+            return U
+        columns = [
+            (1 - (X[..., i, None] - torch.arange(len(p.choices), device=X.device)).abs()).relu()
+            if isinstance(p, Categorical)
+            else U[..., i, None]
+            for i, p in enumerate(self)
+        ]
+        return torch.cat(columns, dim=-1)
+
+    def snap(self, X: Tensor) -> Tensor:
+        """The nearest valid settings: within bounds, and whole where they must be."""
+        whole = torch.tensor([not isinstance(p, Real) for p in self])
+        return torch.where(whole, X.round(), X).clamp(*self.bounds)
+
+    def check(self, X: Tensor, what: str) -> None:
+        """Refuses settings that cannot be encoded. Values beyond the bounds can be."""
+        if X.dim() < 2 or X.shape[-1] != len(self):
+            raise ValueError(
+                f"{what} has shape {tuple(X.shape)}. Give it as n x {len(self)}: a row for each "
+                f"trial and a column for each of {listing(self.names)}."
+            )
+        for p, x in zip(self, X.detach().flatten(0, -2).T, strict=True):
+            bad, remedy = ~x.isfinite(), "Settings must be finite: fill it in or drop the row."
+            if not bad.any() and isinstance(p, Categorical):
+                bad = (x != x.round()) | (x < 0) | (x > p.upper)
+                remedy = (
+                    f"That is an unknown category: give an index from 0 to {p.upper} into "
+                    f"{listing(p.choices)}, or add the category to the space."
+                )
+            elif not bad.any() and not isinstance(p, Categorical) and p.log:
+                bad, remedy = x <= 0, "A log scale needs positive values: drop the row, or log."
+            if bad.any():
+                row = int(bad.nonzero()[0])
+                raise ValueError(
+                    f"{what} has {float(x[row]):g} for parameter {p.name!r} in row {row}. {remedy}"
+                )
+
+
+def resolve_space(space: Iterable[Parameter] | None, bounds: Any) -> Space | None:
+    """The space that a caller gave in either of the two ways, if in any."""
+    if space is not None and bounds is not None:
+        raise ValueError("Give space= or bounds=, not both.")
+    if bounds is not None:
+        return Space.from_bounds(bounds)
+    return None if space is None else Space(space)
