@@ -1,6 +1,9 @@
 """Helpers with no knowledge of the method: conversion, warnings, seeding and safe writing."""
 
+import difflib
 import os
+import re
+import shutil
 import sys
 import uuid
 import warnings
@@ -61,6 +64,20 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if shown[most:] else "")
 
 
+def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among those `known`, with the nearest one."""
+    known = {text.casefold(): text for text in known}
+    close = difflib.get_close_matches(str(name)[:200].casefold(), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {known[close[0]]!r}?" if close else ""
+    choices = f"Use one of {listing(known.values(), 30)}." if known else "There are none."
+    return ValueError(f"There is no {what} {listing([name])}.{hint} {choices}")
+
+
+def printable(text: object) -> str:
+    """Text without the control characters that a terminal or a browser would act on."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "\ufffd", str(text))
+
+
 def count(number: int, noun: str) -> str:
     """'1 row', '2 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
@@ -93,6 +110,8 @@ def write_atomically(path: FilePath, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)

@@ -9,8 +9,12 @@ MAX_CELLS = 50_000_000
 MAX_TABLE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 2**30  # a workbook or Parquet file once decompressed
 MAX_PRIOR_BYTES = 256 * 2**20
-MAX_OBSERVATIONS = 10_000  # on one target: the posterior is exact, so cubic in this
+MAX_OBSERVATIONS = 10_000  # on one target, running ones too: the posterior is cubic in this
 MAX_BATCH = 1_000
+MAX_OUTCOMES = 20
+MAX_FACTS = 200
+MAX_CONSTRAINTS = 100
+MAX_EXPRESSION = 1_000  # characters
 
 
 def check_limit(size: int, limit: int, what: str, remedy: str) -> None:

@@ -1,46 +1,53 @@
 """The few-shot loop as ask and tell."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
+import pandas as pd
 import torch
-from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dkn._util import as_tensor, count, listing, seeded
-from botorch_dkn.capacity import MAX_BATCH, MAX_OBSERVATIONS, MAX_ROWS, check_limit
-from botorch_dkn.decision import policy, search
-from botorch_dkn.decision.acquisition import ACQUISITIONS, acquisition_for, guarded
-from botorch_dkn.decision.guide import guide
-from botorch_dkn.decision.spread import REFERENCES, Coverage
-from botorch_dkn.history.task import as_column, check_variances
+from botorch_dkn._util import count, listing, warn
+from botorch_dkn.capacity import MAX_ROWS, check_limit
+from botorch_dkn.decision import answers, policy
+from botorch_dkn.decision.choose import Method, choose
+from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
+from botorch_dkn.decision.limits import broke
+from botorch_dkn.decision.models import Models, normal_sizes
+from botorch_dkn.history.task import UNNAMED, SourceTask, check_variances, outcome_names
 from botorch_dkn.history.trials import Trials
-from botorch_dkn.model import DKNModel
-from botorch_dkn.model.baseline import standard_gp
-from botorch_dkn.model.model import basis_for
+from botorch_dkn.model.placement import by_outcome, place, target_space
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.space import Space, resolve_space
+from botorch_dkn.space.named import as_outcomes, setting_rows
 from botorch_dkn.space.parameters import Parameter
-
-RANDOM_START = 3  # measured trials before the baseline fits its first GP
 
 
 class DKNOptimizer:
     """Tunes one system: `ask` for settings, run them, and `tell` the outcomes.
 
     Args:
-        prior: The result of `meta_train`. With None, the same loop runs on BoTorch's
-            `SingleTaskGP` after three random trials: the baseline.
+        prior: The result of `meta_train`, or a dictionary of priors by outcome. With None, the same
+            loop runs on BoTorch's `SingleTaskGP` after three random trials: the baseline.
         seed: The same seed and outcomes give the same suggestions.
         space: The target's parameters, where they differ from the prior's or there is no prior.
         bounds: `2 x d` bounds, likewise.
-        minimize: Whether smaller is better. The default is the prior's, or False without one.
+        context: Facts about this system, as `{"payload": 4.0}`. Any may be missing.
+        objective: What to maximise, as in Ax: `"yield"`, `"-cost"` or `"-cost, -energy"`. The
+            default is the first outcome, in the direction of `minimize`.
+        constraints: Limits on outcomes, as `"overshoot <= 5"`, and linear ones on parameters, as
+            `"kp + 2*ki <= 3"`.
+        risk: The share of trials that may break a limit or fail, as 0.05. Without it, the limits
+            bind the answer and not each trial.
+        max_step: The share of each range by which a trial may differ from the one before.
+        outcomes: The outcomes that `tell` gets, where some have no prior. The default is the
+            prior's, or without one, those that `objective` and `constraints` name.
+        minimize: Whether a smaller first outcome is better. The default is the prior's, or False
+            without one.
         acquisition: `"ei"` for expected improvement, or `"ucb"` for a confidence bound.
         beta: The bound lies `sqrt(beta)` standard deviations from the mean.
         retrain: Whether to refit the base kernel before each trial, as the paper optionally does.
@@ -50,93 +57,139 @@ class DKNOptimizer:
 
     def __init__(
         self,
-        prior: DKNPrior | None,
+        prior: DKNPrior | Mapping[str, DKNPrior] | None,
         *,
         seed: int = 0,
         space: Iterable[Parameter] | None = None,
         bounds: Any = None,
+        context: Mapping[str, Any] | None = None,
+        objective: str | None = None,
+        constraints: Iterable[str] | None = None,
+        risk: float | None = None,
+        max_step: float | None = None,
+        outcomes: Sequence[str] | None = None,
         minimize: bool | None = None,
         acquisition: str = "ei",
         beta: float = 4.0,
         retrain: bool = False,
         fallback: bool = True,
     ) -> None:
-        if acquisition not in ACQUISITIONS:
-            raise ValueError(
-                f"acquisition is {acquisition!r}. Choose from {listing(ACQUISITIONS)}."
-            )
-        if not 0 <= beta < float("inf"):
-            raise ValueError(f"beta is {beta}. Give a number, zero or more.")
-        self._prior, self._seed = prior, int(seed) % 2**63
-        self._acquisition, self._beta = acquisition, beta
-        self._retrain, self._fallback = retrain, fallback
-        self._origins: list[str] = []
-        if prior is not None:
-            self._basis = basis_for(prior, space, bounds)
-            minimize = prior.minimize if minimize is None else minimize
-            self._trials = Trials.none(self._basis.space, minimize, self._basis.contents.size)
-        elif (own := resolve_space(space, bounds)) is not None:
-            self._trials = Trials.none(own, bool(minimize), None)
-        else:
+        self._method, self._retrain = Method(int(seed), acquisition, beta, fallback), retrain
+        priors = {} if prior is None else by_outcome(prior)
+        first = next(iter(priors.values()), None)
+        own = resolve_space(space, bounds) if first is None else target_space(first, space, bounds)
+        if own is None:
             raise ValueError("Without a prior, give the parameters as space= or bounds=.")
+        if objective is not None and minimize is not None:
+            raise ValueError("Give objective= or minimize=, not both. '-cost' minimises the cost.")
+        names = list(dict.fromkeys([*(outcome_names(outcomes) if outcomes else ()), *priors]))
+        if minimize is None:
+            minimize = bool(names) and names[0] in priors and priors[names[0]].minimize
+        known = names or [UNNAMED] * (objective is None)
+        goal, self._region = parse_goal(own, known, objective, constraints, minimize, not names)
+        self._goal = replace(goal, risk=risk, max_step=max_step)
+        self._placement = place(priors, own, context).announced()
+        check_risk(self._goal, self._placement.failure is not None)
+        self._trials = Trials.none(own, goal.signs, normal_sizes(self._placement, goal.outcomes))
+        self._origins: list[str] = []
 
-    def ask(self, q: int = 1, *, candidates: Any = None) -> Tensor:
+    def ask(
+        self, q: int = 1, *, candidates: Any = None, fixed: Mapping[str, Any] | None = None
+    ) -> Tensor:
         """The next `q x d` settings. They count as running until `tell` or `cancel` gets them.
 
         Args:
             q: How many settings to run side by side.
             candidates: An `n x d` pool to choose from. Rows that were already measured are chosen
                 only when no others are left, and failed or running ones never.
+            fixed: Values at which to hold some parameters this time, as `{"kd": 0.1}`.
         """
-        if not isinstance(q, Integral) or q < 1:
-            raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
-        check_limit(q, MAX_BATCH, "settings at once", "Ask for fewer.")
-        pool = search.all_settings(self.space)
-        if candidates is not None:
-            pool = self._settings(candidates, "candidates")
-            check_limit(len(pool), MAX_ROWS, "candidates", "Use a random sample of them.")
-        trials, origins = self._trials, []
-        for _ in range(q):
-            with seeded(seed := self._seed_at(len(trials))):
-                x, origin = self._next(trials, pool, seed)
-            trials = trials.started(x)
-            origins.append(origin)
-        self._trials = trials
-        self._origins += origins
-        return trials.pending[-q:].clone()
+        pool = None if candidates is None else setting_rows(self.space, candidates, "candidates")
+        check_limit(0 if pool is None else len(pool), MAX_ROWS, "candidates", "Use a sample.")
+        region = self._region.holding(fixed)
+        X, origins = choose(self._models, self._goal, self._trials, region, self._method, q, pool)
+        self._trials = self._trials.started(X)
+        self._origins = [*self._origins, *origins]
+        return X.clone()
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
         """Records outcomes, of settings from `ask` or of any others.
 
         Args:
-            X: `q x d` settings.
-            Y: `q x 1` outcomes. NaN, infinity or a huge penalty marks a failed trial.
-            Yvar: `q x 1` noise variances, if known.
+            X: `q x d` settings, or a DataFrame or dictionary.
+            Y: `q x m` outcomes in the order of `outcomes`, or a DataFrame or dictionary. An
+                objective that is NaN or a huge penalty marks a failed trial, as does any infinity.
+                Other outcomes may be NaN, or left out by name.
+            Yvar: Their noise variances, if known.
         """
-        X = self._settings(X, "X")
-        Y = as_column(Y, len(X), "Y")
-        Yvar = torch.full_like(Y, torch.nan) if Yvar is None else as_column(Yvar, len(X), "Yvar")
+        X, names = setting_rows(self.space, X, "X"), self._names
+        needed = [name for name, sign in zip(names, self._goal.signs, strict=True) if name and sign]
+        Y = as_outcomes(names, Y, len(X), "Y", needed)
+        Yvar = Y * torch.nan if Yvar is None else as_outcomes(names, Yvar, len(X), "Yvar")
         check_variances(Yvar[Y.isfinite()], "Yvar")
-        check_limit(len(self._trials.X) + len(X), MAX_OBSERVATIONS, "trials", "Tell fewer.")
-        self._trials = self._trials.finished(X, Y, Yvar)
-        for model in ("_dkn", "_gp"):
-            self.__dict__.pop(model, None)
+        before, after = self._trials, self._trials.finished(X, Y, Yvar)
+        self._trials = after
+        self.__dict__.pop("_models", None)
+        if self._origins and len(after) > len(before) and len(after.pending):
+            left = listing(self.space.to_dicts(after.pending[:3]), 3)
+            note = f"Still running: {left}. If it stands for one of these, cancel that one."
+            warn("A setting was told that is none of those running:", [note])
 
     def add_pending(self, X: Any) -> None:
         """Records `q x d` settings that are running but did not come from `ask`."""
-        self._trials = self._trials.started(self._settings(X, "X"))
+        self._trials = self._trials.started(setting_rows(self.space, X, "X"))
 
     def cancel(self, X: Any = None) -> None:
         """Forgets running settings that will get no outcome: those in `X`, or else all."""
         if X is None:
             self._trials = replace(self._trials, pending=self._trials.pending[:0])
         else:
-            self._trials = self._trials.stopped(self._settings(X, "X"))
+            self._trials = self._trials.stopped(setting_rows(self.space, X, "X"))
+
+    def predict(self, X: Any, *, noise: bool = True) -> pd.DataFrame:
+        """Forecasts for `n x d` settings, a row for each.
+
+        An outcome such as `cost` has the columns `cost` (the median), `cost_lower_90` and
+        `cost_upper_90`. `chance_within_limits` is that of running and keeping every limit. With
+        `noise=False` the intervals are for the true value, and not for a measurement.
+        """
+        rows, columns = setting_rows(self.space, X, "X"), {}
+        for name, model in zip(self.outcomes, self._models.outcomes, strict=True):
+            labels = (name, f"{name}_lower_90", f"{name}_upper_90")
+            columns |= zip(labels, answers.interval(model, rows, noise), strict=True)
+        columns["chance_within_limits"] = answers.chance(self._models, self._goal, rows)
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
+
+    def recommend(self) -> tuple[Tensor, float]:
+        """The model's choice among the settings tried, and its forecast. Use it under noise."""
+        return answers.recommend(self._models, self._goal, self._trials, self._region)
+
+    def to_task(self, name: str | None = None) -> SourceTask:
+        """The finished trials as a past task, with the context and the failures."""
+        trials, signs = self._trials, self._goal.signs
+        first = self._placement.given.get(self.outcomes[0])
+        return SourceTask(
+            trials.X,
+            trials.values,
+            None if trials.Yvar.isnan().all() else trials.Yvar,
+            name,
+            space=self.space,
+            outcome=None if self._names == [None] else self.outcomes,
+            minimize=bool(signs[0] < 0) if signs[0] else first and first.minimize,
+            context=self._placement.context,
+            failed=~trials.ok,
+        )
 
     @property
     def space(self) -> Space:
         """The parameters, in the order of the columns."""
         return self._trials.space
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The outcomes' names, in the order of the columns of `Y`."""
+        return list(self._goal.outcomes)
 
     @property
     def X(self) -> Tensor:
@@ -145,8 +198,8 @@ class DKNOptimizer:
 
     @property
     def Y(self) -> Tensor:
-        """Their `n x 1` outcomes, NaN for each trial that counts as failed."""
-        return self._trials.Y.where(self._trials.ok[:, None], torch.nan)
+        """Their `n x m` outcomes, NaN for whatever is no measurement."""
+        return self._trials.values.clone()
 
     @property
     def pending(self) -> Tensor:
@@ -160,93 +213,68 @@ class DKNOptimizer:
 
     @property
     def best(self) -> tuple[Tensor, float]:
-        """The `d` settings with the best outcome observed, and that outcome."""
-        X, Y, _ = self._measured()
-        row = int((self._trials.sign * Y).argmax())
-        return X[row], float(Y[row])
+        """The `d` settings with the best objective observed, and its value.
+
+        Only trials within the bounds and the limits count, and replicates are averaged.
+        """
+        return answers.best(self._goal, self._trials, self._region)
+
+    @property
+    def pareto(self) -> tuple[Tensor, Tensor]:
+        """The settings that no other trial beats on every objective, and a column for each of those.
+
+        Trials count as for `best`. The rows run from the first objective's best to its worst.
+        """
+        return answers.pareto(self._goal, self._trials, self._region)
 
     @property
     def model(self) -> SingleTaskGP:
-        """A `DKNModel` of the trials so far, or the baseline's `SingleTaskGP`."""
-        return self._gp if self._prior is None else self._dkn
+        """A `DKNModel` of the first objective's trials, or a `SingleTaskGP` if it has no prior."""
+        model = self._models.used_by(self._goal.objectives[0])[0]
+        if model.prior is None and not len(model.y):
+            raise ValueError("No trial has succeeded yet. Tell at least one finite outcome first.")
+        return model.gp if model.prior is None else model.dkn
 
     @property
     def trust(self) -> float:
         """The probability that this system is related to the sources. It is 0 without a prior."""
-        return 0.0 if self._prior is None else guide(self._dkn, self._trials.sign).trust
+        return policy.trust(self._models, self._goal)
 
     def summary(self) -> str:
         """The run so far, in one line."""
-        trials = self._trials
+        trials, goal = self._trials, self._goal
         parts = [count(len(trials.X), "finished trial"), f"{len(trials.failed)} failed"]
         parts += [f"{len(trials.pending)} running"]
-        parts += [f"best {self.best[1]:.6g}"] if trials.ok.any() else []
-        parts += ["no prior" if self._prior is None else f"trust in the prior {self.trust:.0%}"]
+        if len(goal.b):
+            parts += [f"{int(broke(goal, trials).sum()) - len(trials.failed)} over a limit"]
+        with contextlib.suppress(ValueError):  # while no trial qualifies
+            several = len(goal.objectives) > 1
+            parts += [
+                f"{len(self.pareto[0])} on the front" if several else f"best {self.best[1]:.6g}"
+            ]
+        parts += [f"trust in the prior {self.trust:.0%}" if self._placement.priors else "no prior"]
         return ", ".join(parts)
 
     def __repr__(self) -> str:
         return f"DKNOptimizer({self.summary()})"
 
-    @cached_property
-    def _dkn(self) -> DKNModel:
-        assert self._prior is not None
-        model = DKNModel(*self._trials.measured, prior=self._prior, space=self._basis)
-        if self._retrain:
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        return model
+    @property
+    def _names(self) -> Sequence[str | None]:
+        return [None] if self.outcomes == [UNNAMED] else self.outcomes
 
     @cached_property
-    def _gp(self) -> SingleTaskGP:
-        with seeded(self._seed_at(len(self._trials.X))):
-            return standard_gp(self.space, *self._measured())
-
-    def _next(self, trials: Trials, pool: Tensor | None, seed: int) -> tuple[Tensor, str]:
-        space, origin = self.space, self._origin(trials)
-        pool = None if pool is None else _open_rows(trials, pool)
-        if origin == "random":
-            if pool is None:
-                return space.sample(len(trials) + 1, self._seed)[-1:], origin
-            return pool[torch.randint(len(pool), (1,))], origin
-        if origin == "spread":
-            pool = _open_rows(trials, space.sample(REFERENCES, seed)) if pool is None else pool
-            references = pool[torch.randperm(len(pool))[:REFERENCES]]
-            acquisition = Coverage(space, trials.visited, references)
-        else:
-            model = self._dkn if origin == "dkn" else self._gp
-            acquisition = acquisition_for(model, trials, self._acquisition, self._beta)
-            acquisition = guarded(acquisition, trials)
-        if pool is None:
-            return search.best_in_space(acquisition, space, trials.visited, seed), origin
-        return pool[search.scores(acquisition, pool, len(trials)).argmax(), None], origin
-
-    def _origin(self, trials: Trials) -> str:
-        if self._prior is None:
-            return "random" if trials.ok.sum() < RANDOM_START else "gp"
-        return policy.choose(self._dkn, trials) if self._fallback else "dkn"
-
-    def _measured(self) -> tuple[Tensor, Tensor, Tensor]:
-        if not self._trials.ok.any():
-            raise ValueError("No trial has succeeded yet. Tell at least one finite outcome first.")
-        return self._trials.measured
-
-    def _seed_at(self, turn: int) -> int:
-        return int(np.random.SeedSequence([self._seed, turn]).generate_state(1)[0])
-
-    def _settings(self, X: Any, what: str) -> Tensor:
-        X = as_tensor(X, what)
-        X = X.view(1, -1) if X.dim() < 2 and X.numel() == len(self.space) else X
-        self.space.check(X, what)
-        if X.dim() > 2:
-            raise ValueError(f"{what} has shape {tuple(X.shape)}. Give n x d, without batches.")
-        return X
+    def _models(self) -> Models:
+        return Models(self._placement, self.outcomes, self._trials, self._retrain)
 
 
-def _open_rows(trials: Trials, pool: Tensor) -> Tensor:
-    """The untried rows, or failing that the ones that may be measured again."""
-    for closed in (trials.visited, torch.cat([trials.failed, trials.pending])):
-        if len(rows := pool[~search.is_among(trials.space, pool, closed)]):
-            return rows
-    raise ValueError(
-        "No candidate is left: each has failed or is running. Ask for fewer, give more "
-        "candidates, or tell or cancel the running ones."
-    )
+class State(NamedTuple):
+    """What an optimiser is after, what it has tried, and what it makes of that."""
+
+    goal: Goal
+    trials: Trials
+    models: Models
+
+
+def state_of(optimizer: DKNOptimizer) -> State:
+    """The inside of an optimiser, for plots and diagnostics."""
+    return State(optimizer._goal, optimizer._trials, optimizer._models)

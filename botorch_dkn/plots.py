@@ -1,24 +1,33 @@
 """Matplotlib plots. Each draws on the axes given as `ax`, or on new ones, and returns them."""
 
-from collections.abc import Mapping
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import norm
 
-from botorch_dkn._util import Z90, as_tensor, listing
+from botorch_dkn._util import DKNWarning, as_tensor, listing, printable, unknown_name
+from botorch_dkn.decision.limits import broke
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
-from botorch_dkn.model import DKNModel
-from botorch_dkn.model.posterior import marginals
-from botorch_dkn.optimizer import DKNOptimizer
-from botorch_dkn.prior import DKNPrior
+from botorch_dkn.optimizer import DKNOptimizer, state_of
+from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.space import Space
+from botorch_dkn.space.named import setting_rows
 from botorch_dkn.space.parameters import Categorical, Integer
 
-__all__ = ["plot_calibration", "plot_regret", "plot_slice", "plot_training"]
+__all__ = [
+    "plot_calibration",
+    "plot_progress",
+    "plot_regret",
+    "plot_schedule",
+    "plot_slice",
+    "plot_training",
+]
 
 _METHODS = {"dkn": "prior", "gp": "cold GP"}
 
@@ -39,6 +48,7 @@ def plot_slice(
     parameter: str | int = 0,
     *,
     at: Any = None,
+    outcome: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The predicted outcome along one parameter, with its 90% band.
@@ -47,38 +57,128 @@ def plot_slice(
         source: A prior, for what is expected before any trial, or an optimiser with its trials.
         parameter: The name or index of the parameter to vary.
         at: `d` settings for the other parameters. The default is the best trial so far, or else
-            the first suggestion.
+            the next suggestion.
+        outcome: Which to draw. The default is the first.
         ax: The axes to draw on.
     """
     optimizer = DKNOptimizer(source) if isinstance(source, DKNPrior) else source
-    space, model = optimizer.space, optimizer.model
-    column = space.names.index(parameter) if parameter in space.names else parameter
-    if not isinstance(column, int) or not 0 <= column < len(space):
-        raise ValueError(f"There is no parameter {parameter!r}. Use one of {listing(space.names)}.")
-    p, prior = space[column], model.prior if isinstance(model, DKNModel) else None
+    space, outcome = optimizer.space, outcome or optimizer.outcomes[0]
+    if outcome not in optimizer.outcomes:
+        raise unknown_name("outcome", outcome, optimizer.outcomes)
+    p = space[column := _column(space, parameter)]
     if at is None:
-        measured = optimizer.Y.isfinite().any()
-        at = optimizer.best[0] if measured else DKNOptimizer(prior, space=space).ask()
+        try:
+            at = optimizer.pareto[0][0]
+        except ValueError:  # no trial qualifies yet
+            at = copy.copy(optimizer).ask()
     unit = torch.linspace(0, 1, len(p.choices) if isinstance(p, Categorical) else 200).double()
     x = space.snap(space.from_unit(unit[:, None].expand(-1, len(space))))[:, column].unique()
-    X = as_tensor(at, "at").view(1, -1).repeat(len(x), 1)
+    X = setting_rows(space, at, "at")[:1].repeat(len(x), 1)
     X[:, column] = x
-    mean, reach = _band(model, X)
+    which = optimizer.outcomes.index(outcome)
+    mean, low, high = optimizer.predict(X, noise=False).to_numpy()[:, 3 * which : 3 * which + 3].T
     ax = _axes(ax)
     if isinstance(p, Categorical):
-        ax.errorbar(x, mean, reach, fmt="o", capsize=4, label="mean and 90% interval")
+        ax.errorbar(
+            x,
+            mean,
+            [mean - low, high - mean],
+            fmt="o",
+            capsize=4,
+            label="forecast and 90% interval",
+        )
         ax.set_xticks(x, [_text(choice) for choice in p.choices], rotation=30, ha="right")
     else:
-        (line,) = ax.plot(x, mean, label="mean and 90% band")
-        ax.fill_between(x, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, lw=0)
+        (line,) = ax.plot(x, mean, label="forecast and 90% band")
+        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0)
         ax.set_xscale("log" if p.log else "linear")
         if isinstance(p, Integer) and not p.log:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(optimizer.X):
         label = "trials" if len(space) == 1 else "trials, at any other settings"
-        ax.plot(optimizer.X[:, column], optimizer.Y[:, 0], "k.", label=label)
-    ax.set(xlabel=_text(p.name), ylabel=_text((prior and prior.outcome) or "outcome"))
+        ax.plot(optimizer.X[:, column], optimizer.Y[:, which], "k.", label=label)
+    ax.set(xlabel=_text(p.name), ylabel=_text(outcome))
     ax.legend()
+    return ax
+
+
+def plot_progress(
+    optimizer: DKNOptimizer, *, ax: Axes | Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """Each outcome trial by trial, with its limits and the best so far within all limits.
+
+    Args:
+        optimizer: The run.
+        ax: Axes for each outcome, in the order of `optimizer.outcomes`.
+    """
+    (goal, trials, _), count = state_of(optimizer), len(optimizer.outcomes)
+    axes = np.atleast_1d(np.asarray(_axes(None, count) if ax is None else ax, dtype=object)).ravel()
+    if len(axes) != count:
+        raise ValueError(f"ax has {len(axes)} axes. Give one for each of {listing(goal.outcomes)}.")
+    turns, bad = torch.arange(1, len(trials.X) + 1), broke(goal, trials)
+    counted = ~bad & ~goal.excess(trials.values).isnan().any(-1)
+    for i, (each, y, sign) in enumerate(zip(axes, trials.values.T, goal.signs, strict=True)):
+        each.plot(turns[~bad], y[~bad], "o", label="trials")
+        if (over := bad & trials.ok).any():
+            each.plot(turns[over], y[over], "x", color="C3", label="over a limit")
+        for k, turn in enumerate(turns[~trials.ok].tolist()):
+            each.axvline(turn, color="C3", alpha=0.25, label=None if k else "failed")
+        if sign and counted.any():
+            best = sign * (sign * y).where(counted, -torch.inf).cummax(0).values
+            each.step(
+                turns, best.where(best.isfinite(), torch.nan), where="post", label="best so far"
+            )
+        own = (goal.A[:, i] != 0) & ((goal.A != 0).sum(-1) == 1)
+        for k, level in enumerate((goal.b[own] / goal.A[own, i]).tolist()):
+            each.axhline(level, color="black", linestyle=":", label=None if k else "limit")
+        each.set(xlabel="trial", ylabel=_text(goal.outcomes[i]))
+        each.xaxis.set_major_locator(MaxNLocator(integer=True))
+        each.legend()
+    return list(axes)
+
+
+def plot_schedule(
+    prior: DKNPrior,
+    fact: str,
+    parameter: str | int = 0,
+    *,
+    context: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+    **goal: Any,
+) -> Axes:
+    """The setting that the prior expects to be best, against one fact: a gain schedule.
+
+    Args:
+        prior: One that was trained with context.
+        fact: The fact to vary, over its range in the history.
+        parameter: The name or index of the parameter to draw.
+        context: Other facts to hold. The rest count as unknown.
+        ax: The axes to draw on.
+        **goal: Arguments of `DKNOptimizer`, such as `constraints` and `risk`.
+    """
+    if fact not in prior.context:
+        raise unknown_name("fact", fact, prior.context)
+    known = learned_by(prior).facts[prior.context.index(fact)]
+    p = prior.space[column := _column(prior.space, parameter)]
+    spaced = (np.geomspace if known.log else np.linspace)(known.lower, known.upper, 9)
+    values = list(known.choices[:20]) or spaced.tolist()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The target differs", DKNWarning)
+        runs = [
+            DKNOptimizer(prior, context={**(context or {}), fact: v}, fallback=False, **goal)
+            for v in values
+        ]
+    ax, best = _axes(ax), [float(run.ask()[0, column]) for run in runs]
+    if known.choices:
+        ax.plot(best, "o")
+        ax.set_xticks(range(len(values)), map(_text, values), rotation=30, ha="right")
+    else:
+        ax.plot(values, best, ".-")
+    if isinstance(p, Categorical):
+        ax.set_yticks(range(len(p.choices)), map(_text, p.choices))
+    elif p.log and max(best) > 10 * min(best):
+        ax.set_yscale("log")
+    ax.set(xlabel=_text(fact), ylabel=f"best {_text(p.name)}")
     return ax
 
 
@@ -120,21 +220,22 @@ def plot_calibration(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@torch.no_grad()
-def _band(model: Model, X: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
-    mean, deviation = marginals(model, X, noise=False)
-    return mean.numpy(), Z90 * deviation.numpy()
+def _column(space: Space, parameter: str | int) -> int:
+    column = space.names.index(parameter) if parameter in space.names else parameter
+    if not isinstance(column, int) or not 0 <= column < len(space):
+        raise ValueError(f"There is no parameter {parameter!r}. Use one of {listing(space.names)}.")
+    return column
 
 
 def _text(name: object) -> str:
     """A user's name, which Matplotlib must not take for mathematics."""
-    text = " ".join(str(name).split())
+    text = printable(" ".join(str(name).split()))
     return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _axes(ax: Axes | None, count: int = 1) -> Any:
     if ax is not None:
         return ax
     from matplotlib import pyplot  # only now, since it picks a backend
 
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(count, sharex=True, layout="constrained")[1]

@@ -3,25 +3,29 @@
 import copy
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from ax.core.experiment import Experiment
 from ax.storage.json_store.decoder import object_from_json
 
 from botorch_dkn._util import listing, warn
-from botorch_dkn.ax.coordinates import declared, fixed_values
+from botorch_dkn.ax.columns import Columns, declared
 from botorch_dkn.ax.internals import experiment_of
-from botorch_dkn.ax.target import completed_results
+from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
-from botorch_dkn.history.task import SourceTask
-from botorch_dkn.space import Space
+from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.space.parameters import Categorical, Parameter
 
 
-def tasks_from_experiments(experiments: Any, metric: str | None = None) -> list[SourceTask]:
+def tasks_from_experiments(
+    experiments: Any,
+    metric: str | Sequence[str] | None = None,
+    *,
+    context: Sequence[Mapping[str, Any] | None] | Mapping[str, Any] | None = None,
+    failures: bool = False,
+) -> list[SourceTask]:
     """The completed trials of past Ax experiments, ready for `meta_train`.
 
     Each task carries its experiment's parameters, standard errors and direction.
@@ -29,60 +33,77 @@ def tasks_from_experiments(experiments: Any, metric: str | None = None) -> list[
     Args:
         experiments: One or a list of `Experiment`s, `Client`s, paths of their JSON snapshots, or
             such snapshots as dictionaries.
-        metric: The metric to learn. The default is the first experiment's only objective.
+        metric: The metric to learn, or a list of them. The default is the first experiment's only
+            objective.
+        context: For each experiment in turn, the facts about its system.
+        failures: Whether to include the trials marked as failed, so that the prior learns where
+            runs fail. Leave it off if they failed for other reasons than their settings.
 
     Raises:
-        ValueError: If a snapshot cannot be read, or no completed trial has the metric.
+        ValueError: If a snapshot cannot be read, or no completed trial has a metric.
     """
     single = isinstance(experiments, str | Mapping) or not isinstance(experiments, Iterable)
     past = [_experiment(source) for source in ([experiments] if single else experiments)]
+    contexts = [context] if isinstance(context, Mapping) else list(context or [None] * len(past))
+    if len(contexts) != len(past):
+        raise ValueError(
+            f"There are {len(past)} experiments and {len(contexts)} contexts. Give a list with one "
+            "dictionary of facts for each, empty where none is known."
+        )
     if metric is None:
         config = past[0].optimization_config if past else None
         if config is None or len(config.objective.metric_names) != 1:
             raise ValueError("There is no single objective to learn. Name a metric with metric=.")
         metric = config.objective.metric_names[0]
-    tuned = {p.name: declared(p) for e in past for p in e.search_space.tunable_parameters.values()}
+    metrics, spaces = outcome_names(metric), [e.search_space for e in past]
+    tuned = {p.name: declared(p, s) for s in spaces for p in s.tunable_parameters.values()}
     names = [e.name if e.has_name else f"experiment {i}" for i, e in enumerate(past)]
-    tasks = [_task(e, name, metric, tuned) for e, name in zip(past, names, strict=True)]
-    if not any(tasks):
-        found = sorted({name for e in past for name in e.metrics})
-        raise ValueError(
-            f"No completed trial has the metric {metric!r}. The experiments have "
-            f"{listing(found) or 'none'}: name one of them, or complete some trials."
-        )
-    if empty := [name for name, task in zip(names, tasks, strict=True) if not task]:
-        warn("Some experiments were left out:", [f"No completed {metric!r} in {listing(empty)}."])
+    tasks = [
+        _task(*each, metrics, tuned, failures) for each in zip(past, names, contexts, strict=True)
+    ]
+    for i, name in enumerate(metrics):
+        if all(task.Y[:, i].isnan().all() for task in tasks):
+            found = sorted({name for e in past for name in e.metrics})
+            raise ValueError(
+                f"No completed trial has the metric {name!r}. The experiments have "
+                f"{listing(found) or 'none'}: name one of them, or complete some trials."
+            )
+    if empty := [task.name for task in tasks if not task]:
+        note = f"No completed {listing(metrics)} in {listing(empty)}."
+        warn("Some experiments were left out:", [note])
     return [task for task in tasks if task]
 
 
 def _task(
-    experiment: Experiment, name: str, metric: str, tuned: dict[str, Parameter]
-) -> SourceTask | None:
-    if metric not in experiment.metrics:
-        return None
-    parameters = [declared(p) for p in experiment.search_space.tunable_parameters.values()]
-    # What this experiment held constant is still a setting, if another experiment tuned it.
-    for key, value in fixed_values(experiment.search_space).items():
-        if key in tuned:
-            is_choice = isinstance(tuned[key], Categorical)
-            parameters.append(Categorical(key, [value]) if is_choice else tuned[key])
-    space, signature = Space(parameters), experiment.metrics[metric].signature
-    rows, outcomes = [], []
-    for (_, arm), result in completed_results(experiment, signature).items():
-        try:
-            rows.append(space.from_dicts([experiment.arms_by_name[arm].parameters]))
-        except (ValueError, TypeError):  # a status quo, or an arm from an earlier search space
-            continue
-        outcomes.append(result)
-    if not rows:
-        return None
-    Y, Yvar = torch.tensor(outcomes, dtype=torch.float64).T
+    experiment: Experiment,
+    name: str,
+    context: Mapping[str, Any] | None,
+    metrics: list[str],
+    tuned: dict[str, Parameter],
+    failures: bool,
+) -> SourceTask:
+    # What this experiment held constant or derived is still a setting, if another one tuned it.
+    categorical = [key for key, p in tuned.items() if isinstance(p, Categorical)]
+    held = [key for key in categorical if key in experiment.search_space.nontunable_parameters]
+    columns = Columns(experiment.search_space, tuned, held)
+    results, known = results_of(experiment, columns), experiment.metrics
+    signatures = [known[metric].signature if metric in known else metric for metric in metrics]
+    Y, Yvar = results.outcomes(signatures)
+    rows = ~Y.isnan().all(-1)
+    rows |= results.failed & failures & rows.any()
     config = experiment.optimization_config
-    weight = None if config is None else dict(config.objective.metric_weights).get(signature)
-    minimize = experiment.metrics[metric].lower_is_better if weight is None else weight < 0
-    known = None if Yvar.isnan().all() else Yvar
+    weight = None if config is None else dict(config.objective.metric_weights).get(signatures[0])
+    lower = known[metrics[0]].lower_is_better if metrics[0] in known else None
     return SourceTask(
-        torch.cat(rows), Y, known, name, space=space, outcome=metric, minimize=minimize
+        results.X[rows],
+        Y[rows],
+        None if Yvar.isnan().all() else Yvar[rows],
+        name,
+        space=columns.space,
+        outcome=metrics,
+        minimize=lower if weight is None else weight < 0,
+        context=context,
+        failed=results.failed[rows],
     )
 
 

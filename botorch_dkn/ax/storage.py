@@ -10,7 +10,7 @@ import torch
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from botorch_dkn._util import FilePath
-from botorch_dkn.prior import DKNPrior, contents_of
+from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.file import encoder_name, from_bytes, read_file, to_bytes
 
 _ENCODERS: dict[str, torch.nn.Module] = {}
@@ -54,7 +54,7 @@ Priors = DKNPrior | PriorFile | Mapping[str, DKNPrior | PriorFile]
 def loaded(prior: DKNPrior | PriorFile) -> DKNPrior:
     """The prior itself. Anything else is refused."""
     prior = prior.prior if isinstance(prior, PriorFile) else prior
-    contents_of(prior)
+    learned_by(prior)
     return prior
 
 
@@ -69,7 +69,7 @@ def _prior(content: bytes, name: str) -> DKNPrior:
 
 
 def _encode_prior(prior: DKNPrior) -> dict[str, Any]:
-    content = base64.b64encode(to_bytes(contents_of(prior))).decode()
+    content = base64.b64encode(to_bytes(learned_by(prior))).decode()
     return {"__type": "DKNPrior", "safetensors": content}
 
 

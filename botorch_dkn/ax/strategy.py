@@ -8,13 +8,7 @@ from ax.adapter.registry import (
     GENERATOR_KEY_TO_GENERATOR_SETUP,
     GeneratorRegistryBase,
     GeneratorSetup,
-    Y_trans,
 )
-from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
-from ax.adapter.transforms.derelativize import Derelativize
-from ax.adapter.transforms.log import Log
-from ax.adapter.transforms.logit import Logit
-from ax.adapter.transforms.remove_fixed import RemoveFixed
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
@@ -23,6 +17,7 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 from botorch.acquisition import AcquisitionFunction
 
 from botorch_dkn.ax.internals import (
+    NODES,
     DKNAdapter,
     DKNGenerator,
     DKNNode,
@@ -31,8 +26,9 @@ from botorch_dkn.ax.internals import (
     encode_node,
 )
 from botorch_dkn.ax.storage import Priors, loaded
-
-NODES = ("DKN", "GP", "Spread")
+from botorch_dkn.decision.goal import check_shares
+from botorch_dkn.history.context import as_context
+from botorch_dkn.prior.facts import check_fact_names
 
 
 class DKNGenerators(GeneratorRegistryBase):
@@ -45,28 +41,45 @@ class DKNGenerators(GeneratorRegistryBase):
 def dkn_generator_spec(
     prior: Priors,
     *,
+    context: Mapping[str, Any] | None = None,
+    risk: float | None = None,
+    max_step: float | None = None,
     botorch_acqf_class: type[AcquisitionFunction] | None = None,
     botorch_acqf_options: dict[str, Any] | None = None,
 ) -> GeneratorSpec:
     """The generator that uses the prior, for a `GenerationNode` of your own.
 
     Args:
-        prior: A `DKNPrior` or `PriorFile` for the objective, or a dictionary of them by metric.
+        prior: As for `dkn_generation_strategy`.
+        context: Likewise.
+        risk: Likewise.
+        max_step: Likewise.
         botorch_acqf_class: A BoTorch acquisition function to use once there is data. The default
-            is `DKNOptimizer`'s for one objective, and Ax's own choice for several.
+            is `DKNOptimizer`'s.
         botorch_acqf_options: Its options.
     """
     if isinstance(prior, Mapping) and not prior:
         raise ValueError("The dictionary of priors is empty. Give a prior for at least one metric.")
-    for each in prior.values() if isinstance(prior, Mapping) else [prior]:
-        loaded(each)
-    priors = {"priors": dict(prior) if isinstance(prior, Mapping) else prior}
-    return _spec(DKNGenerators.DKN, priors, botorch_acqf_class, botorch_acqf_options)
+    priors = [loaded(each) for each in (prior.values() if isinstance(prior, Mapping) else [prior])]
+    check_fact_names(facts := as_context(context), [name for p in priors for name in p.context])
+    check_shares(risk, max_step)
+    given = {
+        "priors": dict(prior) if isinstance(prior, Mapping) else prior,
+        "context": facts or None,
+        "risk": risk and float(risk),
+        "max_step": max_step and float(max_step),
+        "botorch_acqf_class": botorch_acqf_class,
+        "botorch_acqf_options": botorch_acqf_options,
+    }
+    return GeneratorSpec(DKNGenerators.DKN, {k: v for k, v in given.items() if v is not None})
 
 
 def dkn_generation_node(
     prior: Priors,
     *,
+    context: Mapping[str, Any] | None = None,
+    risk: float | None = None,
+    max_step: float | None = None,
     name: str = "DKN",
     botorch_acqf_class: type[AcquisitionFunction] | None = None,
     botorch_acqf_options: dict[str, Any] | None = None,
@@ -75,14 +88,22 @@ def dkn_generation_node(
     """A node that always uses the prior, for a `GenerationStrategy` of your own.
 
     Args:
-        prior: As for `dkn_generator_spec`.
+        prior: As for `dkn_generation_strategy`.
+        context: Likewise.
+        risk: Likewise.
+        max_step: Likewise.
         name: What `Client.summarize` calls the node.
         botorch_acqf_class: As for `dkn_generator_spec`.
         botorch_acqf_options: Likewise.
         **node_options: Further arguments of `GenerationNode`, such as `transition_criteria`.
     """
     spec = dkn_generator_spec(
-        prior, botorch_acqf_class=botorch_acqf_class, botorch_acqf_options=botorch_acqf_options
+        prior,
+        context=context,
+        risk=risk,
+        max_step=max_step,
+        botorch_acqf_class=botorch_acqf_class,
+        botorch_acqf_options=botorch_acqf_options,
     )
     return DKNNode(name=name, generator_specs=[spec], **node_options)
 
@@ -90,51 +111,51 @@ def dkn_generation_node(
 def dkn_generation_strategy(
     prior: Priors,
     *,
+    context: Mapping[str, Any] | None = None,
+    risk: float | None = None,
+    max_step: float | None = None,
     botorch_acqf_class: type[AcquisitionFunction] | None = None,
     botorch_acqf_options: dict[str, Any] | None = None,
     fallback: bool = True,
 ) -> GenerationStrategy:
     """A strategy for `Client.set_generation_strategy` that uses the prior from trial 0.
 
-    Its nodes are `DKN`, `GP` for Ax's standard GP, and `Spread` for space-filling trials. It moves
-    between them by `DKNOptimizer`'s policy.
+    Its nodes are `DKN`, `GP` for a standard GP, and `Spread` for space-filling trials. It makes
+    the trials that `DKNOptimizer` would. Objectives and limits come from the experiment.
 
     Args:
-        prior: A `DKNPrior` or `PriorFile` for the objective, or a dictionary of them by metric.
-            A metric without one gets a standard GP.
+        prior: A `DKNPrior` or `PriorFile`, whose outcomes go to the metrics of their names, or a
+            dictionary of them by metric. A metric without one gets a standard GP.
+        context: Facts about this system, by name. Any may be missing.
+        risk: The share of trials that may break an outcome constraint or fail, as 0.05.
+        max_step: The share of each range by which a trial may differ from the one before.
         botorch_acqf_class: As for `dkn_generator_spec`. The `GP` node uses it too.
         botorch_acqf_options: Likewise.
         fallback: Whether to include `GP` and `Spread`, which take over when the history misleads.
     """
-    chosen = (botorch_acqf_class, botorch_acqf_options)
-    specs = [
-        dkn_generator_spec(prior, botorch_acqf_class=chosen[0], botorch_acqf_options=chosen[1]),
-        _spec(DKNGenerators.GP, {}, *chosen),
-        _spec(DKNGenerators.DKN, {"spread": True}, None, None),
-    ]
-    names = NODES if fallback else NODES[:1]
+    spec = dkn_generator_spec(
+        prior,
+        context=context,
+        risk=risk,
+        max_step=max_step,
+        botorch_acqf_class=botorch_acqf_class,
+        botorch_acqf_options=botorch_acqf_options,
+    )
+    names = list(NODES.values())[: None if fallback else 1]
+    specs = [spec, *(GeneratorSpec(DKNGenerators.GP) for _ in names[1:])]
     nodes = [
         DKNNode(name, [spec], [DKNPolicyChooses(other) for other in names if other != name])
-        for name, spec in zip(names, specs, strict=False)
+        for name, spec in zip(names, specs, strict=True)
     ]
     return GenerationStrategy(nodes=nodes)
 
 
-def _spec(
-    generator: Any, kwargs: dict[str, Any], acqf_class: type | None, options: dict | None
-) -> GeneratorSpec:
-    given = {"botorch_acqf_class": acqf_class, "botorch_acqf_options": options}
-    return GeneratorSpec(generator, kwargs | {k: v for k, v in given.items() if v is not None})
-
-
 def _register() -> None:
-    inputs = [RemoveFixed, ChoiceToNumericChoice, Log, Logit]
-    # Ax's usual transforms of outcomes would destroy the scale that a prior knows.
-    for generator, outcomes in ((DKNGenerators.DKN, [Derelativize]), (DKNGenerators.GP, Y_trans)):
+    for generator in (DKNGenerators.DKN, DKNGenerators.GP):
         GENERATOR_KEY_TO_GENERATOR_SETUP[DKNGenerators(generator).value] = GeneratorSetup(
             adapter_class=DKNAdapter,
             generator_class=DKNGenerator,
-            transforms=[*inputs, *outcomes],
+            transforms=[],
             standard_adapter_kwargs={
                 "data_loader_config": DataLoaderConfig(fit_only_completed_map_metrics=True)
             },

@@ -1,120 +1,127 @@
-"""A live Ax experiment as priors and trials, in the coordinates of Ax's models."""
+"""A live Ax experiment as what `decision` takes: models, a goal and trials."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from typing import NamedTuple
 
 import torch
-from ax.core.arm import Arm
+from ax.adapter.adapter_utils import extract_objective_weight_matrix, extract_outcome_constraints
+from ax.core.data import Data
 from ax.core.experiment import Experiment
-from torch import Tensor
+from ax.core.optimization_config import OptimizationConfig
+from ax.core.search_space import SearchSpace
 
 from botorch_dkn._util import listing
-from botorch_dkn.ax.coordinates import Coordinates
+from botorch_dkn.ax.columns import Columns
+from botorch_dkn.ax.results import Key, results_of
 from botorch_dkn.ax.storage import Priors, loaded
-from botorch_dkn.decision import policy
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.models import Models, normal_sizes
+from botorch_dkn.history.context import Context
 from botorch_dkn.history.trials import Trials
-from botorch_dkn.model import DKNModel
-from botorch_dkn.prior import DKNPrior, contents_of
+from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.model.placement import by_outcome, place
+from botorch_dkn.prior import DKNPrior
+from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Categorical
+
+
+class Run(NamedTuple):
+    """Some metrics' trials, and the models of them."""
+
+    trials: Trials
+    models: Models
 
 
 class Target:
-    """An experiment at one moment. Metrics go by Ax's signatures, which are usually their names.
+    """An experiment at one moment. Metrics go by Ax's signatures, which are usually their names."""
 
-    Attributes:
-        priors: The prior of each metric that has one.
-        bases: Those priors on the experiment's search space.
-        optimised: The objectives and the constrained metrics.
-    """
+    def __init__(
+        self, experiment: Experiment, data: Data | None, priors: Priors | None, context: Context
+    ) -> None:
+        self._config, named = experiment.optimization_config, _by_metric(experiment, priors)
+        self.columns = _columns(experiment.search_space, [prior.space for prior in named.values()])
+        signed = {experiment.metrics[name].signature: prior for name, prior in named.items()}
+        self.placement = place(signed, self.columns.space, context)
+        self.results = results_of(experiment, self.columns, data)
+        self._runs: dict[tuple, Run] = {}
+        self.optimised = goal_of(self._config).outcomes
+        self.metrics = sorted({*self.optimised, *signed, *self.results.values})
 
-    def __init__(self, experiment: Experiment, priors: Priors) -> None:
-        self.experiment, self.coordinates = experiment, Coordinates(experiment.search_space)
-        config, metrics = experiment.optimization_config, experiment.metrics
-        self.objectives = [metrics[name].signature for name in config.objective.metric_names]
-        self.optimised = sorted(metrics[name].signature for name in config.metric_names)
-        self.priors = {metrics[k].signature: v for k, v in _by_metric(experiment, priors).items()}
-        self.bases = {k: self.coordinates.basis(contents_of(v)) for k, v in self.priors.items()}
+    def run(self, goal: Goal | None = None) -> Run:
+        """The trials and models for a goal. The default is the experiment's own."""
+        goal = goal or goal_of(self._config)
+        return self._run(tuple(goal.outcomes), tuple(goal.signs.tolist()))
+
+    def model(self, metric: str) -> tuple[OutcomeModel, list[Key]]:
+        """Any metric's model, and the arms behind its rows."""
+        tracked = metric not in self.optimised
+        trials, models = self._run((metric,), (0.0,)) if tracked else self.run()
+        i = 0 if tracked else self.optimised.index(metric)
+        return models.outcomes[i], _marked(self.results.keys, ~trials.values[:, i].isnan())
 
     @property
-    def notes(self) -> list[str]:
-        """What had to be bridged, for any of the priors."""
-        return list(dict.fromkeys(n for basis in self.bases.values() for n in basis.bridge.notes))
+    def failed(self) -> list[Key]:
+        """The arms that ended without a measurement."""
+        return _marked(self.results.keys, ~self.run().trials.ok)
 
-    def model(self, metric: str, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> DKNModel:
-        """The model of a metric that has a prior."""
-        return DKNModel(X, Y, Yvar, prior=self.priors[metric], space=self.bases[metric])
-
-    @cached_property
-    def trials(self) -> dict[str, Trials]:
-        """Each optimised metric's record. A failed or abandoned trial has NaN for an outcome."""
-        ended, running = list[tuple](), list[tuple]()
-        for index, trial in self.experiment.trials.items():
-            for arm in trial.arms:
-                if (row := self.coordinates.row(arm.parameters)) is not None:
-                    (ended if trial.status.is_terminal else running).append((row, index, arm.name))
-        X, pending = (self.coordinates.tensor(row for row, *_ in rows) for rows in (ended, running))
-        records = {}
-        for metric in self.optimised:
-            results = completed_results(self.experiment, metric)
-            pairs = [results.get((index, arm), (math.nan, math.nan)) for _, index, arm in ended]
-            Y, Yvar = torch.tensor(pairs, dtype=torch.float64).reshape(-1, 2).split(1, dim=1)
-            size = self.bases[metric].contents.size if metric in self.bases else None
-            space = self.coordinates.space
-            records[metric] = Trials(space, self._sign(metric), size, X, Y, Yvar, pending)
-        return records
-
-    def overall(self, pending: Tensor) -> Trials:
-        """One record in which a trial has failed if any objective's has, with `pending` running."""
-        ok = torch.stack([self.trials[metric].ok for metric in self.objectives]).all(0)
-        first = self.trials[self.objectives[0]]
-        return replace(first, Y=first.Y.where(ok[:, None], torch.nan), pending=pending)
-
-    def origin(self, unattached: Iterable[Arm]) -> policy.Origin:
-        """The policy's choice. Objectives' priors are judged, or else those of the constraints."""
-        rows = (self.coordinates.row(arm.parameters) for arm in unattached)
-        extra = self.coordinates.tensor(row for row in rows if row is not None)
-        records = {metric: trials.started(extra) for metric, trials in self.trials.items()}
-        judged = [m for m in self.objectives if m in self.priors] or self.priors.keys() & records
-        votes = {policy.choose(self.model(m, *records[m].measured), records[m]) for m in judged}
-        if votes == {"dkn"}:
-            return "dkn"
-        ready = all(policy.without_prior(records[metric]) == "gp" for metric in self.objectives)
-        return "gp" if ready and all(r.ok.any() for r in records.values()) else "spread"
-
-    def _sign(self, metric: str) -> float:
-        """1 if more is better. Only a bad outcome can be taken for a penalty."""
-        config = self.experiment.optimization_config
-        if weight := dict(config.objective.metric_weights).get(metric):
-            return math.copysign(1, weight)
-        return 1.0 if metric in self.priors and not self.priors[metric].minimize else -1.0
+    def _run(self, metrics: tuple[str, ...], signs: tuple[float, ...]) -> Run:
+        if (metrics, signs) not in self._runs:
+            found, sizes = self.results, normal_sizes(self.placement, metrics)
+            data = found.X, *found.outcomes(list(metrics)), found.running
+            trials = Trials(self.columns.space, sizes.new_tensor(signs), sizes, *data)
+            self._runs[metrics, signs] = Run(trials, Models(self.placement, metrics, trials))
+        return self._runs[metrics, signs]
 
 
-def completed_results(experiment: Experiment, signature: str) -> dict[tuple, tuple[float, float]]:
-    """The last mean and variance of a metric, by trial index and arm name."""
-    table = experiment.lookup_data().df
-    table = table[table["metric_signature"] == signature]
-    return {
-        (row.trial_index, row.arm_name): (float(row.mean), float(row.sem) ** 2)
-        for row in table.itertuples()
-        if experiment.trials[row.trial_index].status.is_completed
-    }
+def _marked(keys: list[Key], marks: torch.Tensor) -> list[Key]:
+    return [key for key, marked in zip(keys, marks.tolist(), strict=True) if marked]
 
 
-def _by_metric(experiment: Experiment, priors: Priors) -> dict[str, DKNPrior]:
+def goal_of(config: OptimizationConfig) -> Goal:
+    """The objectives and limits. One that is still relative to a baseline cannot bind yet."""
+    parts = (config.objective, *config.all_constraints)
+    metrics = sorted({signature for part in parts for signature in part.metric_signatures})
+    weights = torch.tensor(extract_objective_weight_matrix(config.objective, metrics)).double()
+    goal = Goal(metrics, weights, weights[:0], weights[0, :0])
+    if absolute := [limit for limit in config.all_constraints if not limit.relative]:
+        A, b = map(weights.new_tensor, extract_outcome_constraints(absolute, metrics))
+        return replace(goal, A=A, b=b[:, 0])
+    return goal
+
+
+def _columns(search_space: SearchSpace, known: list[Space]) -> Columns:
+    wanted = {name for space in known for name in space.names}
+    categorical = {p.name for space in known for p in space if isinstance(p, Categorical)}
+    names = list(search_space.parameters)
+    for space in known:  # for a prior without names, fixed and derived parameters hold a place too
+        if space.positional and len(space) == len(names) and not wanted & set(names):
+            wanted.update(names)
+            categorical.update(
+                n for n, p in zip(names, space, strict=True) if p.name in categorical
+            )
+    return Columns(search_space, wanted, categorical)
+
+
+def _by_metric(experiment: Experiment, priors: Priors | None) -> dict[str, DKNPrior]:
+    if (config := experiment.optimization_config) is None:
+        raise ValueError("The experiment has no objective. Call configure_optimization first.")
+    if priors is None:
+        return {}
     if isinstance(priors, Mapping):
         if unknown := [name for name in priors if name not in experiment.metrics]:
             raise ValueError(
                 f"There is a prior for {listing(unknown)}, but the experiment's metrics are "
                 f"{listing(experiment.metrics)}. Use the same names in both."
             )
-        return {name: loaded(prior) for name, prior in priors.items()}
-    prior, objectives = loaded(priors), experiment.optimization_config.objective.metric_names
-    if prior.outcome in experiment.metrics:
-        return {str(prior.outcome): prior}
-    if len(objectives) > 1:
+        return by_outcome({name: loaded(prior) for name, prior in priors.items()})
+    prior, objectives = loaded(priors), config.objective.metric_names
+    if named := [name for name in prior.outcomes if name in experiment.metrics]:
+        return {name: each for name, each in by_outcome(prior).items() if name in named}
+    if len(objectives) > 1 or len(prior.outcomes) > 1:
         raise ValueError(
-            f"The objective has the metrics {listing(objectives)}, and there is one prior. Say "
-            f"which it is for: dkn_generation_strategy({{{objectives[0]!r}: prior}})."
+            f"The objective has the metrics {listing(objectives)}, and the prior has the outcomes "
+            f"{listing(prior.outcomes) or 'without names'}. Say which it is for: "
+            f"dkn_generation_strategy({{{objectives[0]!r}: prior}})."
         )
     return {objectives[0]: prior}

@@ -1,6 +1,9 @@
 """The command line's grammar and its help."""
 
 import argparse
+import os
+import re
+from collections.abc import Sequence
 from importlib.metadata import version
 
 from botorch_dkn.prior.recipe import RECIPES
@@ -11,11 +14,14 @@ _EXAMPLES = {
     "inspect": ["inspect history.csv --task rig --outcome cost", "inspect logs/ --outcome cost"],
     "train": [
         "train history.csv --task rig --outcome cost --minimize -o prior.safetensors",
+        "train history.csv --task rig --outcome cost overshoot --context lag --minimize -o prior",
         "train logs/ --outcome yield --maximize -o prior.safetensors --report report.html",
     ],
     "suggest": [
         "suggest prior.safetensors",
         "suggest prior.safetensors trials.csv -n 3 --format csv",
+        "suggest prior.safetensors trials.csv --append --bounds kp=0.1:5 --fixed kd=0.1",
+        "suggest prior.safetensors --context lag=4 --constraint 'overshoot <= 5' --risk 0.05",
     ],
 }
 
@@ -23,6 +29,26 @@ _EXAMPLES = {
 def _examples(lines: list[str]) -> dict:
     epilog = "\n  botorch-dkn ".join(["examples:", *lines])
     return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def _many(metavar: str) -> dict:
+    return {"nargs": "+", "action": "extend", "metavar": metavar}
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """The arguments of one command."""
+    words = list(arguments)
+    for i in reversed(range(len(words) - 1)):  # argparse would take -cost for an option
+        if words[i] in ("--objective", "--constraint") and re.match(r"-[^-]", words[i + 1]):
+            words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]
+    # In `--outcome cost history.csv` the file is no second outcome, and `=` tells argparse so.
+    for i in reversed(range(len(words) - 2)):
+        if words[i] == "--outcome" and os.path.exists(os.path.expanduser(words[i + 2])):
+            words[i : i + 2] = [f"--outcome={words[i + 1]}"]
+    args = parser().parse_args(words)
+    if args.command == "suggest" and args.task and len(args.task) == 1:
+        args.task = args.task[0].split("=", 1)
+    return args
 
 
 def parser() -> argparse.ArgumentParser:
@@ -52,15 +78,19 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument(
             "history", nargs="+", help="CSV, TSV, Excel or Parquet files, or a folder"
         )
-        each.add_argument("--outcome", required=True, metavar="COLUMN", help="each trial's result")
+        each.add_argument(
+            "--outcome", required=True, help="each trial's results", **_many("COLUMN")
+        )
+        each.add_argument("--context", help="facts about each system", **_many("COLUMN"))
         each.add_argument(
             "--task", metavar="COLUMN", help="the system (default: one for each file)"
         )
         each.add_argument("--parameters", nargs="+", metavar="COLUMN", help="the tuned settings")
-        each.add_argument("--sheet", help="the sheet to read from a workbook")
     direction = train.add_mutually_exclusive_group(required=True)
-    direction.add_argument("--minimize", action="store_true", help="a smaller outcome is better")
-    direction.add_argument("--maximize", action="store_true", help="a larger outcome is better")
+    direction.add_argument(
+        "--minimize", action="store_true", help="a smaller first outcome is better"
+    )
+    direction.add_argument("--maximize", action="store_true", help="a larger one is better")
     train.add_argument("-o", "--output", required=True, metavar="PRIOR", help="the file to write")
     train.add_argument("--report", metavar="HTML", help="also check whether transfer helps")
     train.add_argument("--recipe", choices=RECIPES, default="default", help="how to train")
@@ -71,9 +101,32 @@ def parser() -> argparse.ArgumentParser:
     suggest.add_argument("trials", nargs="?", help="its trials so far; a blank outcome is running")
     suggest.add_argument("-n", type=int, default=1, help="how many settings (default: 1)")
     suggest.add_argument("--format", choices=("table", "csv", "json"), default="table")
-    suggest.add_argument("--outcome", metavar="COLUMN", help="if it is not named as in the history")
+    suggest.add_argument(
+        "--append", action="store_true", help="add the settings to a CSV of trials"
+    )
+    suggest.add_argument("--outcome", help="if not named as in the history", **_many("COLUMN"))
+    suggest.add_argument(
+        "--task", help="this system's rows in a file of several", **_many("[COLUMN=]NAME")
+    )
+    suggest.add_argument("--context", help="facts about this system", **_many("NAME=VALUE"))
+    suggest.add_argument("--objective", help="what to maximise, as -cost or '-cost, -energy'")
+    suggest.add_argument(
+        "--max-step", type=float, metavar="SHARE", help="of each range, between trials"
+    )
+    suggest.add_argument(
+        "--bounds", help="other bounds; :STEP adds a dial", **_many("NAME=LOW:HIGH")
+    )
+    suggest.add_argument("--fixed", help="parameters to hold", **_many("NAME=VALUE"))
+    for each, use in ((train, ", for the report to try"), (suggest, "")):
+        each.add_argument(
+            "--constraint", help=f"a limit such as 'overshoot <= 5'{use}", **_many("LIMIT")
+        )
+        each.add_argument(
+            "--risk", type=float, metavar="SHARE", help=f"of trials that may break a limit{use}"
+        )
 
     for each in (inspect, train, suggest):
+        each.add_argument("--sheet", help="the sheet to read from a workbook")
         each.add_argument("--encoding", help="of a text file, if the guess is wrong")
         each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     for each in (demo, train, suggest):

@@ -6,45 +6,36 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from botorch_dkn._util import Z90, DKNWarning, check_writable, write_atomically
-from botorch_dkn.cli.arguments import parser
-from botorch_dkn.cli.output import printable, render
-from botorch_dkn.diagnostics.crossvalidation import cross_validate
+from botorch_dkn._util import DKNWarning, check_writable, listing, write_atomically
+from botorch_dkn.cli.arguments import parse
+from botorch_dkn.cli.output import note, say
+from botorch_dkn.cli.suggest import suggest
+from botorch_dkn.diagnostics.crossvalidation import cross_validate, safety_for
 from botorch_dkn.history.sources import prepare
-from botorch_dkn.model.posterior import marginals
-from botorch_dkn.optimizer import DKNOptimizer
-from botorch_dkn.prior import DKNPrior, contents_of
+from botorch_dkn.prior import learned_by
 from botorch_dkn.systems import example_history
 from botorch_dkn.tables.files import SUFFIXES
-from botorch_dkn.tables.read import Tasks, read_tasks, read_trials
+from botorch_dkn.tables.read import Tasks, read_tasks
+from botorch_dkn.tables.roles import CONTEXT
 from botorch_dkn.training.train import train
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs `botorch-dkn` and returns its exit status."""
-    args = parser().parse_args(arguments)
+    args = parse(sys.argv[1:] if arguments is None else arguments)
     run = {"demo": _demo, "example": _example, "inspect": _inspect, "train": _train}
     with warnings.catch_warnings():
         warnings.simplefilter("always", DKNWarning)
-        warnings.showwarning = lambda message, *_, **__: _note(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
         try:
-            run.get(args.command, _suggest)(args)
+            run.get(args.command, suggest)(args)
         except (ValueError, OSError) as error:
-            _note(f"error: {error}")
+            note(f"error: {error}")
             return 1
         except KeyboardInterrupt:
-            _note("interrupted")
+            note("interrupted")
             return 130
     return 0
-
-
-def _say(text: object) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
-
-def _note(text: object) -> None:
-    print(printable(text), file=sys.stderr)
 
 
 def _demo(args: Namespace) -> None:
@@ -53,24 +44,26 @@ def _demo(args: Namespace) -> None:
     )
 
     check_writable(args.output)
-    write_atomically(args.output, run_demo(args.seed, _say))
-    _say(f"Wrote {args.output}")
+    write_atomically(args.output, run_demo(args.seed, say))
+    say(f"Wrote {args.output}")
 
 
 def _example(args: Namespace) -> None:
     if Path(args.output).exists():
         raise ValueError(f"{args.output} already exists. Give another name.")
     write_atomically(args.output, example_history().to_csv(index=False).encode())
-    _say(f"Wrote {args.output}. Next: botorch-dkn inspect {args.output} --task rig --outcome cost")
+    say(f"Wrote {args.output}. Next: botorch-dkn inspect {args.output} --task rig --outcome cost")
 
 
 def _read(args: Namespace) -> Tasks:
-    options = ("outcome", "task", "parameters", "sheet", "encoding", "decimal")
+    options = ("outcome", "task", "context", "parameters", "sheet", "encoding", "decimal")
     return read_tasks(args.history, **{name: getattr(args, name) for name in options})
 
 
 def _inspect(args: Namespace) -> None:
-    _say(_read(args))
+    say(tasks := _read(args))
+    if facts := [name for name, why in tasks.left_out.items() if why == CONTEXT]:
+        say(f"To learn from facts about each system, name {listing(facts, 30)} with --context.")
 
 
 def _train(args: Namespace) -> None:
@@ -87,41 +80,22 @@ def _train(args: Namespace) -> None:
     tasks = _read(args)
     options = {"recipe": args.recipe, "seed": args.seed}
     options |= {} if args.steps is None else {"steps": args.steps}
-    sources = prepare(tasks, None, args.minimize)
-    prior = train(sources, **options)
+    history = prepare(tasks, None, args.minimize)
+    if args.report is None and (args.constraint or args.risk):
+        raise ValueError(
+            "Here --constraint and --risk are for the report. Add --report, or give them to suggest."
+        )
+    safety = safety_for(history, args.constraint, args.risk)
+    prior = train(history, **options)
     prior.save(args.output)
-    _say(f"{prior}\nWrote {args.output}")
-    if contents_of(prior).training.interrupted:
+    say(f"{prior}\nWrote {args.output}")
+    if learned_by(prior).interrupted:
         raise KeyboardInterrupt
     if args.report is not None:
         from botorch_dkn.diagnostics.report import report_page
 
-        _note("Checking whether transfer helps. This trains three more priors.")
-        diagnosis = cross_validate(sources, **options)
-        page = report_page(prior, diagnosis, [str(tasks), *sources.repairs])
+        note("Checking whether transfer helps. This trains three more priors.")
+        diagnosis = cross_validate(history, safety=safety, **options)
+        page = report_page(prior, diagnosis, [str(tasks), *history.repairs])
         write_atomically(args.report, page.encode())
-        _say(f"\n{diagnosis}\nWrote {args.report}")
-
-
-def _suggest(args: Namespace) -> None:
-    if args.n < 1:
-        raise ValueError(f"-n is {args.n}. Ask for 1 or more settings.")
-    prior = DKNPrior.load(args.prior)
-    optimizer = DKNOptimizer(prior, seed=args.seed)
-    if args.trials is not None:
-        outcome = args.outcome or prior.outcome
-        if outcome is None:
-            raise ValueError("The prior does not name its outcome. Name the column with --outcome.")
-        X, y, running = read_trials(args.trials, prior.space, outcome, args.encoding, args.decimal)
-        optimizer.tell(X[~running], y[~running])
-        optimizer.add_pending(X[running])
-        _note(f"Read {optimizer.summary()}.")
-    suggested = optimizer.ask(args.n)
-    means, deviations = marginals(optimizer.model, suggested)
-    forecasts = [
-        {"predicted": mean, "lower_90": mean - reach, "upper_90": mean + reach, "chosen_by": origin}
-        for mean, reach, origin in zip(
-            means.tolist(), (Z90 * deviations).tolist(), optimizer.origins, strict=True
-        )
-    ]
-    _say(render(prior.space.to_dicts(suggested), forecasts, args.format))
+        say(f"\n{diagnosis}\nWrote {args.report}")

@@ -1,32 +1,53 @@
-"""Rows as a table, CSV or JSON, with users' text kept as text."""
+"""Prints, and renders rows as a table, CSV or JSON, with users' text kept as text."""
 
 import csv
 import io
 import json
+import sys
+from collections.abc import Sequence
 from typing import Any
 
-
-def printable(text: object) -> str:
-    """Text without the control characters that a terminal would act on."""
-    return "".join(c if c.isprintable() or c == "\n" else "\ufffd" for c in str(text))
+from botorch_dkn._util import printable
+from botorch_dkn.tables.append import inert
 
 
-def render(settings: list[dict[str, Any]], forecasts: list[dict[str, Any]], form: str) -> str:
-    """Each suggestion's settings beside its forecast."""
+def say(text: object) -> None:
+    """Prints a result. What goes to a file or a pipe is UTF-8, whatever the code page."""
+    line, raw = printable(text) + "\n", getattr(sys.stdout, "buffer", None)
+    if raw is None or sys.stdout.isatty():
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(line.encode(encoding, "backslashreplace").decode(encoding))
+    else:
+        sys.stdout.flush()
+        raw.write(line.encode(errors="backslashreplace"))
+    sys.stdout.flush()
+
+
+def note(text: object) -> None:
+    """Prints a remark, apart from the results."""
+    print(printable(text), file=sys.stderr)
+
+
+def render(
+    settings: list[dict[str, Any]],
+    forecasts: list[dict[str, Any]],
+    form: str,
+    outcomes: Sequence[str] = (),
+) -> str:
+    """Each suggestion's settings beside its forecast. CSV ends with blank outcomes to fill in."""
     pairs = list(zip(settings, forecasts, strict=True))
     if form == "json":
         return json.dumps([{"parameters": s, **f} for s, f in pairs], indent=2)
     rows = [[*settings[0], *forecasts[0]], *([*s.values(), *f.values()] for s, f in pairs)]
     if form == "csv":
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([map(_inert, row) for row in rows])
-        return text.getvalue().rstrip("\n")
+        return to_csv([[*rows[0], *outcomes], *([*row, *[""] * len(outcomes)] for row in rows[1:])])
     cells = [[f"{c:.6g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky else cell
+def to_csv(rows: Sequence[Sequence[Any]]) -> str:
+    """Rows as CSV that holds no formula."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(inert, row) for row in rows])
+    return text.getvalue().rstrip("\n")

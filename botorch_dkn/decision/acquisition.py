@@ -1,49 +1,147 @@
-"""Builds the function that ranks settings, from a model and the trials so far."""
+"""What a setting promises. Each function maps `n x d` settings to `n` logarithms of a gain."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
-from botorch import acquisition as stock
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import SingleTaskGP
+from botorch.acquisition.multi_objective.analytic import ExpectedHypervolumeImprovement
+from botorch.models.model import Model
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from botorch.utils.multi_objective.pareto import is_non_dominated
+from torch import Tensor
 
-from botorch_dkn.decision.guard import Guarded
-from botorch_dkn.decision.mixture import MOST_TRIALS, MixtureImprovement
-from botorch_dkn.history.trials import Trials
-from botorch_dkn.model import DKNModel
+from botorch_dkn import assumptions
+from botorch_dkn.model.forecasts import Forecaster, log_improvement, moments
+from botorch_dkn.space import Space
 
-ACQUISITIONS = ("ei", "ucb")
-
-
-def uses_mixture(model: object, trials: int) -> bool:
-    """Whether `MixtureImprovement` suits this model after so many trials."""
-    return isinstance(model, DKNModel) and model.has_hypotheses and trials <= MOST_TRIALS
+Gain = Callable[[Tensor], Tensor]
 
 
-def acquisition_for(
-    model: SingleTaskGP, trials: Trials, kind: str, beta: float
-) -> stock.AcquisitionFunction:
-    """Expected improvement or an upper confidence bound, for one more trial."""
-    if kind == "ei" and uses_mixture(model, len(trials)):
-        return MixtureImprovement(model, trials.sign, trials.pending)
-    # Scores are in units of the outcome's spread, so that BoTorch's tolerances suit them.
-    weight = trials.sign / model.outcome_transform.stdvs.view(1)
-    offset = -float(weight * model.outcome_transform.means)
-    shared = {"model": model, "posterior_transform": ScalarizedPosteriorTransform(weight, offset)}
-    Y = trials.measured[1]
-    if len(trials.pending):
-        shared["X_pending"] = trials.pending
-    if kind == "ucb":
-        bound = stock.qUpperConfidenceBound if len(trials.pending) else stock.UpperConfidenceBound
-        return bound(beta=beta, **shared)
-    if not len(Y):
-        return (stock.qSimpleRegret if len(trials.pending) else stock.PosteriorMean)(**shared)
-    best = torch.max(weight * Y + offset)
-    if len(trials.pending):
-        return stock.qLogExpectedImprovement(best_f=best, **shared)
-    return stock.LogExpectedImprovement(best_f=best, **shared)
+@torch.no_grad()
+def improvement(forecaster: Forecaster, sign: float, best: Tensor, greed: float) -> Gain:
+    """The expected improvement on each hypothesis's `best`, relative to its spread, averaged."""
+    weights = forecaster.log_weights - forecaster.size.log()
+
+    def gain(X: Tensor) -> Tensor:
+        mean, deviation = forecaster(X)
+        deviation = greed * deviation
+        gains = log_improvement((sign * mean - best) / deviation) + deviation.log()
+        return (gains + weights).logsumexp(-1)
+
+    return gain
 
 
-def guarded(inner: stock.AcquisitionFunction, trials: Trials) -> stock.AcquisitionFunction:
-    """`inner`, kept away from failed and running trials if there are any."""
-    if not len(trials.failed) + len(trials.pending):
-        return inner
-    return Guarded(inner, trials.space, trials.measured[0], trials.failed, trials.pending)
+@torch.no_grad()
+def opening(forecaster: Forecaster, sign: float, references: Tensor, newness: Gain) -> Gain:
+    """With nothing to improve on: one less the expected regret, each hypothesis on its range."""
+    worst, best = (sign * forecaster(references)[0]).aminmax(dim=0)
+    weights = forecaster.log_weights.exp() / (best - worst).maximum(0.1 * forecaster.size)
+
+    def gain(X: Tensor) -> Tensor:
+        merit = (sign * forecaster(X)[0] - worst) @ weights - assumptions.NOVELTY_COST * newness(X)
+        return _log_positive(merit)
+
+    return gain
+
+
+def confidence_bound(forecaster: Forecaster, sign: float, best: Tensor, beta: float) -> Gain:
+    """How far the optimistic end of an interval lies beyond `best`."""
+
+    def gain(X: Tensor) -> Tensor:
+        mean, deviation = moments(forecaster, X)
+        return _log_positive(sign * mean + math.sqrt(beta) * deviation - best.mean())
+
+    return gain
+
+
+def _log_positive(lead: Tensor) -> Tensor:
+    """The logarithm of a lead, which keeps falling where there is none."""
+    return log_improvement(lead / 0.01) + math.log(0.01)
+
+
+class _Marginals(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+
+
+class _Objectives(Model):
+    """Forecasters as the model that BoTorch's analytic hypervolume reads, each to be maximised."""
+
+    def __init__(self, objectives: list[tuple[Forecaster, float]]) -> None:
+        super().__init__()
+        self.objectives = objectives
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self.objectives)
+
+    def posterior(self, X: Tensor, **_: Any) -> _Marginals:
+        found = [(sign, *moments(each, X.flatten(0, -2))) for each, sign in self.objectives]
+        means = torch.stack([sign * mean for sign, mean, _ in found], dim=-1)
+        variances = torch.stack([deviation.square() for *_, deviation in found], dim=-1)
+        return _Marginals(*(part.view(*X.shape[:-1], -1) for part in (means, variances)))
+
+
+@torch.no_grad()
+def hypervolume(
+    objectives: list[tuple[Forecaster, float]], rivals: Tensor, references: Tensor, floors: Tensor
+) -> Gain:
+    """The expected gain in the volume that the trials dominate, in standardised units.
+
+    Args:
+        objectives: Each one's forecaster and direction.
+        rivals: The settings that count as found.
+        references: Settings all over the region. Their forecast front places the reference point.
+        floors: The least value of each objective that is of any use, or NaN.
+    """
+    model = _Objectives(objectives)
+    forecasts = model.posterior(torch.cat([rivals, references])).mean
+    worst, best = forecasts[is_non_dominated(forecasts)].aminmax(dim=0)
+    point = floors.where(~floors.isnan(), worst - 0.1 * (best - worst).clamp_min(1.0))
+    cells = FastNondominatedPartitioning(point, forecasts[: len(rivals)])
+    expected = ExpectedHypervolumeImprovement(model, point.tolist(), cells)
+    return lambda X: expected(X.unsqueeze(1)).clamp_min(1e-300).log()
+
+
+def nearest_gaps(space: Space, visited: Tensor, references: Tensor) -> Tensor:
+    """The squared distance from each reference to its nearest trial."""
+    points = space.encode(references)
+    gaps = torch.full_like(points[:, 0], space.width + 1.0)
+    for some in space.encode(visited).split(1024) if len(visited) else ():
+        gaps = gaps.minimum(torch.cdist(points, some).square().amin(-1))
+    return gaps
+
+
+def coverage(space: Space, visited: Tensor, references: Tensor) -> Gain:
+    """How much nearer a new trial brings the average setting to its nearest trial.
+
+    Unlike the distance from the other trials, this starts in the centre and shuns corners.
+    """
+    points, gaps = space.encode(references), nearest_gaps(space, visited, references)
+
+    def gain(X: Tensor) -> Tensor:
+        nearer = (gaps - torch.cdist(space.encode(X), points).square()).clamp_min(0)
+        return (nearer.mean(-1) + 1e-300).log()
+
+    return gain
+
+
+def crowding(space: Space, measured: Tensor, failed: Tensor, pending: Tensor) -> Gain:
+    """A penalty that is infinite at a failed or running setting, and fades with the distance.
+
+    Measured settings vouch for their neighbourhood against the failed ones.
+    """
+    good, bad, taken = map(space.encode, (measured, failed, torch.cat([failed, pending])))
+    reach = min(assumptions.FAILURE_REACH * len(failed), assumptions.MOST_REACH)
+
+    def closeness(U: Tensor, others: Tensor, reach: float) -> Tensor:
+        squared = torch.cdist(U, others).square() + 1e-30
+        return (reach**2 * len(space) / squared).square().sum(-1)
+
+    def penalty(X: Tensor) -> Tensor:
+        U = space.encode(X)
+        votes = closeness(U, bad, reach) / (1 + closeness(U, good, reach))
+        return votes.log1p() + closeness(U, taken, assumptions.PENDING_REACH).log1p()
+
+    return penalty

@@ -1,71 +1,86 @@
 """Decides whether the prior, a plain GP or a space-filling rule makes the next trial.
 
-The decision is a function of the trials alone, so `DKNOptimizer` and Ax take the same one, and a
-resumed run goes on as it would have.
+The decision is a function of the trials alone, so a resumed run goes on as it would have.
 """
 
-from typing import Literal
+import math
 
 import torch
 
-from botorch_dkn.decision.guide import guide
+from botorch_dkn import assumptions
+from botorch_dkn.decision.acquisition import coverage, nearest_gaps
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.limits import broke
+from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.scoring import Situation
 from botorch_dkn.history.trials import Trials
-from botorch_dkn.model import DKNModel
-from botorch_dkn.model.hypotheses import SAME
+from botorch_dkn.model.outcome import OutcomeModel
 
-Origin = Literal["dkn", "gp", "spread"]
-
-# Levels of trust in the prior. It starts at 0.9, and a related target raises it at once.
-ABANDONED, DOUBTED, EVEN, QUESTIONED, CONFIRMED = 0.02, 0.35, 0.5, 0.87, 0.99
-NARROW = 12  # encoded columns up to which a few trials without the prior can survey a space
-REGIONS, LONGEST_SPREAD = 4, 12  # trials far apart that a GP needs, and when to stop waiting
+GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill the unit interval evenly, so deal out turns
+RANDOM_START = 3  # measured trials before the baseline fits its first GP
 
 
-def choose(model: DKNModel, trials: Trials) -> Origin:
-    """Who makes the next trial, given a model of the trials that were measured."""
-    if not model.covar_module.basis.contents.recipe.adaptive:
+def trust(models: Models, goal: Goal) -> float:
+    """The least trust in the objectives' priors, or if they have none, in the limits' priors."""
+    return min((model.trust for model in _judged(models, goal)), default=0.0)
+
+
+def _judged(models: Models, goal: Goal) -> list[OutcomeModel]:
+    objectives, limits = (
+        [model for model in models.used_by(weights) if model.prior is not None]
+        for weights in (goal.objectives, goal.A)
+    )
+    return objectives or limits
+
+
+def origin(situation: Situation, fallback: bool) -> str:
+    """Whose turn it is: `"dkn"`, `"gp"`, `"spread"` or, for the baseline, `"random"`."""
+    models, goal, trials = situation.models, situation.goal, situation.trials
+    if not (judged := _judged(models, goal)):
+        if trials.ok.sum() >= RANDOM_START:
+            return "gp"
+        return "spread" if goal.risk is not None and len(trials.X) else "random"
+    if not fallback or not all(model.can_doubt for model in judged):
         return "dkn"
-    model = guide(model, trials.sign)
-    (belief,), turn = model.beliefs, len(trials)
-    if not belief.observations:
-        return "spread" if len(trials.failed) >= 2 and turn % 2 == 0 else "dkn"
-    trust, narrow = belief.trust, trials.space.width <= NARROW
-    # A target that already does as well as some source's best has less to gain from suspicion.
-    on_par = _is_on_par(model, trials.sign)
-    questioned = trust < (EVEN if on_par else QUESTIONED)
-    odd = questioned or (not on_par and belief.share(SAME) < EVEN)
-    if trust < ABANDONED:
-        own = False
-    elif narrow and odd and _is_crowded(trials):
-        own = False  # an unusual relative or a stranger? Only trials that are far apart can tell
-    elif trust < DOUBTED:
-        # A target that is flat but for one peak looks unrelated until the prior finds that peak.
-        own = turn % 3 == 0
-    elif narrow and questioned:
-        own = turn % 2 == 0
-    else:
-        # Trials that agree with the prior cannot show that a better one exists elsewhere.
-        own = turn < (15 if on_par or trust >= CONFIRMED else 9) or turn % 3 != 0
-    return "dkn" if own else without_prior(trials)
+    unknown = [model for model in models.used_by(goal.objectives) if model.prior is None]
+    if len(trials) % 2 and any(len(model.y) < assumptions.SURVEY for model in unknown):
+        return "spread"  # an objective without a prior needs its cold start too
+    trusted = trust(models, goal)
+    if trusted < assumptions.LEAD or any(model.off_level for model in judged):
+        if _unsurveyed(situation):
+            return "spread"
+        if trusted < assumptions.LEAD and (len(trials) + 1) * GOLDEN % 1 >= trusted:
+            return without_prior(situation)
+    elif _stalled(goal, trials) and len(trials) % assumptions.TURNS == 0:
+        return without_prior(situation)
+    return "dkn"
 
 
-def without_prior(trials: Trials) -> Origin:
-    """A plain GP needs a few outcomes that differ, from places that are far apart."""
-    Y = trials.measured[1]
-    return "spread" if len(Y) < 2 or Y.max() == Y.min() or _is_crowded(trials) else "gp"
+def without_prior(situation: Situation) -> str:
+    """A plain GP needs a few outcomes that differ, from all over the space."""
+    models = situation.models.used_by(situation.goal.objectives)
+    ready = all(model.varied and len(model.y) >= assumptions.SURVEY for model in models)
+    return "gp" if ready and not _unsurveyed(situation) else "spread"
 
 
-def _is_on_par(model: DKNModel, sign: float) -> bool:
-    """Whether the best outcome lies within the range of the sources' best."""
-    basis = model.covar_module.basis
-    peaks = (sign * basis.contents.family.anchor_curves @ basis.sources.T).amax(0)
-    return bool(peaks.min() <= (sign * model.train_targets).max().cpu() <= peaks.max())
-
-
-def _is_crowded(trials: Trials) -> bool:
-    """Whether it is early, and most trials are close to an earlier one."""
-    if len(trials) >= LONGEST_SPREAD:
+def _unsurveyed(situation: Situation) -> bool:
+    """Whether one space-filling trial would still bring the average setting much nearer to one."""
+    space, visited, references = (
+        situation.trials.space,
+        situation.trials.visited,
+        situation.references,
+    )
+    if len(visited) >= 3 * assumptions.SURVEY:
         return False
-    U = trials.space.encode(trials.visited)
-    close = torch.cdist(U, U) < 0.15 * len(trials.space) ** 0.5
-    return int((~close.tril(-1).any(-1)).sum()) < REGIONS
+    gain = coverage(space, visited, references)(references).max().exp()
+    return bool(gain > assumptions.UNSURVEYED * nearest_gaps(space, visited, references).mean())
+
+
+def _stalled(goal: Goal, trials: Trials) -> bool:
+    """Whether the latest trials have all brought no gain worth the name, on any objective."""
+    merits = goal.merits(trials.values).masked_fill(broke(goal, trials)[:, None], torch.nan)
+    if len(merits) <= assumptions.PATIENCE:
+        return len(merits) >= 2 and not trials.ok.any()
+    best = merits.nan_to_num(-torch.inf).cummax(0).values
+    spread = best[-1] + (-merits).nan_to_num(-torch.inf).amax(0)
+    return not (best[-1] - best[-1 - assumptions.PATIENCE] > 0.01 * spread).any()

@@ -1,115 +1,103 @@
-"""Finds the setting that an acquisition function likes best, in a pool or in a whole space."""
+"""Finds the setting with the best score, in a pool or in a whole region."""
 
 import math
+from collections.abc import Callable
 
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.optim import optimize_acqf
+from botorch.generation.gen import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_dkn._util import quiet
-from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Categorical, Real
+from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.space.region import Region
+
+# A setting's worth, and by how much it misses what is demanded of it: zero if it qualifies.
+Score = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 CHUNK = 2**16  # candidates times trials scored at once, which bounds the memory
-ENUMERATED = 20_000  # a discrete space up to this size is searched whole
-SAMPLES, RESTARTS, SWEPT_VALUES = 1024, 6, 64
-
-
-def all_settings(space: Space) -> Tensor | None:
-    """Every setting of a small discrete space, or None for any other space."""
-    if any(isinstance(p, Real) for p in space):
-        return None
-    if math.prod(p.upper - p.lower + 1 for p in space) > ENUMERATED:
-        return None
-    axes = [
-        lower + torch.arange(upper - lower + 1, dtype=torch.float64)
-        for lower, upper in space.bounds.T.tolist()
-    ]
-    return torch.cartesian_prod(*axes).view(-1, len(space))
-
-
-def is_among(space: Space, pool: Tensor, X: Tensor) -> Tensor:
-    """Marks the rows of `pool` that `X` has too, up to float32's rounding."""
-    found, U = torch.zeros(len(pool), dtype=torch.bool), space.to_unit(pool)
-    for u in space.to_unit(X):
-        rows = ((U[:, 0] - u[0]).abs() < 2e-7).nonzero()[:, 0]
-        found[rows[(U[rows] - u).abs().amax(-1) < 2e-7]] = True
-    return found
+SAMPLES, RESTARTS, CHILDREN, ITERATIONS = 768, 6, 24, 40
+RADII = (0.2, 0.06, 0.02, 0.005)  # of the random moves, round by round
 
 
 @torch.no_grad()
-def scores(acquisition: AcquisitionFunction, pool: Tensor, trials: int) -> Tensor:
-    """The value of each row of `pool`."""
+def ranks(score: Score, pool: Tensor, trials: int) -> Tensor:
+    """A number for each row: its worth if it qualifies, and else less the further it is from that."""
     with quiet():
-        chunks = pool.unsqueeze(1).split(max(CHUNK // max(trials, 64), 16))
-        return torch.cat([acquisition(chunk) for chunk in chunks]).nan_to_num(-math.inf)
+        parts = [score(chunk) for chunk in pool.split(max(CHUNK // max(trials, 64), 64))]
+    worth, miss = (torch.cat(part) for part in zip(*parts, strict=True))
+    return torch.where(miss > 0, -1e4 - 1e4 * miss + 1e-6 * worth, worth).nan_to_num(-math.inf)
 
 
-def best_in_space(
-    acquisition: AcquisitionFunction, space: Space, visited: Tensor, seed: int
+def best_in_region(
+    score: Score, region: Region, visited: Tensor, closed: Callable[[Tensor], Tensor], seed: int
 ) -> Tensor:
-    """The `1 x d` maximum: the best samples are refined, by gradients and by discrete moves."""
-    # Late in a run the maximum is a narrow peak beside an earlier trial, which samples miss.
-    near = space.to_unit(visited[-64:]).repeat(4, 1)
-    near = near + torch.randn_like(near) * 10 ** (-1 - 2 * torch.rand_like(near[:, :1]))
-    X = torch.cat([space.sample(SAMPLES, seed), space.snap(space.from_unit(near))])
-    X = X[scores(acquisition, X, len(visited)).topk(RESTARTS).indices]
-    if all(isinstance(p, Real) for p in space):
-        return _climb(acquisition, space, X)
-    found = []
-    for x in X[: RESTARTS // 2].split(1):
-        x = _climb(acquisition, space, _sweep(acquisition, space, x, visited))
-        if not torch.equal(moved := _sweep(acquisition, space, x, visited), x):
-            x = _climb(acquisition, space, moved)
-        found.append(x)
-    return found[int(scores(acquisition, torch.cat(found), len(visited)).argmax())]
+    """The `1 x d` maximum. The best samples are refined by random moves, and by gradients.
+
+    Args:
+        score: What to maximise.
+        region: Where.
+        visited: Earlier trials. Late in a run the maximum is a narrow peak beside one.
+        closed: Marks the settings that may be chosen only if there is no other.
+        seed: Seeds the samples. The moves draw from torch's global generator.
+    """
+
+    def ranked(X: Tensor, keep: int) -> Tensor:
+        X = X.unique(dim=0)
+        value = ranks(score, X, len(visited)) - 1e8 * closed(X)
+        return X[value.topk(min(keep, len(X))).indices]
+
+    radii = 10 ** (-1 - 2 * torch.rand(4 * len(visited[-64:]), 1, dtype=torch.float64))
+    near = _moved(region, visited[-64:].repeat(4, 1), radii)
+    X = ranked(torch.cat([region.sample(SAMPLES, seed), near]), RESTARTS)
+    free = region.box[0] < region.box[1]
+    smooth = torch.equal(region.continuous, free) and not len(region.b)
+    for _ in range(1 if smooth else 2):
+        for radius in () if smooth else RADII:
+            X = ranked(torch.cat([X, _moved(region, X.repeat(CHILDREN, 1), radius)]), RESTARTS)
+        X = ranked(torch.cat([X, _climbed(score, region, X)]), RESTARTS)
+    return X[:1]
 
 
-class _OnUnitCube(AcquisitionFunction):
-    def __init__(self, inner: AcquisitionFunction, space: Space, template: Tensor) -> None:
-        super().__init__(inner.model)
-        self.inner, self.space, self.template = inner, space, template
-        self.real = torch.tensor([isinstance(p, Real) for p in space])
+def _moved(region: Region, X: Tensor, radius: Tensor | float) -> Tensor:
+    """Random neighbours. About one discrete parameter in each moves by at least one value."""
+    space, steps = region.space, region.space.spacings
+    unordered = torch.tensor([isinstance(p, Categorical) for p in space])
+    discrete = ~region.continuous & (region.box[0] < region.box[1])
+    jumps = discrete & (torch.rand(X.shape) * int(discrete.sum()) < 0.8)
+    moved = space.from_unit(space.to_unit(X) + radius * torch.randn_like(X))
+    moved = moved + jumps * steps * torch.randn_like(X).sign()
+    anywhere = space.sample(max(len(X), 1), int(torch.randint(2**31, ())))[: len(X)]
+    far = unordered | (steps == 0) | (torch.rand(X.shape) < 0.2)
+    moved = torch.where(jumps & far, anywhere, torch.where(unordered, X, moved))
+    return region.nearest(moved)
 
-    def settings(self, U: Tensor) -> Tensor:
-        full = U.new_zeros(*U.shape[:-1], len(self.space))
-        full[..., self.real] = U
-        return torch.where(self.real, self.space.from_unit(full), self.template)
 
-    def forward(self, U: Tensor) -> Tensor:
-        return self.inner(self.settings(U))
+def _climbed(score: Score, region: Region, starts: Tensor) -> Tensor:
+    """Where gradients lead the continuous parameters of each start, and points on the way."""
+    space, free = region.space, region.continuous
+    if not free.any():
+        return starts
+    # Every column passes through the optimiser, which moves them independently for each start.
+    U, (lower, upper) = space.to_unit(starts), space.to_unit(region.box)
 
-
-def _climb(acquisition: AcquisitionFunction, space: Space, starts: Tensor) -> Tensor:
-    """Refines the real parameters. The others keep the values of the first start."""
-    unit = _OnUnitCube(acquisition, space, starts[0])
-    if not unit.real.any():
-        return starts[:1]
-    U = space.to_unit(starts)[:, None, unit.real].clamp(0, 1)
-    with quiet(), torch.enable_grad():
-        best, _ = optimize_acqf(
-            unit,
-            torch.stack([torch.zeros_like(U[0, 0]), torch.ones_like(U[0, 0])]),
-            q=1,
-            num_restarts=len(U),
-            batch_initial_conditions=U,
-            options={"maxiter": 60},
-            retry_on_optimization_warning=False,
+    def value(V: Tensor) -> Tensor:
+        V = V[:, 0].where(free, V[:, 0].detach())
+        worth, miss = score(
+            region.complete(space.from_unit(V).where(free, _whole(space.from_unit(V))))
         )
-    return space.snap(unit.settings(best.detach()))
+        return worth - 30 * miss
 
+    def _whole(X: Tensor) -> Tensor:
+        return X.round().where(space.spacings == 1, X)
 
-def _sweep(acquisition: AcquisitionFunction, space: Space, x: Tensor, visited: Tensor) -> Tensor:
-    """Gives each discrete parameter in turn its best value."""
-    for i, p in enumerate(space):
-        if isinstance(p, Real):
-            continue
-        size = len(p.choices) if isinstance(p, Categorical) else SWEPT_VALUES
-        grid = Space([p]).from_unit(torch.linspace(0, 1, size, dtype=torch.float64)[:, None])
-        values = torch.cat([grid[:, 0], x[0, i] + torch.arange(-8, 9)]).round().unique()
-        moves = x.repeat(len(values), 1)
-        moves[:, i] = values.clamp(*space.bounds[:, i])
-        value = scores(acquisition, moves, len(visited))
-        x = moves[value.masked_fill(is_among(space, moves, visited), -math.inf).argmax(), None]
-    return x
+    with quiet(), torch.enable_grad():
+        found, _ = gen_candidates_scipy(
+            U.unsqueeze(1),
+            value,
+            lower.minimum(U.amin(0)),
+            upper.maximum(U.amax(0)),
+            options={"maxiter": ITERATIONS},
+        )
+    shares = 1 - torch.cat([U.new_zeros(1), 0.5 ** torch.arange(1, 11)]).view(-1, 1, 1)
+    path = space.from_unit(U + shares * (found.detach()[:, 0] - U))
+    return region.nearest(path.where(free, starts).flatten(0, 1))

@@ -5,17 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from botorch_dkn._util import seeded
+from botorch_dkn.decision.goal import check_risk, parse_goal
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
-from botorch_dkn.diagnostics.replay import Result, replay
-from botorch_dkn.history.sources import Sources, prepare
-from botorch_dkn.history.task import SourceTask
-from botorch_dkn.prior import contents_of
+from botorch_dkn.diagnostics.scoring import Result, Safety, score_task
+from botorch_dkn.history.logs import History
+from botorch_dkn.history.sources import prepare
+from botorch_dkn.history.task import UNNAMED, SourceTask
+from botorch_dkn.prior import learned_by
 from botorch_dkn.space import resolve_space
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.train import train
 
+USUAL_RISK = 0.05
 MIN_ROWS = 6
 FOLDS, SHOTS, TRIALS, MAX_TASKS = 3, 5, 8, 30
 
@@ -26,6 +30,8 @@ def diagnose(
     bounds: Any = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
+    constraints: Iterable[str] | None = None,
+    risk: float | None = None,
     folds: int = FOLDS,
     shots: int = SHOTS,
     trials: int = TRIALS,
@@ -42,6 +48,9 @@ def diagnose(
         bounds: `2 x d` bounds.
         space: The parameters.
         minimize: Whether smaller outcomes are better.
+        constraints: Limits to replay under, as for `DKNOptimizer`. With several outcomes, the
+            default keeps the second at or below its median.
+        risk: The risk to replay them with. The default is 0.05.
         folds: How many priors to train.
         shots: How many of a held-out task's rows the predictions are made from.
         trials: The length of each replayed run.
@@ -54,35 +63,60 @@ def diagnose(
     """
     if min(folds, shots, max_tasks) < 2 or trials < 1:
         raise ValueError("folds, shots and max_tasks must be 2 or more, and trials 1 or more.")
-    sources = prepare(tasks, resolve_space(space, bounds), minimize)
-    return cross_validate(sources, folds, shots, trials, max_tasks, seed, **options)
+    history = prepare(tasks, resolve_space(space, bounds), minimize)
+    safety = safety_for(history, constraints, risk)
+    return cross_validate(history, folds, shots, trials, max_tasks, seed, safety, **options)
+
+
+def safety_for(
+    history: History, constraints: Iterable[str] | None, risk: float | None
+) -> Safety | None:
+    """The checked limits and risk to replay under, if there is anything to keep clear of."""
+    names = [name or UNNAMED for name in history.outcomes]
+    texts = [constraints] if isinstance(constraints, str) else list(constraints or ())
+    if not texts and len(names) > 1:
+        median = float(torch.cat([sample.y for sample in history.samples(1)]).median())
+        texts = [f"{names[1]} <= {median:.3g}"]
+    goal, _ = parse_goal(history.space, names, None, texts, history.minimize)
+    check_risk(replace(goal, risk=risk), fails := bool(history.failures()))
+    return Safety(texts, risk or USUAL_RISK) if len(goal.b) or fails else None
 
 
 def cross_validate(
-    sources: Sources,
+    history: History,
     folds: int = FOLDS,
     shots: int = SHOTS,
     trials: int = TRIALS,
     max_tasks: int = MAX_TASKS,
     seed: int = 0,
+    safety: Safety | None = None,
     **options: Any,
 ) -> Diagnosis:
     """`diagnose` for tasks that are already validated and repaired."""
-    logs = sources.logs
+    logs = history.logs
     order = np.random.default_rng(seed).permutation(len(logs)).tolist()
-    judged = [i for i in order if len(logs[i].y) >= MIN_ROWS][:max_tasks]
+    judged = [i for i in order if _judgeable(history.sample(logs[i], 0).y)][:max_tasks]
     if len(judged) < 2:
         raise ValueError(
             f"A diagnosis needs two tasks with {MIN_ROWS} usable rows each, and there are "
             f"{len(judged)}. Add systems or trials; a prior can be trained without one."
         )
     results: dict[int, Result] = {}
+    relevance: dict[str, list[float]] = {}
     for fold in range(min(folds, len(judged))):
         held = judged[fold::folds]
-        rest = replace(sources, logs=[log for i, log in enumerate(logs) if i not in held])
-        prior = train(rest, seed=seed, **options)
-        if contents_of(prior).training.interrupted:
+        learned = learned_by(prior := train(history.without(held), seed=seed, **options))
+        if learned.interrupted:
             raise KeyboardInterrupt
+        if (context := learned.outcomes[0].context) is not None:
+            for name, value in zip(prior.context, context.relevance.tolist(), strict=True):
+                relevance.setdefault(name, []).append(value)
         with seeded(seed):
-            results |= {i: replay(prior, logs[i], shots, trials, seed + i) for i in held}
-    return Diagnosis(tuple(results[i] for i in sorted(results)), shots)
+            for i in held:
+                results[i] = score_task(prior, history, logs[i], shots, trials, safety, seed + i)
+    facts = {name: float(np.mean(values)) for name, values in relevance.items()}
+    return Diagnosis(tuple(results[i] for i in sorted(results)), shots, safety, facts)
+
+
+def _judgeable(y: torch.Tensor) -> bool:
+    return len(y) >= MIN_ROWS and bool(y.max() > y.min())

@@ -1,13 +1,14 @@
 """The verdict on a history, and the figures behind it."""
 
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from botorch_dkn._util import Z90, count, listing
-from botorch_dkn.diagnostics.replay import Result, Scores
+from botorch_dkn.diagnostics.scoring import Result, Safety, Scores
 
 LABELS = {
     "error": "prediction error (share of spread)",
@@ -31,6 +32,8 @@ class Diagnosis:
 
     _results: tuple[Result, ...]
     _shots: int
+    _safety: Safety | None = None
+    _relevance: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def verdict(self) -> Literal["yes", "unclear", "no"]:
@@ -88,6 +91,58 @@ class Diagnosis:
         return [result.name for result in self._results if result.agreement < limit]
 
     @property
+    def safety(self) -> dict[str, float] | None:
+        """How the limits were kept in the replays, or None if there were none and no failures.
+
+        `risk` is what was asked for, `broken` the share of the `trials` that broke a limit or
+        failed, and `broken_without_risk` that share when the limits bind the answer alone.
+        """
+        careful, bold = ([b for r in self._results for b in r.broken[i]] for i in (0, 1))
+        if self._safety is None or not careful:
+            return None
+        rates = {"broken": float(np.mean(careful)), "broken_without_risk": float(np.mean(bold))}
+        return {"risk": self._safety.risk, **rates, "trials": len(careful)}
+
+    @property
+    def facts(self) -> dict[str, float]:
+        """For each fact, the share of the held-out error that it removes, the largest first."""
+        return dict(sorted(self._relevance.items(), key=lambda item: -item[1]))
+
+    @property
+    def facts_help(self) -> bool | None:
+        """Whether context helps, or None without any.
+
+        It does if it improves the ranking of an unseen task's settings by two standard errors.
+        """
+        gains = [r.dkn.agreement - r.blind.agreement for r in self._results if r.blind]
+        if len(gains) < 2:
+            return None
+        return bool(np.mean(gains) > max(2 * np.std(gains, ddof=1) / len(gains) ** 0.5, 0.01))
+
+    @property
+    def findings(self) -> list[str]:
+        """What was found about the limits and the facts, in words."""
+        lines = []
+        if self._safety is not None and (rates := self.safety) is not None:
+            limits = " and ".join(self._safety.constraints)
+            lines.append(
+                f"With a risk of {rates['risk']:.3g}, {rates['broken']:.1%} of {rates['trials']} "
+                f"replayed trials {f'broke {limits} or ' * bool(limits)}failed. Without a risk, "
+                f"{rates['broken_without_risk']:.1%} did."
+            )
+        if self.facts_help is not None:
+            pairs = [(r.dkn.regret.mean(), r.blind.regret.mean()) for r in self._results if r.blind]
+            informed, blind = np.mean(pairs, axis=0)
+            useful = [name for name, share in self.facts.items() if share >= 0.05]
+            lines.append(
+                ("The facts help" if self.facts_help else "The facts make no clear difference")
+                + f": replayed regret is {informed:.3f} with them and {blind:.3f} without."
+                + f" Those that matter, in order: {listing(useful)}."
+                * bool(useful and self.facts_help)
+            )
+        return lines
+
+    @property
     def method(self) -> str:
         """How the figures were obtained, in words."""
         trials = len(self._results[0].dkn.regret)
@@ -107,7 +162,8 @@ class Diagnosis:
             f"{'':36}{'prior':>8}{'cold GP':>9}",
         ]
         lines += [f"{LABELS[k]:36}{v['dkn']:8.3f}{v['gp']:9.3f}" for k, v in self.scores.items()]
-        lines += ["", textwrap.fill(self.method, 80)]
+        for text in (*self.findings, self.method):
+            lines += ["", textwrap.fill(text, 80)]
         if self.misfits:
             lines.append(f"Unlike the rest, so worth checking: {listing(self.misfits)}.")
         return "\n".join(lines)

@@ -1,20 +1,21 @@
 """One self-contained page about a prior and its history."""
 
 import base64
+import html
 import io
 import warnings
 from collections.abc import Callable
 from functools import partial
-from html import escape
 
 from matplotlib.figure import Figure
 
 from botorch_dkn import plots
+from botorch_dkn._util import printable
 from botorch_dkn.diagnostics.diagnosis import LABELS, VERDICTS, Diagnosis
 from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.prior import DKNPrior
 
-MOST_SLICES = 12
+MOST_SLICES, MOST_SCHEDULES = 12, 4
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
        color: #1c1c1c; background: white; overflow-wrap: anywhere }
@@ -25,6 +26,11 @@ th { text-align: left } td { text-align: right; font-variant-numeric: tabular-nu
 img { width: 30rem; max-width: 100% }
 pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap }
 """
+
+
+def escape(text: str) -> str:
+    """Users' text as inert HTML."""
+    return html.escape(printable(text))
 
 
 def png(figure: Figure) -> bytes:
@@ -53,6 +59,7 @@ def report_page(prior: DKNPrior, diagnosis: Diagnosis, reading: list[str]) -> st
         "tasks in ten.</p>",
         _image(partial(plots.plot_regret, diagnosis), "Replayed regret"),
         _image(partial(plots.plot_calibration, diagnosis), "Calibration of the intervals"),
+        *_findings(prior, diagnosis),
         "<h2>What the prior expects of a new system</h2>",
         "<p>Each parameter is varied with the others held at the first suggestion.</p>",
         *(_image(partial(plots.plot_slice, prior, name, at=first), name) for name in names),
@@ -69,6 +76,22 @@ def report_page(prior: DKNPrior, diagnosis: Diagnosis, reading: list[str]) -> st
     return "\n".join(
         [f'<!doctype html><html lang="en"><head>{head}</head><body>', *body, "</body></html>"]
     )
+
+
+def _findings(prior: DKNPrior, diagnosis: Diagnosis) -> list[str]:
+    if not diagnosis.findings:
+        return []
+    parts = ["<h2>Limits and facts</h2>", *(f"<p>{escape(t)}</p>" for t in diagnosis.findings)]
+    if facts := diagnosis.facts:
+        rows = [[name, f"{max(share, 0):.0%}"] for name, share in facts.items()]
+        parts.append(_table(["fact", "share of the held-out error that it removes"], rows))
+    if diagnosis.facts_help:
+        fact = next(iter(facts))
+        plot = partial(plots.plot_schedule, prior, fact)
+        parts += [
+            _image(partial(plot, n), f"{n} by {fact}") for n in prior.space.names[:MOST_SCHEDULES]
+        ]
+    return parts
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-ABSURD = 1e12  # times a typical outcome: a sentinel, whatever its sign
-FAR = 30  # spreads beyond the bulk of a task's outcomes: a run that diverged
-MIN_DISTINCT = 5  # with fewer distinct outcomes a task has no bulk to be far from
+from botorch_dkn import assumptions
+
 MOST_ROWS = 20_000  # enough to locate a failing region, and quick to fit
 
 
@@ -14,6 +13,11 @@ def typical_size(Y: Tensor) -> float:
     """The median magnitude of the distinct outcomes, so one repeated penalty counts once."""
     sizes = Y[Y.isfinite() & (Y != 0)].abs().unique()
     return float(sizes.median()) if len(sizes) else 1.0
+
+
+def absurd(y: Tensor, size: float) -> Tensor:
+    """Marks infinities, and sentinels such as 1e30 among values whose magnitude is `size`."""
+    return y.abs() > min(assumptions.ABSURD * size, 1e100)
 
 
 def penalties(U: Tensor, cost: Tensor, size: float) -> Tensor:
@@ -24,15 +28,15 @@ def penalties(U: Tensor, cost: Tensor, size: float) -> Tensor:
         cost: `n` outcomes, signed so that smaller is better. NaN is never marked.
         size: The magnitude of a normal outcome.
     """
-    marked = cost.abs() > min(ABSURD * size, 1e100)
+    marked = absurd(cost, size)
     # An optimiser's log crowds around its best point. One row for each cell of a coarse grid
     # keeps that crowd from making every other row look like an outlier.
     cells = np.round(10 * U.nan_to_num().numpy())
     spread_out = torch.zeros_like(marked)
     spread_out[np.unique(cells, axis=0, return_index=True)[1]] = True
-    while len(bulk := cost[spread_out & ~marked & ~cost.isnan()].unique()) >= MIN_DISTINCT:
+    while len(bulk := cost[spread_out & ~marked & ~cost.isnan()].unique()) >= assumptions.BULK:
         best, edge = bulk[0], bulk[3 * (len(bulk) - 1) // 4]
-        limit = max(edge + FAR * (edge - best), 10 * best.abs(), 10 * edge.abs())
+        limit = max(edge + assumptions.DIVERGED * (edge - best), 10 * best.abs(), 10 * edge.abs())
         if not (further := (cost > limit) & ~marked).any():
             break
         marked |= further

@@ -1,6 +1,7 @@
 """Settles on one space for a set of tasks, and puts each task's columns in its order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,15 +9,22 @@ from torch import Tensor
 from botorch_dkn._util import listing
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.named import by_position, column_of
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 
 
-def infer_space(tasks: Sequence[SourceTask], labels: Sequence[str]) -> Space:
-    """The union of the tasks' own spaces, or else the box around their settings."""
-    if declared := list(dict.fromkeys(task.space for task in tasks if task.space is not None)):
-        merged: dict[str, Parameter] = {}
-        for p in (p for space in declared for p in space):
+def common_space(tasks: Sequence[SourceTask], labels: Sequence[str], given: Space | None) -> Space:
+    """The space `given`, or the union of the tasks' own, or else the box around their settings."""
+    if given is not None:
+        names = next((task.space.names for task in tasks if task.space and task.inferred), [])
+        if given.positional and len(names) == len(given) and set(names) != set(given.names):
+            return Space(replace(p, name=name) for p, name in zip(given, names, strict=True))
+        return given
+    merged: dict[str, Parameter] = {}
+    for space in dict.fromkeys(_stated(task) for task in tasks):
+        for p in space:
             merged[p.name] = _union(merged.get(p.name, p), p)
+    if merged:
         return Space(merged.values())
     shape_only = Space(Real(f"x{i}", 0, 1) for i in range(tasks[0].X.shape[1]))
     for task, label in zip(tasks, labels, strict=True):
@@ -34,6 +42,13 @@ def infer_space(tasks: Sequence[SourceTask], labels: Sequence[str]) -> Space:
     return Space.from_bounds(bounds)
 
 
+def _stated(task: SourceTask) -> tuple[Parameter, ...]:
+    """The parameters that a task says anything about."""
+    if task.space is None or not task.inferred:
+        return task.space or ()
+    return tuple(p for p, x in zip(task.space, task.X.T, strict=True) if not x.isnan().all())
+
+
 def _union(a: Parameter, b: Parameter) -> Parameter:
     if isinstance(a, Categorical) and isinstance(b, Categorical):
         return Categorical(a.name, list(dict.fromkeys([*a.choices, *b.choices])))
@@ -44,17 +59,24 @@ def _union(a: Parameter, b: Parameter) -> Parameter:
         )
     kind = Integer if isinstance(a, Integer) and isinstance(b, Integer) else Real
     lower = min(a.lower, b.lower)
-    return kind(a.name, lower, max(a.upper, b.upper), (a.log or b.log) and lower > 0)
+    whole = kind(a.name, lower, max(a.upper, b.upper), (a.log or b.log) and lower > 0)
+    on_one_dial = kind is Real and spacing(a) == spacing(b) > 0 and a.lower == b.lower
+    return replace(a, upper=whole.upper, log=whole.log) if on_one_dial else whole
 
 
 def columns(task: SourceTask, space: Space, label: str) -> Tensor:
     """The task's settings in the order of `space`, with NaN for a parameter that it lacks."""
     X = task.X
-    if task.space is None or task.space == space or space.positional or task.space.positional:
+    unnamed = task.space is None or space.positional or task.space.positional
+    if task.space is None or task.space == space or (unnamed and not _permutes(task.space, space)):
         task.check(space, label)
         return X
     own = {p.name: (p, x) for p, x in zip(task.space, X.T, strict=True)}
     if not own.keys() & set(space.names):
+        if task.inferred and len(own) == len(space):
+            by_position(list(own), space.names, f"X of {label}")
+            task.check(space, label)
+            return X
         raise ValueError(
             f"The parameters of {label} are {listing(own)}, but the space has "
             f"{listing(space.names)}. Use the same names in both."
@@ -67,12 +89,16 @@ def columns(task: SourceTask, space: Space, label: str) -> Tensor:
     return X
 
 
+def _permutes(own: Space, space: Space) -> bool:
+    return sorted(own.names) == sorted(space.names)
+
+
 def _recode(old: Parameter, x: Tensor, new: Parameter, label: str) -> Tensor:
     if not isinstance(old, Categorical) and not isinstance(new, Categorical):
         return x
     levels, codes = x.unique(return_inverse=True)
     values = [old.choices[int(v)] if isinstance(old, Categorical) else v for v in levels.tolist()]
     try:
-        return Space([new]).from_dicts({new.name: value} for value in values)[codes, 0]
+        return column_of(new, values)[codes]
     except ValueError as error:
         raise ValueError(f"In {label}, parameter {new.name!r} does not fit: {error}") from None

@@ -2,19 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from botorch_dkn import assumptions
 from botorch_dkn._util import count, listing, warn
 from botorch_dkn.capacity import MAX_CELLS, MAX_ROWS, MAX_TASKS, check_limit
-from botorch_dkn.history.failures import in_failing_region, penalties, stand_in, typical_size
-from botorch_dkn.history.layout import columns, infer_space
-from botorch_dkn.history.task import SourceTask
+from botorch_dkn.history.failures import absurd, in_failing_region, penalties, typical_size
+from botorch_dkn.history.layout import columns, common_space
+from botorch_dkn.history.logs import History, Log
+from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.space import Space
-
-REACH = 0.5  # rows further beyond the bounds than this share of the range say little about them
 
 REPAIRS = {  # in the order that the warning lists them
     "lacking": "Lacking a parameter, so given its median in the other tasks",
@@ -27,31 +27,6 @@ REPAIRS = {  # in the order that the warning lists them
     "single": "Alone in its task, so used only if most rows are",
     "repeated": "Repeated setting, kept as a further measurement",
 }
-
-
-@dataclass
-class Log:
-    """One usable task. `X` is in users' units and `Yvar` is NaN where unknown."""
-
-    name: str
-    X: Tensor
-    y: Tensor
-    Yvar: Tensor
-
-    def rows(self, keep: Tensor) -> "Log":
-        """The same task with only some rows."""
-        return Log(self.name, self.X[keep], self.y[keep], self.Yvar[keep])
-
-
-@dataclass
-class Sources:
-    """Everything that training needs to know about the tasks."""
-
-    logs: list[Log]
-    space: Space
-    minimize: bool
-    outcome: str | None
-    repairs: list[str]
 
 
 class _Repairs:
@@ -70,7 +45,7 @@ class _Repairs:
         ]
 
 
-def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | None) -> Sources:
+def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | None) -> History:
     """Validates and repairs the tasks, with one warning for all the repairs."""
     tasks = [tasks] if isinstance(tasks, SourceTask) else list(tasks)
     check_limit(len(tasks), MAX_TASKS, "tasks", "Use a random sample of them.")
@@ -82,30 +57,47 @@ def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | N
     check_limit(rows, MAX_ROWS, "rows", "Use a random sample of each task's rows.")
     names = [task.name or f"#{i}" for i, task in enumerate(tasks)]
     labels = [f"task {task.name!r}" if task.name else f"task {i}" for i, task in enumerate(tasks)]
-    space = space or infer_space(tasks, labels)
+    space = common_space(tasks, labels, space)
     check_limit(rows * space.width, MAX_CELLS, "encoded values", "Use fewer rows or categories.")
     if minimize is None:
         stated = {task.minimize for task in tasks} - {None}
         if len(stated) > 1:
             raise ValueError("Some tasks minimise and others maximise. Give minimize= yourself.")
         minimize = True in stated
-    logs = []
+    outcomes, logs = _outcomes(tasks, labels), []
     for task, name, label in zip(tasks, names, labels, strict=True):
-        Yvar = torch.full_like(task.Y, torch.nan) if task.Yvar is None else task.Yvar
-        logs.append(
-            Log(name, columns(task, space, label), task.Y[:, 0].clone(), Yvar[:, 0].clone())
-        )
+        Y, Yvar = torch.full((2, len(task), len(outcomes)), torch.nan, dtype=torch.float64)
+        places = [outcomes.index(n) for n in task.outcomes] if len(outcomes) > 1 else [0]
+        Y[:, places] = task.Y
+        if task.Yvar is not None:
+            Yvar[:, places] = task.Yvar
+        logs.append(Log(name, columns(task, space, label), Y, Yvar, task.failed, task.context))
     repairs = _Repairs()
-    logs = _repair_settings([log for log in logs if len(log.y)], space, repairs)
+    logs = _repair_settings([log for log in logs if len(log)], space, repairs)
     logs = _repair_outcomes(logs, space, 1.0 if minimize else -1.0, repairs)
     if not logs:
         raise ValueError(
             " ".join(["There is no usable task.", *repairs.notes()])
             + " Give at least one task with finite outcomes that differ, within the bounds."
         )
-    warn("The source tasks needed repairs:", repairs.notes())
-    outcome = next((task.outcome for task in tasks if task.outcome), None)
-    return Sources(logs, space, bool(minimize), outcome, repairs.notes())
+    history = History(logs, space, outcomes, bool(minimize), repairs.notes(), tasks[0].conventions)
+    if empty := [name for i, name in enumerate(outcomes) if not history.samples(i)]:
+        raise ValueError(
+            f"No task has usable values of {listing(empty)}. Fill them in, or leave it out."
+        )
+    warn("The source tasks needed repairs:", history.repairs)
+    return history
+
+
+def _outcomes(tasks: list[SourceTask], labels: list[str]) -> list[str | None]:
+    """Every outcome's name. Tasks of one outcome each are about one thing, whatever its name."""
+    if all(task.Y.shape[1] == 1 for task in tasks):
+        return [next((task.outcome for task in tasks if task.outcome), None)]
+    if unnamed := [label for task, label in zip(tasks, labels, strict=True) if not task.outcome]:
+        raise ValueError(f"The history has several outcomes. Give {unnamed[0]} its outcome=.")
+    widest = max(tasks, key=lambda task: len(task.outcomes))
+    names = dict.fromkeys(name for task in [widest, *tasks] for name in task.outcomes)
+    return [*outcome_names(names)]
 
 
 def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[Log]:
@@ -118,47 +110,47 @@ def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[L
     kept = []
     for log in logs:
         repairs.add("lacking", log, log.X.isnan().any(-1))
-        log.X = torch.where(log.X.isnan(), medians, log.X)
+        log = replace(log, X=torch.where(log.X.isnan(), medians, log.X))
         beyond = ((space.to_unit(log.X) - 0.5).abs() - 0.5).amax(-1)
-        repairs.add("outside", log, (beyond > 1e-6) & (beyond <= REACH))
-        repairs.add("far", log, beyond > REACH)
-        if (beyond <= REACH).any():
-            kept.append(log.rows(beyond <= REACH))
+        near = beyond <= assumptions.LOG_REACH
+        repairs.add("outside", log, (beyond > 1e-6) & near)
+        repairs.add("far", log, ~near)
+        if near.any():
+            kept.append(log.rows(near))
     return kept
 
 
 def _repair_outcomes(logs: list[Log], space: Space, sign: float, repairs: _Repairs) -> list[Log]:
-    """`sign` times an outcome is a cost."""
+    """Blanks whatever is no measurement, and marks failures. `sign` makes the first a cost."""
     if not logs:
         return []
-    y = torch.cat([log.y for log in logs])
-    size, sizes = typical_size(y), [len(log.y) for log in logs]
-    U = space.encode(torch.cat([log.X for log in logs]))
-    penalised = [
-        penalties(u, sign * log.y, size) for u, log in zip(U.split(sizes), logs, strict=True)
-    ]
-    failing = torch.zeros_like(y, dtype=torch.bool)
-    if y.isnan().any():
-        # A task that recorded nothing at all says nothing about where runs fail.
-        told = torch.cat([(~log.y.isnan()).any().expand(len(log.y)) for log in logs])
-        failing[told] = in_failing_region(U[told], (y.isnan() | torch.cat(penalised))[told])
+    Y, lengths = torch.cat([log.Y for log in logs]), [len(log) for log in logs]
+    U, sizes = space.encode(torch.cat([log.X for log in logs])), [typical_size(y) for y in Y.T]
+    penalty = torch.stack([absurd(y, size) for y, size in zip(Y.T, sizes, strict=True)], dim=1)
+    pairs = zip(U.split(lengths), logs, strict=True)
+    penalty[:, 0] = torch.cat([penalties(u, sign * log.Y[:, 0], sizes[0]) for u, log in pairs])
+    stated = torch.cat([log.failed for log in logs])
+    # A task that never recorded the first outcome says nothing by leaving it blank.
+    told = torch.cat([(~log.Y[:, 0].isnan()).any().expand(len(log)) for log in logs])
+    failing, lost = torch.zeros_like(told), Y[:, 0].isnan()
+    if (lost & told & ~stated).any():
+        failing[told] = in_failing_region(U[told], (lost | stated | penalty.any(-1))[told])
     kept = []
-    for log, penalty, region in zip(logs, penalised, failing.split(sizes), strict=True):
-        measured = ~log.y.isnan() & ~penalty
-        failed = (penalty | region) & measured.any()
-        repairs.add("penalty", log, failed & penalty)
-        repairs.add("failing", log, failed & ~penalty)
+    for log, marked, region in zip(
+        logs, penalty.split(lengths), failing.split(lengths), strict=True
+    ):
+        values = log.Y.masked_fill(marked, torch.nan)
+        values[log.failed, 0] = torch.nan
+        measured = ~values.isnan().all(-1)
+        failed = (marked.any(-1) | region | log.failed) & measured.any()
+        repairs.add("penalty", log, failed & marked.any(-1) & ~log.failed)
+        repairs.add("failing", log, failed & ~marked.any(-1) & ~log.failed)
         repairs.add("blank", log, ~measured & ~failed)
-        if not measured.any():
-            continue
-        cost = sign * log.y[measured]
-        worst = stand_in(cost) if cost.max() > cost.min() else cost[0] + size
-        log.y[failed], log.Yvar[failed] = sign * worst, torch.nan
-        log = log.rows(measured | failed)
-        if len(log.y) > 1 and log.y.max() == log.y.min():
-            repairs.add("constant", log, len(log.y))
-            continue
-        repairs.add("single", log, len(log.y) == 1)
-        repairs.add("repeated", log, len(log.y) - len(log.X.unique(dim=0)))
-        kept.append(log)
+        log = replace(log, Y=values, failed=failed).rows(measured | failed)
+        if len(log) > 1 and not log.failed.any() and (log.Y[0] == log.Y).all():
+            repairs.add("constant", log, len(log))
+        elif len(log):
+            repairs.add("single", log, len(log) == 1)
+            repairs.add("repeated", log, len(log) - len(log.X.unique(dim=0)))
+            kept.append(log)
     return kept

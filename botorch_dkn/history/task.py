@@ -1,26 +1,44 @@
 """The log of one past system."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import as_tensor
-from botorch_dkn.capacity import MAX_ROWS, check_limit
+from botorch_dkn._util import as_tensor, listing
+from botorch_dkn.capacity import MAX_OUTCOMES, MAX_ROWS, check_limit
+from botorch_dkn.history.context import as_context
 from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Parameter
+from botorch_dkn.space.named import as_outcomes, as_settings, named_columns, space_around
+from botorch_dkn.space.parameters import Parameter, Value
+
+UNNAMED = "outcome"  # what expressions and tables call an outcome that has no name
 
 
-def as_column(values: Any, rows: int, what: str) -> Tensor:
-    """One number for each trial as `rows x 1`, from a column, a flat list or a lone number."""
-    column = as_tensor(values, what)
-    if column.shape not in ((rows, 1), (rows,)) and (rows, column.dim()) != (1, 0):
-        raise ValueError(
-            f"{what} has shape {tuple(column.shape)}, but X has {rows} rows. Give it as "
-            f"{rows} x 1: one number for each row of X, and one outcome at a time."
-        )
-    return column.reshape(rows, 1)
+@dataclass(frozen=True)
+class Conventions:
+    """How a history's table was read, so that a new system's trials can be read alike.
+
+    Attributes:
+        task: The column that names the system.
+        units: The unit that each column's numbers are in, where its cells or its header gave one.
+        idle: The value that stands in where a conditional setting is blank.
+    """
+
+    task: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    idle: Mapping[str, Value] = field(default_factory=dict)
+
+
+def outcome_names(outcome: str | Iterable[str]) -> list[str]:
+    """One name or several, as a checked list."""
+    names = [outcome] if isinstance(outcome, str) else list(outcome)
+    check_limit(len(names), MAX_OUTCOMES, "outcomes", "Keep those that you optimise or limit.")
+    if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
+        raise ValueError(f"The outcomes are {listing(names) or 'none'}. Name each once, as text.")
+    return names
 
 
 def check_variances(Yvar: Tensor, what: str) -> None:
@@ -35,16 +53,22 @@ class SourceTask:
     """The trials of one past system, in your units. Tensors and arrays are copied.
 
     Args:
-        X: `n x d` settings, a categorical parameter as its index. A column that is NaN
-            throughout means that this system lacked the parameter.
-        Y: `n x 1` outcomes. NaN, infinity or a huge penalty marks a failed trial.
-        Yvar: `n x 1` noise variances, if known. NaN marks a row whose variance is not.
+        X: `n x d` settings, a categorical parameter as its index, or a DataFrame, which is matched
+            by name. A column that is NaN throughout means that this system lacked the parameter.
+        Y: `n x m` outcomes, or a DataFrame. NaN is a blank. Infinity, or a huge penalty in the
+            first outcome, marks a failed trial.
+        Yvar: `n x m` noise variances, if known. NaN marks one that is not.
         name: What messages and reports call this task.
         space: The parameters that the columns of `X` hold. With it, columns are matched to the
             prior's by name, so tasks may differ in order, in bounds and in which they have.
-        outcome: The outcome's name, for summaries and plots.
-        minimize: Whether smaller is better, if the log says so. `meta_train` may override it.
+        outcome: The outcome's name, or a list of names for several.
+        minimize: Whether a smaller first outcome is better, if the log says so. `meta_train` may
+            override it.
+        context: Facts about the system, as `{"payload": 3.2, "site": "north"}`. Any may be missing.
+        failed: `n` booleans that mark the trials that are known to have failed.
     """
+
+    conventions = Conventions()
 
     def __init__(
         self,
@@ -54,26 +78,49 @@ class SourceTask:
         name: str | None = None,
         *,
         space: Iterable[Parameter] | None = None,
-        outcome: str | None = None,
+        outcome: str | Sequence[str] | None = None,
         minimize: bool | None = None,
+        context: Mapping[str, Any] | None = None,
+        failed: Any = None,
     ) -> None:
         self.name = None if name is None else str(name)
-        self.space = None if space is None else Space(space)
-        self.outcome, self.minimize = outcome, minimize
         label = "the task" if name is None else f"task {self.name!r}"
-        self.X = as_tensor(X, f"X of {label}")
+        self.minimize, self.context = minimize, as_context(context, f"the context of {label}")
+        columns = named_columns(X, f"X of {label}") if space is None else None
+        self.inferred = columns is not None  # whether the space only describes a table's columns
+        self.space = space_around(columns) if columns else None if space is None else Space(space)
+        what = f"X of {label}"
+        self.X = as_tensor(X, what) if self.space is None else as_settings(self.space, X, what)
         if self.X.dim() != 2 or self.X.shape[1] == 0:
             raise ValueError(
                 f"X of {label} has shape {tuple(self.X.shape)}. Give it as n x d, a row for each "
                 "trial; for a single parameter, use X.reshape(-1, 1)."
             )
-        check_limit(len(self.X), MAX_ROWS, f"rows in {label}", "Use a random sample of them.")
-        self.Y = as_column(Y, len(self.X), f"Y of {label}")
-        self.Yvar = None if Yvar is None else as_column(Yvar, len(self.X), f"Yvar of {label}")
+        check_limit(rows := len(self.X), MAX_ROWS, f"rows in {label}", "Use a sample of them.")
+
+        if outcome is None and (hasattr(Y, "columns") or isinstance(Y, Mapping)):
+            found = list(named_columns(Y, f"Y of {label}") or ())
+            outcome = found if len(found) > 1 else None
+        self.outcomes = outcome_names(outcome) if outcome is not None and len(outcome) else []
+        names: Sequence[str | None] = self.outcomes or [None]
+        self.Y = as_outcomes(names, Y, rows, f"Y of {label}")
+        self.Yvar = None if Yvar is None else as_outcomes(names, Yvar, rows, f"Yvar of {label}")
         if self.Yvar is not None:
             check_variances(self.Yvar[self.Y.isfinite()], f"Yvar of {label}")
+        self.failed = torch.zeros(rows, dtype=torch.bool)
+        if failed is not None:
+            self.failed = as_outcomes([None], failed, rows, f"failed of {label}")[:, 0] > 0
         if self.space is not None:
             self.check(self.space, label)
+
+    @property
+    def outcome(self) -> str | None:
+        """The first outcome's name, if it has one. `outcomes` lists all."""
+        return self.outcomes[0] if self.outcomes else None
+
+    @outcome.setter
+    def outcome(self, name: str | None) -> None:
+        self.outcomes = [name, *self.outcomes[1:]] if name else self.outcomes[:0]
 
     def check(self, space: Space, label: str) -> None:
         """Refuses settings that `space` cannot encode, other than a column that is lacking."""

@@ -6,17 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dkn.model.basis import LINEAR, MEAN, NOVEL, Basis
-from botorch_dkn.model.hypotheses import SAME, SHARES, UNRELATED, Hypotheses, hypotheses
-from botorch_dkn.prior.family import CALIBRATED_AT
+from botorch_dkn.model.hypotheses import SAME, UNRELATED, Hypotheses, hypotheses, kind_shares
+from botorch_dkn.model.target import LINEAR, MEAN, NOVEL, Features, TargetPrior
 from botorch_dkn.prior.kernel import cholesky, whiten
+from botorch_dkn.prior.outcome import CALIBRATED_AT
 
 UNCALIBRATED_FROM = 30  # observations
 MOST_WEIGHED = 96  # observations; more would cost much and change little
 
 
 class Process(NamedTuple):
-    """One Gaussian process in terms of the basis. All may have leading batch dimensions."""
+    """One Gaussian process in terms of the prior's curves and kernels. It may have batches."""
 
     mean: Tensor  # P coefficients of the curves
     root: Tensor  # P x P: their covariance is root @ root.mT
@@ -30,20 +30,13 @@ class Belief(NamedTuple):
     hypotheses: Hypotheses
     weights: Tensor  # B x K
     observations: int
-    evidence: float  # their log density under all hypotheses, up to a constant for each
+    trust: float  # the probability that the target is related to the sources
 
     def share(self, kind: int) -> float:
         """The probability of one kind of hypothesis."""
         return float(self.weights[self.hypotheses.kind == kind].sum())
 
-    @property
-    def trust(self) -> float:
-        """The probability that the target is related to the sources."""
-        if not self.observations and len(self.weights) > 1:
-            return 1 - SHARES[UNRELATED]
-        return max(1 - self.share(UNRELATED), 0.0)
-
-    def process(self, basis: Basis) -> Process:
+    def process(self, prior: TargetPrior) -> Process:
         """The process with the mean and covariance of the weighted hypotheses."""
         h, weights = self.hypotheses, self.weights
         loudness = (weights * h.stretch**2).sum(-1)
@@ -54,19 +47,19 @@ class Belief(NamedTuple):
         weights, means = weights[likely], h.means(*likely.nonzero().T)
         mean = weights @ means / weights.sum()
         rows = [weights.sqrt()[:, None] * (means - mean)]
-        rows += [w.sqrt() * root for w, root in zip(kernels[:LINEAR], basis.roots, strict=True)]
+        rows += [w.sqrt() * root for w, root in zip(kernels[:LINEAR], prior.roots, strict=True)]
         stacked = torch.cat(rows)
         sizes, directions = torch.linalg.eigh(stacked.T @ stacked)
         root = directions * sizes.clamp_min(0).sqrt()
-        amplitude = kernels[LINEAR : LINEAR + 1 + basis.plain_terms].sqrt()
+        amplitude = kernels[LINEAR : LINEAR + 1 + prior.plain_terms].sqrt()
         # The sources vouch for the width only as far as the target is like them.
-        width = _width(basis, self.observations) ** self.share(SAME)
+        width = _width(prior, self.observations) ** self.share(SAME)
         return Process(mean, width * root, width * amplitude, width**2 * (loudness @ h.noise))
 
 
-def _width(basis: Basis, n: int) -> float:
+def _width(prior: TargetPrior, n: int) -> float:
     """The prior's own factor on the standard deviation. It fades as the data take over."""
-    widths = basis.contents.family.memory.widths.log().tolist()
+    widths = np.log(prior.calibration.widths).tolist()
     return float(np.exp(np.interp(n, [*CALIBRATED_AT, UNCALIBRATED_FROM], [*widths, 0.0])))
 
 
@@ -86,17 +79,26 @@ def noise_matrices(learned: Tensor, known: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def weigh(basis: Basis, X: Tensor, y: Tensor, known_noise: Tensor) -> Belief:
-    """Bayes' rule over the hypotheses, for `n` standardised outcomes. It runs on the CPU."""
+def belief_from(prior: TargetPrior, X: Tensor, y: Tensor, known_noise: Tensor) -> Belief:
+    """`weigh` for `n x d` settings, of which there may be many. It runs on the CPU."""
     rows = torch.linspace(0, max(len(y) - 1, 0), min(len(y), MOST_WEIGHED)).round().long()
     X, y, known_noise = (t.cpu()[rows] for t in (X, y, known_noise))
-    features = basis(X)
-    h = hypotheses(basis, features.curves, y)
-    K = torch.tensordot(h.kernels, basis.covariances(features, features), 1)
+    return weigh(prior, prior(X), y, known_noise)
+
+
+def weigh(
+    prior: TargetPrior, features: Features, y: Tensor, known_noise: Tensor, same: bool = False
+) -> Belief:
+    """Bayes' rule for `n` standardised outcomes, over all hypotheses or those of kind `SAME`."""
+    h = hypotheses(prior, features.curves, y, same)
+    K = torch.tensordot(h.kernels, prior.covariances(features, features), 1)
     # Known noise is stretched along with the rest, which is the price of sharing a factor.
     L = cholesky(K + noise_matrices(h.noise, known_noise))
     misfit = whiten(L, (y - h.forecasts(features.curves)).mT).square().sum(-2) / h.stretch**2
     volume = L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True) + len(y) * h.stretch.log()
     log_weights = h.log_prior - 0.5 * misfit - volume
     weights = log_weights.flatten().softmax(0).view_as(log_weights)
-    return Belief(h, weights, len(y), float(log_weights.logsumexp((0, 1))))
+    doubt = float(weights[h.kind == UNRELATED].sum())
+    if prior.adaptive and not len(y):
+        doubt = kind_shares(prior)[UNRELATED]
+    return Belief(h, weights, len(y), max(1 - doubt, 0.0))

@@ -8,14 +8,13 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
 from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dkn._util import warn
-from botorch_dkn.model.basis import Basis
-from botorch_dkn.model.belief import Process, weigh
+from botorch_dkn.model.belief import Belief, Process, belief_from
 from botorch_dkn.model.modules import (
     DeepKernel,
     DeepMean,
@@ -24,39 +23,35 @@ from botorch_dkn.model.modules import (
     learned_noise,
 )
 from botorch_dkn.model.observations import checked_observations, joined
+from botorch_dkn.model.placement import place, target_space
 from botorch_dkn.model.posterior import Conditioned, distribution
 from botorch_dkn.model.refit import refit
-from botorch_dkn.prior import DKNPrior, contents_of
-from botorch_dkn.space import resolve_space
-from botorch_dkn.space.matching import Bridge
+from botorch_dkn.model.target import TargetPrior
+from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.warp import Units
+from botorch_dkn.space.named import as_settings
 from botorch_dkn.space.parameters import Parameter
-
-
-def basis_for(prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any) -> Basis:
-    """The prior on a target's space, with one warning for whatever is new to it."""
-    contents, own = contents_of(prior), resolve_space(space, bounds)
-    if own is not None and bounds is not None:
-        own = contents.space.within(own)
-    bridge = Bridge(contents.space, contents.space if own in (None, contents.space) else own)
-    warn("The target's parameters differ from the prior's:", bridge.notes)
-    return Basis(contents, bridge)
 
 
 class DKNModel(SingleTaskGP):
     """An exact Gaussian process under a meta-trained prior. It needs no fitting and no data.
 
     Use it wherever you would use a `SingleTaskGP`. Settings and predictions are in your units, and
-    outcomes are never negated. The arithmetic is float64, whatever the tensors' type.
+    outcomes are never negated. The arithmetic is float64, whatever the tensors' type. If the prior
+    warps the outcome, the process is exact in warped units, and the posterior is its linearisation:
+    a Gaussian around the median.
 
     Args:
         train_X: `batch_shape x n x d` settings, where `n` may be 0.
         train_Y: `batch_shape x n x 1` outcomes. Leave failed trials out.
         train_Yvar: `batch_shape x n x 1` noise variances, NaN where unknown. The default is the
             noise that the prior learned.
-        prior: The result of `meta_train`. It is shared, and never changed.
+        prior: The result of `meta_train`. It is shared, and never changed. Of several outcomes
+            the first is modelled; for another, give `prior["overshoot"]`.
         space: The target's parameters, where they differ from the prior's in order, in bounds, in
             categories or by having more. They are matched by name.
         bounds: `2 x d` bounds, where only those differ.
+        context: Facts about the target, by name. Any may be missing.
     """
 
     _supports_batched_models = False
@@ -68,15 +63,33 @@ class DKNModel(SingleTaskGP):
         train_Yvar: Tensor | None = None,
         *,
         prior: DKNPrior,
-        space: Iterable[Parameter] | Basis | None = None,
+        space: Iterable[Parameter] | None = None,
         bounds: Tensor | None = None,
+        context: Mapping[str, Any] | None = None,
     ) -> None:
-        # The optimiser and Ax pass a ready basis, so that bridging warns once and not each trial.
-        basis = space if isinstance(space, Basis) else basis_for(prior, space, bounds)
-        X, Y, Yvar = checked_observations(basis.space, train_X, train_Y, train_Yvar)
-        transform = FixedStandardize(basis.contents.center, basis.contents.scale).to(X.device)
-        Y, Yvar = transform(Y, Yvar)
-        beliefs, process = _weigh_batches(basis, X, Y[..., 0], Yvar[..., 0])
+        name = learned_by(prior).labels[0]
+        own = target_space(prior, space, bounds)
+        placed = place({name: prior}, own, context).announced()
+        data = checked_observations(own, prior.outcome, train_X, train_Y, train_Yvar)
+        self._set_up(prior, placed.priors[name], *data)
+        if isinstance(train_X, Tensor) and train_X.dtype == torch.float32:
+            self._result_dtype = torch.float32
+
+    def _set_up(
+        self,
+        prior: DKNPrior | None,
+        target: TargetPrior,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor,
+        belief: Belief | None = None,
+    ) -> None:
+        transform = FixedStandardize(target.units).to(X.device)
+        Y, Yvar = target.standardize(Y, Yvar)
+        if belief is None:
+            beliefs, process = _weigh_batches(target, X, Y[..., 0], Yvar[..., 0])
+        else:
+            beliefs, process = [belief], belief.process(target)
         if Yvar.isnan().all():
             likelihood = learned_noise(process.noise)
         else:
@@ -87,22 +100,20 @@ class DKNModel(SingleTaskGP):
             X,
             Y,
             likelihood=likelihood,
-            mean_module=DeepMean(basis, process.mean),
-            covar_module=DeepKernel(basis, process.root, process.amplitude),
+            mean_module=DeepMean(target, process.mean),
+            covar_module=DeepKernel(target, process.root, process.amplitude),
             outcome_transform=None,
         )
         self.outcome_transform = transform
-        self._prior, self.beliefs, self.known_noise = prior, beliefs, Yvar[..., 0]
-        # True while the hypotheses describe this very model: a refit or new data ends that.
-        self.has_hypotheses = basis.contents.recipe.adaptive and X.dim() == 2
-        single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
-        self._result_dtype = torch.float32 if single else torch.float64
+        self._prior, self._target, self.beliefs = prior, target, beliefs
+        self._result_dtype = torch.float64
         self._conditioned: Conditioned | None = None
         self.eval()
 
     @property
     def prior(self) -> DKNPrior:
         """The prior that the model was built on."""
+        assert self._prior is not None
         return self._prior
 
     @property
@@ -129,24 +140,39 @@ class DKNModel(SingleTaskGP):
                 of variances is taken to be in the units of `outcome_transform`'s output.
             posterior_transform: Applied to the result.
         """
-        space = self.covar_module.basis.space
+        space = self._target.space
+        X = X if isinstance(X, Tensor) else as_settings(space, X, "X")
         X = X.unsqueeze(0) if X.dim() == 1 and len(X) == len(space) else X
         if X.dim() < 2 or X.shape[-1] != len(space) or not X.isfinite().all():
             space.check(X, "X")
         if self.training:
             self.eval()
+        if "input_transform" in self._modules:
+            X = self.input_transform(X)
         noise = None
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.squeeze(-1)
         elif observation_noise:
             noise = self._usual_noise()
         mean, covariance = self._condition()(X, noise)
-        center, scale = self.outcome_transform.means.item(), self.outcome_transform.stdvs.item()
         dtype = torch.promote_types(X.dtype, self._result_dtype)
-        result = GPyTorchPosterior(
-            distribution(center + scale * mean, covariance * scale**2, dtype)
-        )
+        result = GPyTorchPosterior(distribution(mean, covariance, self._target.units, dtype))
         return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
+
+    def standardized(self, X: Tensor, noise: Tensor | None = None) -> GPyTorchPosterior:
+        """The exact posterior, in the units of `outcome_transform`'s output."""
+        return GPyTorchPosterior(distribution(*self._condition()(X, noise), Units(), torch.float64))
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """A batch of models, each of which has also seen outcomes drawn at `X`."""
+        if not self._target.units.warp.sign:
+            return super().fantasize(X, sampler, observation_noise, **kwargs)
+        # The linearised posterior has a tail that the outcome lacks, so draw before the warp.
+        noise = None if observation_noise is None else observation_noise.squeeze(-1)
+        draws = sampler(self.standardized(X, self._usual_noise() if noise is None else noise))
+        return self.get_fantasy_model(X, draws.squeeze(-1), noise)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
@@ -163,6 +189,8 @@ class DKNModel(SingleTaskGP):
                 the units of `outcome_transform`'s output.
             **kwargs: Unused.
         """
+        if not (isinstance(X, Tensor) and isinstance(Y, Tensor)):
+            X, Y, _ = checked_observations(self._target.space, self.prior.outcome, X, Y, None)
         if X.dim() < 2 or Y.shape[-2:] != (X.shape[-2], 1) or not Y.isfinite().all():
             raise ValueError(
                 f"X has shape {tuple(X.shape)} and Y {tuple(Y.shape)}. Give m x d settings and "
@@ -176,7 +204,7 @@ class DKNModel(SingleTaskGP):
     ) -> Self:
         """GPyTorch's form of conditioning, on standardised `targets`. `ModelListGP` calls it."""
         if inputs.shape[-1] != self.train_inputs[0].shape[-1] or not inputs.isfinite().all():
-            self.covar_module.basis.space.check(inputs, "X")
+            self._target.space.check(inputs, "X")
         y = joined(self.train_targets, targets.double(), 1)
         X = joined(self.train_inputs[0], inputs.double(), 2)
         batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1])
@@ -194,15 +222,15 @@ class DKNModel(SingleTaskGP):
             model.likelihood = fixed_noise(noise.expand(*batch, -1))
         model.train_inputs, model.train_targets = (X.expand(*batch, -1, -1),), y.expand(*batch, -1)
         model._input_batch_shape = model._aug_batch_shape = batch
-        model._changed()
+        model._clear_cache()
         return model
 
     @classmethod
     def construct_inputs(
         cls, training_data: SupervisedDataset, *, prior: DKNPrior | None = None, **kwargs: Any
     ) -> dict[str, Any]:
-        """The constructor's arguments for a dataset. `prior`, `space` and `bounds` pass on."""
-        given = {"prior": prior} | {key: kwargs.get(key) for key in ("space", "bounds")}
+        """The constructor's arguments for a dataset. Its keyword arguments pass on."""
+        given = {"prior": prior} | {key: kwargs.get(key) for key in ("space", "bounds", "context")}
         passed = {key: value for key, value in given.items() if value is not None}
         return super().construct_inputs(training_data) | passed
 
@@ -215,7 +243,7 @@ class DKNModel(SingleTaskGP):
         fixed = self._has_fixed_noise
         if X.shape[:-2] == kernel.batch_shape:  # fantasies go on sharing their parent's process
             known = self._noise().expand_as(y) if fixed else torch.full_like(y, torch.nan)
-            self.beliefs, process = _weigh_batches(kernel.basis, X, y, known)
+            self.beliefs, process = _weigh_batches(self._target, X, y, known)
             self.mean_module.coefficients = process.mean
             kernel.root, kernel.amplitude = process.root, process.amplitude
             if not fixed and self.likelihood.raw_noise.requires_grad:
@@ -225,7 +253,7 @@ class DKNModel(SingleTaskGP):
             factor = refit(self.mean_module, kernel, X, y, self._noise(), learn_noise)
             if learn_noise:
                 self.likelihood.noise = self.likelihood.noise.detach() * factor.unsqueeze(-1)
-        self._changed()
+        self._clear_cache()
         return mll.eval()
 
     def set_train_data(
@@ -234,12 +262,12 @@ class DKNModel(SingleTaskGP):
         """GPyTorch's way to swap the data. `targets` are standardised."""
         super().set_train_data(inputs, targets, strict)
         self._input_batch_shape = self._aug_batch_shape = self.train_targets.shape[:-1]
-        self._changed()
+        self._clear_cache()
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         """Loads the state of a model on the same prior. The prior itself is not part of it."""
         super().load_state_dict(state_dict, *args, **kwargs)
-        self._changed()
+        self._clear_cache()
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy, since there is one output."""
@@ -270,9 +298,13 @@ class DKNModel(SingleTaskGP):
             )
         return self._conditioned
 
-    def _changed(self) -> None:
-        self.has_hypotheses = False
-        self._clear_cache()
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "input_transform" and getattr(value, "transform_on_train", False):
+            raise ValueError(
+                "A DKNModel takes settings in your units, and the prior scales them. Drop this "
+                "input transform; only one that leaves the training data alone can be applied."
+            )
+        super().__setattr__(name, value)
 
     def _clear_cache(self) -> None:
         self._conditioned = None
@@ -288,11 +320,27 @@ class DKNModel(SingleTaskGP):
         return self
 
 
-def _weigh_batches(basis: Basis, X: Tensor, y: Tensor, noise: Tensor) -> tuple[list, Process]:
+def model_on(
+    prior: DKNPrior | None,
+    target: TargetPrior,
+    X: Tensor,
+    Y: Tensor,
+    Yvar: Tensor,
+    belief: Belief | None = None,
+) -> DKNModel:
+    """A model of checked observations, on a prior that has been placed on the target already."""
+    model = DKNModel.__new__(DKNModel)
+    model._set_up(prior, target, X, Y, Yvar, belief)
+    return model
+
+
+def _weigh_batches(
+    target: TargetPrior, X: Tensor, y: Tensor, noise: Tensor
+) -> tuple[list, Process]:
     """Each batch weighs the hypotheses by its own data, so cross-validation folds cannot leak."""
     batch = y.shape[:-1]
     flat = (t.reshape(batch.numel(), *t.shape[len(batch) :]) for t in (X, y, noise))
-    beliefs = [weigh(basis, *data) for data in zip(*flat, strict=True)]
-    fields = zip(*(belief.process(basis) for belief in beliefs), strict=True)
+    beliefs = [belief_from(target, *data) for data in zip(*flat, strict=True)]
+    fields = zip(*(belief.process(target) for belief in beliefs), strict=True)
     stacked = (torch.stack(field).reshape((*batch, *field[0].shape)) for field in fields)
     return beliefs, Process(*(field.to(X.device) for field in stacked))

@@ -13,16 +13,17 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import Mean
 from torch import Tensor
 
-from botorch_dkn.model.basis import Basis, Features
+from botorch_dkn.model.target import Features, TargetPrior
 from botorch_dkn.prior.kernel import Embedding, pad
+from botorch_dkn.prior.warp import Units
 
 
 class DeepMean(Mean):
     """A weighted sum of the prior's curves."""
 
-    def __init__(self, basis: Basis, coefficients: Tensor) -> None:
+    def __init__(self, target: TargetPrior, coefficients: Tensor) -> None:
         super().__init__()
-        self.basis = basis
+        self.target = target
         self.register_buffer("coefficients", coefficients)
 
     def of(self, features: Features) -> Tensor:
@@ -32,7 +33,7 @@ class DeepMean(Mean):
         return (features.curves @ self.coefficients.unsqueeze(-1)).squeeze(-1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.of(self.basis(x))
+        return self.of(self.target(x))
 
 
 class DeepKernel(Kernel):
@@ -41,9 +42,9 @@ class DeepKernel(Kernel):
     `log_lengthscale` and `log_outputscale` are relative to the learned values, so start at zero.
     """
 
-    def __init__(self, basis: Basis, root: Tensor, amplitude: Tensor) -> None:
+    def __init__(self, target: TargetPrior, root: Tensor, amplitude: Tensor) -> None:
         super().__init__(batch_shape=root.shape[:-2])
-        self.basis = basis
+        self.target = target
         self.register_buffer("root", root)
         self.register_buffer("amplitude", amplitude)
         self.log_lengthscale = torch.nn.Parameter(root.new_zeros(root.shape[:-2]))
@@ -78,8 +79,8 @@ class DeepKernel(Kernel):
             )
             pairs = self.forward(x1.movedim(-2, 0).unsqueeze(-2), x2.movedim(-2, 0).unsqueeze(-2))
             return pairs[..., 0, 0].movedim(0, -1)
-        a = self.embed(self.basis(x1))
-        return a.variance() if diag else a.covariance(a if same else self.embed(self.basis(x2)))
+        a = self.embed(self.target(x1))
+        return a.variance() if diag else a.covariance(a if same else self.embed(self.target(x2)))
 
 
 class _FourierFeatures(FeatureMap):
@@ -90,7 +91,7 @@ class _FourierFeatures(FeatureMap):
     def __init__(self, kernel: DeepKernel, wanted: int) -> None:
         super().__init__()
         self.kernel, self.batch_shape = kernel, kernel.batch_shape
-        probe = kernel.embed(kernel.basis(kernel.basis.space.bounds.to(kernel.root)))
+        probe = kernel.embed(kernel.target(kernel.target.space.bounds.to(kernel.root)))
         terms, _, width = probe.points.shape[-3:]
         # BoTorch draws a Sobol dimension for each feature, and there are about 21,000.
         each = max(min(wanted // 4, 16_000 // terms), 1)
@@ -102,7 +103,7 @@ class _FourierFeatures(FeatureMap):
         self.num_outputs = terms * each + probe.features.shape[-1]
 
     def forward(self, x: Tensor) -> Tensor:
-        points, amplitude, linear, _ = self.kernel.embed(self.kernel.basis(x))
+        points, amplitude, linear, _ = self.kernel.embed(self.kernel.target(x))
         waves = amplitude * (points @ self.frequencies + self.phases).cos()
         waves = math.sqrt(2 / waves.shape[-1]) * waves.movedim(-3, -2).flatten(-2)
         return torch.cat([waves, linear], dim=-1)
@@ -114,14 +115,27 @@ def _fourier_features(kernel: DeepKernel, *, num_inputs: int, num_outputs: int) 
 
 
 class FixedStandardize(Standardize):
-    """The prior's standardisation of outcomes, which a target's data must never refit."""
+    """The prior's warp and standardisation of outcomes, which a target's data must never refit."""
 
-    def __init__(self, center: float, scale: float) -> None:
+    def __init__(self, units: Units) -> None:
         super().__init__(m=1)
-        self.means = torch.full((1, 1), center, dtype=torch.float64)
-        self.stdvs = torch.full((1, 1), scale, dtype=torch.float64)
+        self.units = units
+        self.means = torch.full((1, 1), units.center, dtype=torch.float64)
+        self.stdvs = torch.full((1, 1), units.scale, dtype=torch.float64)
         self._stdvs_sq, self._is_trained = self.stdvs**2, torch.tensor(True)
         self.training = False
+
+    def forward(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        variance = None if Yvar is None else Yvar * self.units.slope(Y) ** 2
+        return self.units.standardize(Y), variance
+
+    def untransform(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        Y = self.units.restore(Y)
+        return Y, None if Yvar is None else Yvar / self.units.slope(Y) ** 2
 
     def train(self, mode: bool = True) -> Self:
         return self

@@ -9,12 +9,19 @@ from botorch_dkn._util import as_tensor
 from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
 from botorch_dkn.history.task import check_variances
 from botorch_dkn.space import Space
+from botorch_dkn.space.named import as_outcomes, as_settings, named_columns
 
 
-def checked_observations(space: Space, X: Any, Y: Any, Yvar: Any) -> tuple[Tensor, Tensor, Tensor]:
+def checked_observations(
+    space: Space, outcome: str | None, X: Any, Y: Any, Yvar: Any
+) -> tuple[Tensor, Tensor, Tensor]:
     """Float64 copies on the device of `X`, with NaN for each variance that is not known."""
     device = X.device if isinstance(X, Tensor) else "cpu"
-    X, Y = as_tensor(X, "train_X"), as_tensor(Y, "train_Y")
+    if named_columns(Y, "train_Y") is not None:
+        Y = as_outcomes([outcome], Y, len(as_settings(space, X, "train_X")), "train_Y")
+    if named_columns(Yvar, "train_Yvar") is not None:
+        Yvar = as_outcomes([outcome], Yvar, len(Y), "train_Yvar")
+    X, Y = as_settings(space, X, "train_X"), as_tensor(Y, "train_Y")
     space.check(X, "train_X")
     check_limit(
         X.shape[-2], MAX_OBSERVATIONS, "observations", "Use the best and a sample of the rest."

@@ -3,11 +3,17 @@
 import torch
 from botorch.models.model import Model
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    MatmulLinearOperator,
+)
 from torch import Tensor
 
 from botorch_dkn.model.modules import DeepKernel, DeepMean
 from botorch_dkn.prior.kernel import cholesky, whiten
+from botorch_dkn.prior.warp import Units
 
 JITTER = 1e-12  # of the prior variance: above the rounding error, and far below any noise
 LAZY_FROM = 512  # points from which the joint covariance is computed only if someone asks for it
@@ -33,7 +39,7 @@ class Conditioned:
     ) -> None:
         self.mean, self.kernel = mean, kernel
         # Fantasies repeat the same settings for each draw of outcomes, and need one factor only.
-        features = kernel.basis(_unexpanded(X, 2))
+        features = kernel.target(_unexpanded(X, 2))
         inverse, amplitude = kernel.settings(features.deep.points.shape[-3])
         self.settings = inverse.detach(), amplitude.detach()
         self.seen = kernel.embed(features, self.settings)
@@ -46,7 +52,7 @@ class Conditioned:
         q = X.shape[-2]
         # Optimisers mostly ask for many single points. As one flat set they take half the time.
         flat = q == 1 and self.whitened.dim() == 2 and (noise is None or noise.numel() == 1)
-        features = self.kernel.basis(X.flatten(0, -2) if flat else X)
+        features = self.kernel.target(X.flatten(0, -2) if flat else X)
         new = self.kernel.embed(features, self.settings)
         cross = new.covariance(self.seen)
         if self.factor.dim() == 2 < cross.dim():  # one solve for all batches, not one each
@@ -74,14 +80,27 @@ def marginals(model: Model, X: Tensor, noise: bool = True) -> tuple[Tensor, Tens
     return posterior.mean.flatten(), posterior.variance.flatten().sqrt()
 
 
-def distribution(mean: Tensor, covariance: Tensor | LinearOperator, dtype: torch.dtype) -> Normal:
-    """A distribution whose mean and covariance have the same batch shape, as BoTorch expects."""
-    if isinstance(covariance, Tensor):
-        if mean.shape != covariance.shape[:-1]:
-            shape = torch.broadcast_shapes(mean.shape, covariance.shape[:-1])
-            mean, covariance = mean.expand(shape), covariance.expand(*shape, shape[-1])
-        mean, covariance = mean.to(dtype), DenseLinearOperator(covariance.to(dtype))
-    return Normal(mean, covariance)
+def distribution(
+    mean: Tensor, covariance: Tensor | LinearOperator, units: Units, dtype: torch.dtype
+) -> Normal:
+    """A standardised posterior in the user's units. The inverse warp is linearised at the mean."""
+    mean = units.restore(mean)
+    if not units.warp.sign:
+        covariance = covariance * units.scale**2
+    elif isinstance(covariance, Tensor):
+        slope = units.slope(mean)
+        covariance = covariance / (slope.unsqueeze(-1) * slope.unsqueeze(-2))
+    else:
+        stretch = DiagLinearOperator(1 / units.slope(mean))
+        covariance = MatmulLinearOperator(stretch, MatmulLinearOperator(covariance, stretch))
+    if not isinstance(covariance, Tensor):
+        if dtype == mean.dtype:
+            return Normal(mean, covariance)
+        covariance = covariance.to_dense()
+    if mean.shape != covariance.shape[:-1]:  # BoTorch expects one batch shape of both
+        shape = torch.broadcast_shapes(mean.shape, covariance.shape[:-1])
+        mean, covariance = mean.expand(shape), covariance.expand(*shape, shape[-1])
+    return Normal(mean.to(dtype), DenseLinearOperator(covariance.to(dtype)))
 
 
 def _unexpanded(tensor: Tensor, keep: int) -> Tensor:

@@ -5,12 +5,10 @@ from botorch.optim.closures import ForwardBackwardClosure
 from botorch.optim.core import scipy_minimize
 from torch import Tensor
 
+from botorch_dkn.assumptions import REFIT_SPREADS
 from botorch_dkn.model.modules import DeepKernel, DeepMean
 from botorch_dkn.model.posterior import JITTER
 from botorch_dkn.prior.kernel import cholesky, whiten
-
-# Standard deviations of the log-normal priors that hold each value near the learned one.
-SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}
 
 
 @torch.enable_grad()
@@ -22,7 +20,7 @@ def refit(
     Returns:
         For each batch, the factor by which the noise should change.
     """
-    features = kernel.basis(X)
+    features = kernel.target(X)
     residual = (y - mean.of(features)).unsqueeze(-1)
     log_noise = torch.zeros_like(kernel.log_lengthscale, requires_grad=True)
     free: dict[str, Tensor]
@@ -35,10 +33,10 @@ def refit(
         diagonal = noise * log_noise.exp().unsqueeze(-1) + JITTER * seen.variance()
         L = cholesky(seen.covariance(seen) + torch.diag_embed(diagonal))
         misfit = whiten(L, residual).square().sum()
-        misfit += sum((value / SPREADS[name]).square().sum() for name, value in free.items())
+        misfit += sum((value / REFIT_SPREADS[name]).square().sum() for name, value in free.items())
         return 0.5 * misfit + L.diagonal(dim1=-2, dim2=-1).log().sum()
 
     if free:
-        bounds = {name: (-5 * SPREADS[name], 5 * SPREADS[name]) for name in free}
+        bounds = {name: (-5 * REFIT_SPREADS[name], 5 * REFIT_SPREADS[name]) for name in free}
         scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds, options={"maxiter": 50})
     return log_noise.detach().exp()

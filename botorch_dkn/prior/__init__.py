@@ -1,5 +1,5 @@
 """The learned networks and kernel, and their file."""
 
-from botorch_dkn.prior.prior import DKNPrior, contents_of
+from botorch_dkn.prior.prior import DKNPrior, learned_by
 
-__all__ = ["DKNPrior", "contents_of"]
+__all__ = ["DKNPrior", "learned_by"]

@@ -12,39 +12,38 @@ import torch
 from torch import Tensor
 
 from botorch_dkn._util import FilePath
-from botorch_dkn.capacity import MAX_PRIOR_BYTES, check_limit
-from botorch_dkn.prior.contents import Contents, Training, Twin
+from botorch_dkn.capacity import MAX_FACTS, MAX_PRIOR_BYTES, check_limit
+from botorch_dkn.history.task import Conventions, outcome_names
+from botorch_dkn.prior.facts import Fact, Facts
+from botorch_dkn.prior.learned import Learned
+from botorch_dkn.prior.migration import from_version_1
+from botorch_dkn.prior.outcome import Calibration, OutcomePrior, Training
 from botorch_dkn.prior.recipe import Recipe
-from botorch_dkn.prior.tensors import family_from, tensors_of
-from botorch_dkn.prior.warp import Warp
+from botorch_dkn.prior.tensors import context_from, group, network_from, summary_from, tensors_of
+from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical, Integer, Real
 
-FORMAT, FORMAT_VERSION = "botorch_dkn.prior", 1
-MAX_HEADER_BYTES, TWIN = 8 * 2**20, "twin."
+FORMAT, FORMAT_VERSION = "botorch_dkn.prior", 2
+MAX_HEADER_BYTES = 8 * 2**20
 KINDS: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 RESTORE = "Restore it from a backup, or train the prior again."
 
 
-def to_bytes(contents: Contents) -> bytes:
+def to_bytes(learned: Learned) -> bytes:
     """The file's content. The same prior always gives the same bytes."""
-    network, tensors = contents.family.network, tensors_of(contents.family, "")
-    unlimited = contents.recipe.max_grad_norm == math.inf  # JSON has no infinity
+    encoder, tensors = learned.outcomes[0].network.encoder, {}
+    for i, part in enumerate(learned.parts):
+        tensors |= {f"{i}.{name}": tensor for name, tensor in tensors_of(part).items()}
     described = {
-        "space": [{"kind": type(p).__name__.lower(), **asdict(p)} for p in contents.space],
-        "recipe": asdict(contents.recipe) | ({"max_grad_norm": None} if unlimited else {}),
-        "outcome": {
-            "name": contents.outcome,
-            "minimize": contents.minimize,
-            "center": contents.center,
-            "scale": contents.scale,
-        },
-        "training": asdict(contents.training),
-        "encoder": None if network.encoder is None else type(network.encoder).__name__,
+        "space": [{"kind": type(p).__name__.lower(), **asdict(p)} for p in learned.space],
+        "minimize": learned.minimize,
+        "facts": [asdict(fact) for fact in learned.facts],
+        "conventions": asdict(learned.conventions),
+        "outcomes": [_described(outcome) for outcome in learned.outcomes],
+        "failure": None if learned.failure is None else _described(learned.failure),
+        "encoder": None if encoder is None else type(encoder).__name__,
     }
-    if (twin := contents.twin) is not None:
-        tensors |= tensors_of(twin.family, TWIN)
-        described["twin"] = {"warp": asdict(twin.warp), "center": twin.center, "scale": twin.scale}
     metadata = {key: json.dumps(value) for key, value in described.items()}
     metadata |= {"format": FORMAT, "format_version": str(FORMAT_VERSION)}
     header, data = _split(safetensors.torch.save(tensors))
@@ -57,6 +56,14 @@ def to_bytes(contents: Contents) -> bytes:
     return content
 
 
+def _described(prior: OutcomePrior) -> dict[str, Any]:
+    parts = ("units", "recipe", "training", "calibration", "informed")
+    described = {part: asdict(getattr(prior, part)) for part in parts}
+    if prior.recipe.max_grad_norm == math.inf:  # JSON has no infinity
+        described["recipe"]["max_grad_norm"] = None
+    return {"name": prior.name, **described}
+
+
 def read_file(path: FilePath) -> bytes:
     """A prior file's content, unless it is absent or past the size limit."""
     file = Path(path)
@@ -67,7 +74,7 @@ def read_file(path: FilePath) -> bytes:
     return file.read_bytes()
 
 
-def from_bytes(content: bytes, name: str, encoder: torch.nn.Module | None = None) -> Contents:
+def from_bytes(content: bytes, name: str, encoder: torch.nn.Module | None = None) -> Learned:
     """Checks a file's content and rebuilds the prior. `name` is what messages call the file."""
     metadata, data = _metadata(content, name)
     if metadata.pop("sha256", None) != _checksum(metadata, data):
@@ -116,9 +123,9 @@ def _metadata(content: bytes, name: str) -> tuple[dict[str, str], bytes]:
         raise ValueError(
             f"{name} is a safetensors file, but not a botorch_dkn prior. Check the path."
         )
-    if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+    if (version := metadata.get("format_version")) not in ("1", str(FORMAT_VERSION)):
         raise ValueError(
-            f"{name} has format version {version!s:.20}, and this release reads version "
+            f"{name} has format version {version!s:.20}, and this release reads up to "
             f"{FORMAT_VERSION}. It comes from a newer release: upgrade botorch_dkn."
         )
     return metadata, data
@@ -126,12 +133,35 @@ def _metadata(content: bytes, name: str) -> tuple[dict[str, str], bytes]:
 
 def _rebuild(
     metadata: dict[str, str], tensors: dict[str, Tensor], encoder: torch.nn.Module | None
-) -> Contents:
-    space = Space(KINDS[p.pop("kind")](**p) for p in json.loads(metadata["space"]))
-    options = json.loads(metadata["recipe"])
-    limit = options["max_grad_norm"] or math.inf
-    recipe = Recipe(**{"warp": False} | options | {"max_grad_norm": limit})
-    outcome, record = json.loads(metadata["outcome"]), json.loads(metadata["training"])
+) -> Learned:
+    stored = {key: json.loads(text) for key, text in metadata.items() if key != "format"}
+    if stored["format_version"] == 1:
+        stored, tensors = from_version_1(stored, tensors)
+    space = Space(KINDS[p.pop("kind")](**p) for p in stored["space"])
+    check_limit(len(stored["facts"]), MAX_FACTS, "facts", "")
+    facts = Facts(Fact(**f | {"choices": tuple(f["choices"])}) for f in stored["facts"])
+    outcome_names(str(outcome["name"]) for outcome in stored["outcomes"])
+
+    def part(i: int, described: dict[str, Any]) -> OutcomePrior:
+        return _outcome(described, group(tensors, str(i)), space, facts, encoder)
+
+    outcomes = tuple(part(*each) for each in enumerate(stored["outcomes"]))
+    failure = None if stored["failure"] is None else part(len(outcomes), stored["failure"])
+    task, units, idle = (stored["conventions"][part] for part in ("task", "units", "idle"))
+    units = {name: str(unit) for name, unit in units.items()}
+    conventions = Conventions(task and str(task), units, dict(idle))
+    return Learned(space, bool(stored["minimize"]), outcomes, failure, facts, conventions)
+
+
+def _outcome(
+    stored: dict[str, Any],
+    tensors: dict[str, Tensor],
+    space: Space,
+    facts: Facts,
+    encoder: torch.nn.Module | None,
+) -> OutcomePrior:
+    options, record, units = stored["recipe"], stored["training"], stored["units"]
+    recipe = Recipe(**options | {"max_grad_norm": options["max_grad_norm"] or math.inf})
     training = Training(
         recipe=str(record["recipe"]),
         **{key: int(record[key]) for key in ("seed", "tasks", "rows", "steps")},
@@ -140,19 +170,23 @@ def _rebuild(
         interrupted=bool(record["interrupted"]),
         curve=tuple((int(step), float(a), float(b)) for step, a, b in record["curve"]),
     )
-    family, twin = family_from(tensors, "", recipe, space, encoder), None
-    if "twin" in metadata:
-        stored = json.loads(metadata["twin"])
-        second = family_from(tensors, TWIN, recipe, space, encoder)
-        warp = Warp(*(float(stored["warp"][key]) for key in ("sign", "best", "width")))
-        twin = Twin(warp, *_units(stored), second)
-    name = None if outcome["name"] is None else str(outcome["name"])
-    minimize = bool(outcome["minimize"])
-    return Contents(space, minimize, name, *_units(outcome), family, training, twin)
+    warp = Warp(*(float(units["warp"][key]) for key in ("sign", "knot", "width")))
+    prior = OutcomePrior(
+        None if stored["name"] is None else str(stored["name"]),
+        Units(warp, float(units["center"]), float(units["scale"])),
+        network_from(tensors, recipe, space.width, encoder),
+        summary_from(tensors, recipe, space.width),
+        training,
+        _calibration(stored["calibration"]),
+        context_from(tensors, recipe, space.width, facts),
+        _calibration(stored["informed"]),
+    )
+    curves, embedding = prior(space.encode(space.bounds))
+    sizes = (float(curves.abs().max()), float(embedding.variance().max()), prior.size)
+    if not all(size < 1e100 for size in sizes) or not 0 < training.tasks < 2**63:
+        raise ValueError("its numbers overflow")
+    return prior
 
 
-def _units(stored: dict[str, Any]) -> tuple[float, float]:
-    center, scale = float(stored["center"]), float(stored["scale"])
-    if not (math.isfinite(center) and 0 < scale < math.inf):
-        raise ValueError("a scale is not a positive number")
-    return center, scale
+def _calibration(stored: dict[str, Any]) -> Calibration:
+    return Calibration(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})

@@ -7,57 +7,39 @@ Symbols used throughout the package:
     E       members of the ensemble of networks
     T       Matérn terms in a kernel
     K       source tasks whose curves a prior keeps
-    P       curves that a target is a combination of: a constant, the mean, and K sources
+    P       curves that a target is a combination of: a constant, the mean, K sources, and
+            any that the facts predict
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 TERM_BY_TERM = 2**15  # entries from which one term at a time is faster, and needs less memory
-SLOPE_FACTOR = {1.5: -3 / 2, 2.5: -5 / 6}
-
-
-def matern_with_slope(squared: Tensor, nu: float) -> tuple[Tensor, Tensor]:
-    """Matérn correlations of squared distances, and their derivatives over `SLOPE_FACTOR[nu]`."""
-    r = squared.clamp_min(0).mul_(2 * nu).sqrt_()
-    decay = r.neg().exp_()
-    first = torch.addcmul(decay, r, decay)
-    if nu == 1.5:
-        return first, decay
-    return first.addcmul(r.square_(), decay, value=1 / 3), first
-
-
-class _Matern(torch.autograd.Function):
-    """Matérn correlations of two sets of points.
-
-    The derivative is written out because it is finite at distance zero, where autograd's square
-    root is not, and because one node is several times faster than two dozen.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, nu: float) -> Tensor:
-        norms = (a * a).sum(-1, keepdim=True) + (b * b).sum(-1).unsqueeze(-2)
-        value, slope = matern_with_slope(torch.add(norms, a @ b.mT, alpha=-2), nu)
-        ctx.factor = 2 * SLOPE_FACTOR[nu]
-        ctx.save_for_backward(a, b, slope)
-        return value
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
-        a, b, slope = ctx.saved_tensors
-        pull = (grad * slope).mul_(ctx.factor)
-        d_a = a * pull.sum(-1, keepdim=True) - pull @ b if ctx.needs_input_grad[0] else None
-        d_b = b * pull.sum(-2).unsqueeze(-1) - pull.mT @ a if ctx.needs_input_grad[1] else None
-        return d_a, d_b, None  # autograd sums over any dimension that was broadcast
 
 
 def matern(a: Tensor, b: Tensor, nu: float = 2.5) -> Tensor:
     """The `... x n x m` correlations of two sets of points, with unit length scale."""
-    return _Matern.apply(a, b, nu)
+    return correlation(lifted(a) @ opposite(b, nu), nu)
+
+
+def lifted(a: Tensor) -> Tensor:
+    """Points as rows `[p, |p|^2, 1]`, so that one product gives all their squared distances."""
+    return torch.cat([a, torch.nn.functional.pad((a * a).sum(-1, True), (0, 1), value=1.0)], -1)
+
+
+def opposite(b: Tensor, nu: float) -> Tensor:
+    """The columns that `lifted` rows are multiplied by. They include the Matérn's factor 2 nu."""
+    norms = (b * b).sum(-1, keepdim=True)
+    return (2 * nu * torch.cat([-2 * b, torch.ones_like(norms), norms], dim=-1)).mT
+
+
+def correlation(squared: Tensor, nu: float) -> Tensor:
+    """The Matérn function of `2 nu` times squared distances."""
+    r = squared.clamp_min(1e-18).sqrt()  # the root has no derivative at zero
+    polynomial = r + 1 if nu == 1.5 else torch.add(r, squared, alpha=1 / 3).add_(1)
+    return polynomial * r.neg().exp_()
 
 
 class Embedding(NamedTuple):

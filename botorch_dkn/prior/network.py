@@ -13,7 +13,7 @@ from botorch_dkn.prior.recipe import Recipe
 
 # These belong to the Gaussian process, and have a step size of their own. All but `constant`
 # are logarithms.
-KERNEL_WEIGHTS = ("gate", "lengthscale", "outputscale", "noise", "constant")
+KERNEL_WEIGHTS = ("gate", "lengthscale", "outputscale", "noise", "offset", "constant")
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
     "relu": functional.relu,
@@ -28,6 +28,7 @@ def weight_shapes(recipe: Recipe, width: int, encoder_width: int | None) -> dict
     sizes = [encoder_width, outputs] if encoder_width else [width, *recipe.hidden, outputs]
     shapes = {"outputscale": (1, 1 + recipe.input_kernel), "noise": (1, 1)}
     shapes["lengthscale"] = (1, width if recipe.input_kernel else 1)
+    shapes |= {"offset": (1, 1)} if recipe.adaptive else {}
     shapes |= {} if recipe.learned_mean else {"constant": (1, 1)}
     shapes |= {"gate": (1, width)} if recipe.sparsity and not encoder_width else {}
     for i in range(len(sizes) - 1):
@@ -77,6 +78,15 @@ class Network:
         encoder = None if self.encoder is None else self.encoder.to(device)
         return replace(self, weights=weights, encoder=encoder)
 
+    def member(self, index: int) -> "Network":
+        """One member alone."""
+        weights = {name: weight[index, None] for name, weight in self.weights.items()}
+        return Network(replace(self.recipe, members=1), weights, self.encoder)
+
+    def merged(self, U: Tensor) -> tuple[Tensor, Embedding]:
+        """The whole ensemble's `n x 1` mean and embedding of `n x width` points."""
+        return merge_members(*self(U.expand(self.recipe.members, -1, -1)))
+
     def __call__(self, U: Tensor) -> tuple[Tensor, Embedding]:
         """Maps `E x n x width` points of the unit cube to `E x n x 1` means and an embedding."""
         recipe, weights = self.recipe, self.weights
@@ -125,13 +135,7 @@ def encoder_width(encoder: torch.nn.Module | None, width: int) -> int | None:
 
 def merge_members(means: Tensor, embedding: Embedding) -> tuple[Tensor, Embedding]:
     """One process with the ensemble's mean and covariance: members' disagreement adds to it."""
-    mean, features = merge_linear(means, embedding.features)
+    mean, share = means.mean(0), len(means) ** -0.5
+    features = torch.cat([embedding.features, means - mean], dim=-1).movedim(0, 1).flatten(1)
     points, amplitude = embedding.points.flatten(0, 1), embedding.amplitude.flatten(0, 1)
-    return mean, Embedding(points, len(means) ** -0.5 * amplitude, features, embedding.nu)
-
-
-def merge_linear(means: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the linear features of `merge_members`."""
-    mean = means.mean(0)
-    features = torch.cat([features, means - mean], dim=-1).movedim(0, 1).flatten(1)
-    return mean, len(means) ** -0.5 * features
+    return mean, Embedding(points, share * amplitude, share * features, embedding.nu)

@@ -1,15 +1,19 @@
 """The result of meta-training."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import FilePath, count, write_atomically
-from botorch_dkn.prior.contents import Contents
+from botorch_dkn._util import FilePath, count, unknown_name, write_atomically
 from botorch_dkn.prior.file import from_bytes, read_file, to_bytes
+from botorch_dkn.prior.learned import Learned
 from botorch_dkn.space import Space
+
+
+class _UnknownOutcome(KeyError, ValueError):
+    __str__ = ValueError.__str__
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,15 +21,15 @@ class DKNPrior:
     """What `meta_train` learned about a family of systems. Get one from there or from `load`.
 
     A prior never changes, so any number of models, optimisers and experiments can share it.
-    Printing it gives a summary.
+    Printing it gives a summary, and `prior["overshoot"]` is the prior of that outcome alone.
     """
 
-    _contents: Contents
+    _learned: Learned
 
     @property
     def space(self) -> Space:
         """The parameters, in the order of the columns of `X`."""
-        return self._contents.space
+        return self._learned.space
 
     @property
     def bounds(self) -> Tensor:
@@ -34,30 +38,51 @@ class DKNPrior:
 
     @property
     def minimize(self) -> bool:
-        """Whether a smaller outcome is better. Predictions are never negated."""
-        return self._contents.minimize
+        """Whether a smaller first outcome is better. Predictions are never negated."""
+        return self._learned.minimize
 
     @property
     def outcome(self) -> str | None:
-        """The outcome's name, if the tasks gave one."""
-        return self._contents.outcome
+        """The first outcome's name, if the tasks gave one."""
+        return self._learned.outcomes[0].name
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The name of each outcome that has one."""
+        return [outcome.name for outcome in self._learned.outcomes if outcome.name]
+
+    @property
+    def context(self) -> list[str]:
+        """The names of the facts that it was trained with."""
+        return self._learned.facts.names
+
+    def __getitem__(self, outcome: str) -> "DKNPrior":
+        if outcome not in (labels := self._learned.labels):
+            raise _UnknownOutcome(str(unknown_name("outcome", outcome, labels)))
+        chosen = self._learned.outcomes[labels.index(outcome)]
+        # Of a later outcome, only the warp tells which way is bad.
+        minimize = self.minimize if outcome == labels[0] else chosen.units.warp.sign <= 0
+        return DKNPrior(replace(self._learned, outcomes=(chosen,), minimize=minimize))
+
+    __iter__ = None  # indexing by name does not make it a sequence
 
     @property
     def recipe(self) -> dict[str, Any]:
         """The recipe's `name` and the value of each of its options."""
-        return {"name": self._contents.training.recipe, **asdict(self._contents.recipe)}
+        first = self._learned.outcomes[0]
+        return {"name": first.training.recipe, **asdict(first.recipe)}
 
     @property
     def training_curve(self) -> list[tuple[int, float, float]]:
         """For each check during training: the step, the batches' loss and the whole tasks' loss.
 
-        Losses are negative log likelihoods for each row.
+        Losses are negative log likelihoods for each row of the first outcome.
         """
-        return list(self._contents.training.curve)
+        return list(self._learned.outcomes[0].training.curve)
 
     def save(self, path: FilePath) -> None:
         """Writes the prior as a safetensors file. A failure leaves any existing file intact."""
-        write_atomically(path, to_bytes(self._contents))
+        write_atomically(path, to_bytes(self._learned))
 
     @classmethod
     def load(cls, path: FilePath, *, encoder: torch.nn.Module | None = None) -> "DKNPrior":
@@ -77,24 +102,30 @@ class DKNPrior:
         return self
 
     def __repr__(self) -> str:
-        training = self._contents.training
+        training = self._learned.outcomes[0].training
         lines = [
             f"DKNPrior to {'minimise' if self.minimize else 'maximise'} "
             + (self.outcome or "the outcome"),
             f"  learned from {count(training.tasks, 'task')} and {count(training.rows, 'row')}, "
             f"with outcomes from {training.lowest:.4g} to {training.highest:.4g}",
             f"  recipe {training.recipe!r}, {count(training.steps, 'step')}"
-            + (", interrupted" if training.interrupted else ""),
+            + (", interrupted" if self._learned.interrupted else ""),
             f"  {count(len(self.space), 'parameter')}:",
         ]
-        return "\n".join(lines + [f"    {p}" for p in self.space])
+        lines += [f"    {p}" for p in self.space]
+        for other in self._learned.outcomes[1:]:
+            record = other.training
+            lines.append(f"  also {other.name}, from {record.lowest:.4g} to {record.highest:.4g}")
+        lines += ["  also where runs fail"] * (self._learned.failure is not None)
+        lines += [f"  {count(len(self.context), 'fact')}:"] * bool(self.context)
+        return "\n".join(lines + [f"    {fact}" for fact in self._learned.facts])
 
 
-def contents_of(prior: object) -> Contents:
+def learned_by(prior: object) -> Learned:
     """The inside of a prior, for the rest of the package."""
     if not isinstance(prior, DKNPrior):
         raise TypeError(
             f"prior is a {type(prior).__name__}. Give a DKNPrior, from meta_train(tasks) or "
             "DKNPrior.load(path)."
         )
-    return prior._contents
+    return prior._learned

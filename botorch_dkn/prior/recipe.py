@@ -63,7 +63,7 @@ class Recipe:
     sparsity: float = 0.01
     max_grad_norm: float = 1.0
     # Which weights are kept.
-    holdout: float = 0.2
+    holdout: float = 0.25
     check_every: int = 20
     patience: int = 5
     keep: str = "best"

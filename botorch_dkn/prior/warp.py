@@ -1,4 +1,4 @@
-"""A change of units that shortens a long tail of bad outcomes."""
+"""The units that an outcome is modelled in: a monotone warp, then a standardisation."""
 
 import math
 from dataclasses import dataclass
@@ -9,30 +9,68 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Warp:
-    """Logarithmic on the bad side of `best` and linear beyond it, so any outcome has an image.
+    """Logarithmic along one tail and linear beyond the knot, so that any outcome has an image.
 
     Attributes:
-        sign: 1 if larger outcomes are better, and -1 if smaller ones are. The order is kept.
-        best: The best outcome in the history.
-        width: The distance from `best` at which the slope has halved.
+        sign: 1 to shorten the tail of small values, -1 that of large ones, and 0 for the identity.
+            The order of outcomes is kept.
+        knot: Where the tail begins.
+        width: The distance from the knot at which the slope has halved.
     """
 
-    sign: float
-    best: float
-    width: float
+    sign: float = 0.0
+    knot: float = 0.0
+    width: float = 1.0
 
     def __post_init__(self) -> None:
-        if not (abs(self.sign) == 1 and math.isfinite(self.best) and 0 < self.width < math.inf):
+        if not (self.sign in (-1, 0, 1) and abs(self.knot) < 1e100 and 1e-100 < self.width < 1e100):
             raise ValueError(f"{self} is not a warp")
 
     def __call__(self, y: Tensor) -> Tensor:
         """The warped outcomes."""
+        if not self.sign:
+            return y
         lead = self._lead(y)
-        return self.sign * torch.where(lead > 0, lead, -lead.abs().log1p())
+        return self.sign * torch.where(lead > 0, lead, -(-lead.clamp_max(0)).log1p())
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """The outcomes whose warped values are `z`."""
+        if not self.sign:
+            return z
+        lead = self.sign * z
+        tail = -(-lead.clamp(-200, 0)).expm1()
+        return self.knot + self.sign * self.width * torch.where(lead > 0, lead, tail)
 
     def slope(self, y: Tensor) -> Tensor:
-        """The derivative at `y`. Its square converts a noise variance."""
+        """The derivative at `y`. Its square converts a variance."""
+        if not self.sign:
+            return torch.ones_like(y)
         return 1 / (self.width * (1 - self._lead(y).clamp_max(0)))
 
     def _lead(self, y: Tensor) -> Tensor:
-        return self.sign * (y - self.best) / self.width
+        return self.sign * (y - self.knot) / self.width
+
+
+@dataclass(frozen=True)
+class Units:
+    """A model's value for the outcome `y` is `(warp(y) - center) / scale`."""
+
+    warp: Warp = Warp()
+    center: float = 0.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.center) and 0 < self.scale < math.inf):
+            raise ValueError("a scale is not a positive number")
+
+    def standardize(self, y: Tensor) -> Tensor:
+        """From the user's units to the model's."""
+        return (self.warp(y) - self.center) / self.scale
+
+    def restore(self, z: Tensor) -> Tensor:
+        """From the model's units to the user's."""
+        return self.warp.inverse(self.center + self.scale * z)
+
+    def slope(self, y: Tensor) -> Tensor:
+        """The derivative of `standardize` at `y`."""
+        return self.warp.slope(y) / self.scale

@@ -1,63 +1,53 @@
 """Maps a target's parameters to the prior's, and measures how new a setting is to the prior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from botorch_dkn import assumptions
 from botorch_dkn._util import listing
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, Value
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 from botorch_dkn.space.space import Space
-
-REACH = 0.15  # how far beyond the prior's bounds, as a share of their range, its trends carry on
 
 # A block maps a column of the target to encoded columns of the prior, and their novelty.
 Block = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-class Bridge:
+class SpaceMap:
     """Matches parameters by name, or by position where either side has no names.
 
     Args:
         known: The prior's space.
         space: The target's space.
-        fixed: Values of parameters that the target holds constant, so has no column for.
 
     Attributes:
         unknown: The target's columns that the prior never saw.
-        notes: What had to be bridged, in words.
+        notes: What is new to the prior, in words.
     """
 
-    def __init__(
-        self, known: Space, space: Space, fixed: Mapping[str, Value] | None = None
-    ) -> None:
+    def __init__(self, known: Space, space: Space) -> None:
         self.known, self.space, self.notes = known, space, list[str]()
-        fixed = fixed or {}
-        by_name = all(name in space.names or name in fixed for name in known.names)
-        if not by_name and not (
-            (known.positional or space.positional) and len(known) == len(space)
-        ):
-            lacking = [name for name in known.names if name not in [*space.names, *fixed]]
+        by_name = set(known.names) <= set(space.names)
+        varied = [i for i, p in enumerate(space) if p.lower < p.upper]
+        if by_name:
+            columns = [space.names.index(name) for name in known.names]
+        elif (known.positional or space.positional) and len(known) in (len(space), len(varied)):
+            columns = varied if len(known) < len(space) else list(range(len(known)))
+        else:
+            lacking = [name for name in known.names if name not in space.names]
             remedy = (
                 f"The prior has no names, so it needs exactly {len(known)} parameters, in order."
                 if known.positional
-                else f"Add {listing(lacking)}, fixed if need be, or train a prior without."
+                else f"Add {listing(lacking)}; equal bounds or fixed= hold a parameter at a value."
             )
             raise ValueError(
                 f"The prior has the parameters {listing(known.names, 50)}, but the target has "
-                f"{listing([*space.names, *fixed], 50)}. {remedy}"
+                f"{listing(space.names, 50)}. {remedy}"
             )
-        self._blocks: list[tuple[int, Block]] = []
-        used = set()
-        for i, p in enumerate(known):
-            if by_name and p.name in fixed:
-                table, novelty = self._table(p, Categorical(p.name, [fixed[p.name]]))
-                self._blocks.append((0, partial(_constant, table, novelty)))
-            else:
-                used.add(column := space.names.index(p.name) if by_name else i)
-                self._blocks.append((column, self._block(p, space[column])))
-        self.unknown = [i for i in range(len(space)) if i not in used]
+        self._blocks = [(i, self._block(p, space[i])) for i, p in zip(columns, known, strict=True)]
+        self.unknown = [i for i in varied if i not in columns]
         if self.unknown:
             names = listing(space.names[i] for i in self.unknown)
             self.notes.append(f"The prior never saw {names}: its effect is modelled as unknown.")
@@ -75,13 +65,20 @@ class Bridge:
         if isinstance(p, Categorical):
             if any(isinstance(choice, str) for choice in p.choices):
                 raise ValueError(_mismatch(p, own))
+            if own.lower < own.upper and not spacing(own) and len(p.choices) > 1:
+                self.notes.append(
+                    f"The prior knows {own.name!r} only at {listing(p.choices)}: the rest is "
+                    "modelled as unknown."
+                )
             return partial(_by_value, torch.tensor(p.choices, dtype=torch.float64))
         self._note_range(p, own.name, own.lower, own.upper)
         return partial(_numeric, Space([p]))
 
     def _table(self, p: Parameter, own: Categorical) -> tuple[Tensor, Tensor]:
         if isinstance(p, Categorical):
-            matches = torch.tensor([[_same(a, b) for b in p.choices] for a in own.choices])
+            matches = torch.tensor(
+                [[i == at for i in range(p.upper + 1)] for at in map(p.index, own.choices)]
+            )
             if unseen := [c for c, row in zip(own.choices, matches, strict=True) if not row.any()]:
                 self.notes.append(
                     f"The prior never saw {listing(unseen)} for {own.name!r}: modelled as unknown."
@@ -103,11 +100,6 @@ class Bridge:
             )
 
 
-def _same(a: Value, b: Value) -> bool:
-    """Equality, allowing for a table that spelled a number or a boolean as text."""
-    return a == b or (isinstance(a, str) != isinstance(b, str) and str(a).lower() == str(b).lower())
-
-
 def _mismatch(p: Parameter, own: Parameter) -> str:
     return f"The prior has {p}, but the target has {own}. Declare it the same way in both."
 
@@ -116,7 +108,8 @@ def _numeric(known: Space, x: Tensor) -> tuple[Tensor, Tensor]:
     u = known.to_unit(x)
     inside = u.clamp(0, 1)
     excess = u - inside
-    return inside + REACH * torch.tanh(excess / REACH), 2 * torch.tanh(2 * excess.abs())
+    reach = assumptions.TREND_REACH
+    return inside + reach * torch.tanh(excess / reach), 2 * torch.tanh(2 * excess.abs())
 
 
 def _one_hot(matches: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,7 +126,3 @@ def _by_value(values: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 def _by_index(own: Space, table: Tensor, novelty: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     chosen = own.encode(x)
     return chosen @ table.to(x), chosen @ novelty.to(x)
-
-
-def _constant(table: Tensor, novelty: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    return table.to(x).expand(len(x), -1), novelty.to(x).expand(len(x), -1)

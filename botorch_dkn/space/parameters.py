@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real as Number
 
 import numpy as np
 
@@ -33,11 +34,8 @@ class _Range:
             raise ValueError(f"{where} Give two numbers.") from None
         if not math.isfinite(upper - lower):
             raise ValueError(f"{where} Give finite bounds.")
-        if lower >= upper:
-            raise ValueError(
-                f"{where} The lower bound must be below the upper: swap reversed bounds, and "
-                "leave out a parameter that never changes."
-            )
+        if lower > upper:
+            raise ValueError(f"{where} The lower bound is above the upper: swap them.")
         if self.log and lower <= 0:
             raise ValueError(f"{where} A log scale needs positive bounds: raise them or drop log.")
         kind = int if isinstance(self, Integer) else float
@@ -60,16 +58,34 @@ class Real(_Range):
     Args:
         name: The name used in tables, messages and Ax experiments.
         lower: The smallest value to try.
-        upper: The largest value to try.
+        upper: The largest value to try. Equal bounds hold the parameter at that value.
         log: Whether ratios matter, not differences. Tensors stay in your units either way.
+        step: The spacing of a dial. Suggestions are then `lower` plus a whole number of steps.
     """
+
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.step is None:
+            return
+        span = self.upper - self.lower
+        if not isinstance(self.step, Number) or not 1e-12 * span < self.step <= (span or math.inf):
+            raise ValueError(
+                f"Parameter {self.name!r} has the step {self.step!r}. Give a positive number, no "
+                "larger than its range."
+            )
+        object.__setattr__(self, "step", float(self.step))
+
+    def __str__(self) -> str:
+        return super().__str__() + (f", in steps of {self.step:g}" if self.step else "")
 
 
 @dataclass(frozen=True)
 class Integer(_Range):
     """A whole-numbered parameter, both bounds included: `Integer("horizon", 2, 30)`.
 
-    It takes the same arguments as `Real`.
+    It takes the arguments of `Real`, but for `step`.
     """
 
 
@@ -108,8 +124,25 @@ class Categorical:
         """The last choice's index."""
         return len(self.choices) - 1
 
+    def index(self, value: object) -> int | None:
+        """The place of a choice, allowing for rounding and for a number or boolean as text."""
+        if value in self.choices:
+            return self.choices.index(value)  # type: ignore[arg-type]
+        return next((i for i, choice in enumerate(self.choices) if _same(choice, value)), None)
+
     def __str__(self) -> str:
         return f"{self.name}: categorical, {listing(self.choices)}"
+
+
+def _same(a: object, b: object) -> bool:
+    if isinstance(a, Number) and isinstance(b, Number):
+        return math.isclose(a, b, rel_tol=2e-7)
+    return isinstance(a, str) != isinstance(b, str) and str(a).lower() == str(b).lower()
+
+
+def spacing(p: "Parameter") -> float:
+    """The distance between two neighbouring values, or 0 if the parameter is continuous."""
+    return (p.step or 0.0) if isinstance(p, Real) else 1.0
 
 
 Parameter = Real | Integer | Categorical

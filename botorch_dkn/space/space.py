@@ -1,15 +1,18 @@
 """An ordered set of parameters, and the maps between users' units and the unit cube."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_dkn._util import as_tensor, listing
 from botorch_dkn.capacity import MAX_CATEGORIES, MAX_PARAMETERS, check_limit
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, Value
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, Value, spacing
 
 
 class Space(tuple[Parameter, ...]):
@@ -71,12 +74,12 @@ class Space(tuple[Parameter, ...]):
                 raise ValueError(f"A setting lacks {p.name!r}. Give each of {listing(self.names)}.")
             if not isinstance(p, Categorical):
                 return float(setting[p.name])
-            if setting[p.name] not in p.choices:
+            if (index := p.index(setting[p.name])) is None:
                 raise ValueError(
                     f"Parameter {p.name!r} has the unknown category {setting[p.name]!r}. "
                     f"Use one of {listing(p.choices)}, or add it to the space."
                 )
-            return p.choices.index(setting[p.name])
+            return index
 
         rows = [[number(p, setting) for p in self] for setting in settings]
         return torch.tensor(rows, dtype=torch.float64).reshape(-1, len(self))
@@ -112,7 +115,7 @@ class Space(tuple[Parameter, ...]):
             if isinstance(p, Categorical) and (b.lower, b.upper) != (p.lower, p.upper):
                 raise ValueError(f"bounds cannot change the categories of {p.name!r}. Use space=.")
         return Space(
-            p if isinstance(p, Categorical) else type(p)(p.name, b.lower, b.upper, p.log)
+            p if isinstance(p, Categorical) else replace(p, lower=b.lower, upper=b.upper)
             for p, b in zip(self, box, strict=True)
         )
 
@@ -124,9 +127,10 @@ class Space(tuple[Parameter, ...]):
 
     @cached_property
     def _scaling(self) -> tuple[Tensor, Tensor, Tensor]:
-        log = torch.tensor([not isinstance(p, Categorical) and p.log for p in self])
-        lower, upper = torch.where(log, self.bounds.log(), self.bounds)
-        return log, lower, torch.where(upper > lower, upper - lower, 1.0)
+        with torch.inference_mode(False):  # or the cache could never take part in a gradient
+            log = torch.tensor([not isinstance(p, Categorical) and p.log for p in self])
+            lower, upper = torch.where(log, self.bounds.log(), self.bounds)
+            return log, lower, torch.where(upper > lower, upper - lower, 1.0)
 
     def to_unit(self, X: Tensor) -> Tensor:
         """Maps the bounds to 0 and 1, column by column."""
@@ -158,9 +162,36 @@ class Space(tuple[Parameter, ...]):
         return torch.cat(columns, dim=-1)
 
     def snap(self, X: Tensor) -> Tensor:
-        """The nearest valid settings: within bounds, and whole where they must be."""
-        whole = torch.tensor([not isinstance(p, Real) for p in self])
-        return torch.where(whole, X.round(), X).clamp(*self.bounds)
+        """The nearest valid settings: within bounds, and whole or on a dial where they must be."""
+        X = X.clamp(*self.bounds)
+        for i, p in enumerate(self):
+            if not isinstance(p, Real):
+                X[..., i] = X[..., i].round()
+            elif p.step:
+                last = (p.upper - p.lower) / p.step * (1 + 1e-12) // 1
+                steps = ((X[..., i] - p.lower) / p.step).round().clamp_max(last)
+                # Three steps of 0.1 should read 0.3, and not 0.30000000000000004.
+                digits = max(-int(Decimal(repr(v)).as_tuple().exponent) for v in (p.lower, p.step))
+                value = (p.lower + steps * p.step).round(decimals=min(max(digits, 0), 300))
+                X[..., i] = value.clamp(p.lower, p.upper)
+        return X
+
+    @property
+    def spacings(self) -> Tensor:
+        """For each parameter, the distance between neighbouring values: 0 if it is continuous."""
+        return torch.tensor([spacing(p) for p in self], dtype=torch.float64)
+
+    def distances(self, A: Tensor, B: Tensor) -> Tensor:
+        """Between each two rows, the largest difference in any parameter, over its range."""
+        return torch.cdist(self.encode(A), self.encode(B), p=torch.inf)
+
+    def among(self, pool: Tensor, X: Tensor) -> Tensor:
+        """Marks the rows of `pool` that `X` has too, up to float32's rounding."""
+        if not len(X) or not len(pool):
+            return torch.zeros(len(pool), dtype=torch.bool)
+        tree = KDTree(self.to_unit(X).detach().numpy())
+        gaps, _ = tree.query(self.to_unit(pool).detach(), p=torch.inf, distance_upper_bound=2e-7)
+        return torch.from_numpy(gaps).isfinite()
 
     def check(self, X: Tensor, what: str) -> None:
         """Refuses settings that cannot be encoded. Values beyond the bounds can be."""

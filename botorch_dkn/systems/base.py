@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import as_tensor
 from botorch_dkn.space import Space
+from botorch_dkn.space.named import as_settings
 
 
 class System(ABC):
@@ -18,11 +18,16 @@ class System(ABC):
         space: The parameters to tune, shared by the whole family.
         outcome: The name of what a trial measures.
         minimize: Whether a smaller outcome is better.
+        outcomes: That name, and those of any further outcomes that are worth limiting.
     """
 
     space: ClassVar[Space]
     outcome: ClassVar[str] = "cost"
     minimize: ClassVar[bool] = True
+    outcomes: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        cls.outcomes = (cls.outcome, *getattr(cls, "outcomes", ())[1:])
 
     def __init__(self, noise: float, seed: int) -> None:
         if not noise >= 0:
@@ -37,11 +42,21 @@ class System(ABC):
 
     def __call__(self, X: Any) -> Tensor:
         """Runs one trial for each row of `X`."""
-        Y = self._run(self._settings(X))
-        return torch.from_numpy(Y + self.noise * self._rng.standard_normal(len(Y)))[:, None]
+        return self.measure(X)[:, :1]
+
+    def measure(self, X: Any) -> Tensor:
+        """Likewise, with a column for each of `outcomes`. Only the first has noise."""
+        Y = np.atleast_2d(self._run(self._settings(X))).T.copy()
+        Y[:, 0] += self.noise * self._rng.standard_normal(len(Y))
+        return torch.from_numpy(Y)
+
+    @property
+    def context(self) -> dict[str, float]:
+        """The facts that set this member apart from the rest of its family."""
+        return {name: getattr(self, name) for name in self._draw(np.random.default_rng(0))}
 
     def _settings(self, X: Any) -> np.ndarray:
-        settings = torch.atleast_2d(as_tensor(X, "X"))
+        settings = torch.atleast_2d(as_settings(self.space, X, "X"))
         self.space.check(settings, "X")
         return settings.numpy()
 
@@ -52,4 +67,4 @@ class System(ABC):
 
     @abstractmethod
     def _run(self, X: np.ndarray) -> np.ndarray:
-        """The outcomes, before noise."""
+        """The `n` outcomes before noise, or a row of them for each of `outcomes`."""

@@ -16,7 +16,8 @@ class Building(System):
 
     The zone is two thermal masses, air and structure, under a reversible heat pump with PI
     control. A trial is one cold day and one hot day. `cost` is the kilowatt-hours used plus
-    penalties for uncomfortable and stale air during opening hours.
+    penalties for uncomfortable and stale air during opening hours. `peak_power` is the most that the
+    heat pump delivers at once, in kW.
 
     Args:
         loss: The envelope's conductance, in kW per kelvin.
@@ -28,6 +29,7 @@ class Building(System):
         seed: Seeds that noise.
     """
 
+    outcomes = ("cost", "peak_power")
     space = Space(
         [
             Real("heating_setpoint", 18, 23),
@@ -65,7 +67,7 @@ class Building(System):
         heating, cooling, setback, early, kp, ki, fresh, blinds = X.T
         season = np.array([[-1.0], [1.0]])  # the cold and the hot day run side by side
         air = wall = self.comfort + 2 * season + np.zeros(len(X))
-        reset, power, cost = np.zeros((3, 2, len(X)))
+        reset, power, cost, peak = np.zeros((4, 2, len(X)))
         for hour in np.arange(0, 24, STEP):
             occupied = OPENS <= hour < CLOSES
             outside = 15 + 13 * season + 5 * np.cos((hour - 15) * np.pi / 12)
@@ -74,6 +76,7 @@ class Building(System):
             error = season * (air - setpoint)
             reset = (reset + STEP * ki * error).clip(0, CAPACITY_KW)
             power += 0.4 * ((kp * error + reset).clip(0, CAPACITY_KW) - power)
+            peak = np.maximum(peak, power)
             solar = self.sun * (1 - 0.8 * blinds) * max(np.cos((hour - 12) * np.pi / 12), 0)
             leak = (self.loss + 0.3 * fresh * occupied) * (outside - air)
             stored = WALL_COUPLING * (air - wall)
@@ -84,4 +87,4 @@ class Building(System):
             if occupied:
                 discomfort = (abs(air - self.comfort) - 0.7).clip(0) ** 2
                 cost += STEP * (discomfort + 0.02 * self.people / fresh + 0.5 * blinds**2)
-        return cost.sum(0)
+        return np.stack([cost.sum(0), peak.max(0)])

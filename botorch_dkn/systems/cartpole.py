@@ -27,7 +27,8 @@ class CartPole(System):
     """LQR state weights for a nonlinear cart-pole with a lagging, limited motor.
 
     A trial starts 0.8 m off centre with the pole tilted. `cost` integrates squared position,
-    angle and force. It is infinite when the pole falls or the cart leaves the track.
+    angle and force. It is infinite when the pole falls or the cart leaves the track. `peak_speed`
+    is the cart's, in metres a second.
 
     Args:
         cart_mass: In kilograms. The controller's design assumes 1.
@@ -36,6 +37,7 @@ class CartPole(System):
         seed: Seeds that noise.
     """
 
+    outcomes = ("cost", "peak_speed")
     space = Space(
         Real(f"q_{state}", 0.01, 1000, log=True) for state in ("position", "speed", "angle", "spin")
     )
@@ -53,7 +55,7 @@ class CartPole(System):
     def _run(self, X: np.ndarray) -> np.ndarray:
         gains = np.array([_feedback(weights) for weights in X]).reshape(-1, 4).T
         state = np.outer([0.8, 0, 0.2, 0], np.ones(len(X)))
-        force, cost = np.zeros((2, len(X)))
+        force, cost, peak = np.zeros((3, len(X)))
         for _ in range(round(SECONDS / STEP)):
             wanted = -(gains * state).sum(0).clip(-FORCE_LIMIT, FORCE_LIMIT)
             force += STEP / MOTOR_LAG * (wanted - force)
@@ -64,6 +66,7 @@ class CartPole(System):
             state[3] += STEP * (GRAVITY * sin - acceleration * cos) / LENGTH
             state[::2] += STEP * state[1::2]
             cost += STEP * (state[0] ** 2 + 10 * state[2] ** 2 + 0.02 * force**2)
+            peak = np.maximum(peak, abs(state[1]))
             fallen = (abs(state[2]) > np.pi / 2) | (abs(state[0]) > TRACK)
             cost[fallen], state[:, fallen] = np.inf, 0
-        return cost
+        return np.stack([cost, peak])

@@ -1,12 +1,14 @@
 """Logs of past tuning runs on simulated systems."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dkn.history.task import SourceTask
+from botorch_dkn._util import unknown_name
+from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.prior.kernel import matern
 from botorch_dkn.systems.base import System
 
@@ -20,6 +22,8 @@ def source_tasks(
     *,
     noise: float = 0.0,
     seed: int = 0,
+    outcome: str | Sequence[str] | None = None,
+    context: bool = False,
 ) -> list[SourceTask]:
     """Tunes random members of a family and returns their logs, ready for `meta_train`.
 
@@ -31,21 +35,29 @@ def source_tasks(
         n_trials: The number of trials on each.
         noise: The standard deviation of the noise on each outcome.
         seed: The same seed gives the same logs.
+        outcome: Which of `family.outcomes` to log. The default is the first.
+        context: Whether each log states its system's facts.
     """
     if n_tasks < 1 or n_trials < 1:
         raise ValueError(f"n_tasks is {n_tasks} and n_trials {n_trials}. Give at least 1 of each.")
     rng = np.random.default_rng([seed, 2])
     space, tasks = family.space, []
-    log = partial(SourceTask, space=space, outcome=family.outcome, minimize=family.minimize)
+    names = outcome_names(outcome or family.outcome)
+    if unknown := [name for name in names if name not in family.outcomes]:
+        raise unknown_name("outcome", unknown[0], family.outcomes)
+    logged = [family.outcomes.index(name) for name in names]
+    minimize = family.minimize or logged[0] > 0
+    log = partial(SourceTask, space=space, outcome=names, minimize=minimize)
     for number in range(1, n_tasks + 1):
         system = family.sample(int(rng.integers(2**62)), noise=noise)
         U = torch.from_numpy(rng.random(((n_trials + 1) // 2, len(space))))
-        Y = system(space.from_unit(U))
+        Y = system.measure(space.from_unit(U))
         while len(U) < n_trials:
             merit = -Y[:, 0] if family.minimize else Y[:, 0]
             batch = _upper_confidence(U, merit, min(BATCH, n_trials - len(U)), rng)
-            U, Y = torch.cat([U, batch]), torch.cat([Y, system(space.from_unit(batch))])
-        tasks.append(log(space.from_unit(U), Y, name=f"system {number}"))
+            U, Y = torch.cat([U, batch]), torch.cat([Y, system.measure(space.from_unit(batch))])
+        facts = system.context if context else None
+        tasks.append(log(space.from_unit(U), Y[:, logged], name=f"system {number}", context=facts))
     return tasks
 
 

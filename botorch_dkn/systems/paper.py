@@ -47,6 +47,11 @@ class PaperSystem(System):
         return dict(zip(("time", "x1", "x2", "r"), np.vstack(self._samples).T, strict=True))
 
     @property
+    def context(self) -> dict[str, float]:
+        """The two plant constants."""
+        return {"theta1": self.theta[0], "theta2": self.theta[1]}
+
+    @property
     def best_setting(self) -> float:
         """The `r` whose steady state is best."""
         return float(np.clip(-3 * self.theta[0] / self.theta[1], -10, 10))

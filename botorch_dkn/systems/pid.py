@@ -17,7 +17,8 @@ class PIDLoop(System):
     """Parallel-form PID gains for a lagged process with delay, a valve limit and sensor noise.
 
     A trial is a unit setpoint step and, after 20 s, a load step. `cost` is the integral of the
-    absolute error plus a charge for valve travel. Every trial replays the same sensor noise.
+    absolute error plus a charge for valve travel, and `overshoot` is in percent. Every trial
+    replays the same sensor noise.
 
     Args:
         gain: The process's static gain.
@@ -28,6 +29,7 @@ class PIDLoop(System):
         seed: Seeds both kinds of noise.
     """
 
+    outcomes = ("cost", "overshoot")
     space = Space(
         [
             Real("kp", 0.1, 10, log=True),
@@ -52,7 +54,7 @@ class PIDLoop(System):
 
     def overshoot(self, X: Any) -> Tensor:
         """The peak above the setpoint before the load step, in percent, as `n x 1`."""
-        return torch.from_numpy(self._respond(self._settings(X))[1])[:, None]
+        return torch.from_numpy(self._run(self._settings(X))[1])[:, None]
 
     @staticmethod
     def _draw(rng: np.random.Generator) -> dict[str, Any]:
@@ -60,9 +62,6 @@ class PIDLoop(System):
         return dict(zip(("gain", "lag", "sensor_lag", "delay"), values.tolist(), strict=True))
 
     def _run(self, X: np.ndarray) -> np.ndarray:
-        return self._respond(X)[0]
-
-    def _respond(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         kp, ki, kd = X.T
         process, sensor, smooth, reset, cost, peak = np.zeros((6, len(X)))
         valve = [np.zeros(len(X))] * (round(self.delay / STEP) + 1)
@@ -81,4 +80,4 @@ class PIDLoop(System):
             sensor = sensor + fast * (process - sensor)
             cost = cost + STEP * abs(1 - process) + 0.02 * abs(valve[-1] - valve[-2])
             peak = peak if loaded else np.maximum(peak, process - 1)
-        return cost, 100 * peak
+        return np.stack([cost, 100 * peak])

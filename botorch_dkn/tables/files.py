@@ -5,7 +5,7 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,9 +16,19 @@ from botorch_dkn import capacity
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import check_limit
 from botorch_dkn.tables import header, text
+from botorch_dkn.tables.exports import unpacked
 
 SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq", ".gz"}
+_SUMMARY = r"summary|overview|totals?|best( .*)?|pivot.*"
 SMALLER = "Split it, or keep a sample of its rows."
+
+
+class Dialect(NamedTuple):
+    """How a text file is written. `header` has every cell of its header row."""
+
+    encoding: str
+    separator: str
+    header: list[str]
 
 
 class Table(NamedTuple):
@@ -27,15 +37,22 @@ class Table(NamedTuple):
     label: str
     stem: str
     cells: pd.DataFrame
+    dialect: Dialect | None = None
 
 
 @dataclass
 class Opener:
-    """Reads tables whose header has some of the `wanted` names, and notes what it assumed."""
+    """Reads tables whose header has some of the `wanted` names, and notes what it assumed.
+
+    `mend` may change a file's rows in place, given the index of the header. `lone` says that a row
+    with one cell may be a trial.
+    """
 
     wanted: list[str]
     encoding: str | None = None
     sheet: str | None = None
+    mend: Callable[[list[list[Any]], int], None] | None = None
+    lone: bool = False
     notes: list[str] = field(default_factory=list)
 
     def open(self, source: Any) -> list[Table]:
@@ -55,7 +72,7 @@ class Opener:
             found = self._file(item) if isinstance(item, Path) else [_table(item, name, name)]
             rows += sum(len(table.cells) for table in found)
             check_limit(rows, capacity.MAX_ROWS, "rows", SMALLER)
-            tables += found
+            tables += [table._replace(cells=unpacked(table.cells)) for table in found]
         return tables
 
     def _file(self, path: Path) -> list[Table]:
@@ -77,9 +94,16 @@ class Opener:
                 f"{name} is damaged, locked with a password, or not a table ({error!s:.200}). "
                 "Save it again as xlsx, Parquet or CSV."
             ) from error
-        decoded = text.decode(content, name, self.encoding, self.notes)
-        rows = text.split(decoded, name, lambda top: header.locate(top, self.wanted)[0])
-        return [Table(name, path.stem, header.frame(rows, name, self.wanted))]
+        decoded, encoding = text.decode(content, name, self.encoding, self.notes)
+        rows, separator = text.split(decoded, name, lambda top: header.locate(top, self.wanted)[0])
+        cells = self._frame(rows, name)
+        names = [header.tidy(cell) for cell in rows[header.locate(rows, self.wanted)[1]]]
+        return [Table(name, path.stem, cells, Dialect(encoding, separator, names))]
+
+    def _frame(self, rows: list[list[Any]], label: str) -> pd.DataFrame:
+        if self.mend is not None and rows:
+            self.mend(rows, header.locate(rows, self.wanted)[1])
+        return header.frame(rows, label, self.wanted, self.lone)
 
     def _workbook(self, content: bytes, path: Path) -> list[Table]:
         from python_calamine import CalamineWorkbook
@@ -95,17 +119,29 @@ class Opener:
                 )
             names = [chosen]
         sheets = {name: book.get_sheet_by_name(name).to_python(False) for name in names}
-        scores = {name: header.locate(rows, self.wanted)[0] for name, rows in sheets.items()}
-        # A cover page or a summary has fewer of the wanted columns, or far fewer columns.
-        found, width = max(scores.values())
-        used = [name for name in names if scores[name][0] == found and scores[name][1] >= width - 1]
-        used = [name for name in used if scores[name][1] > 2 or scores[name][1] == width]
-        if skipped := [name for name in names if name not in used and scores[name][0]]:
+        located = {name: header.locate(rows, self.wanted) for name, rows in sheets.items()}
+        most = max(score[0] for score, _ in located.values())
+        # A cover page lacks wanted columns. A summary has them, but few others of the longest log.
+        titles = {
+            name: {header.key(cell) for cell in sheets[name][start]} - {""} if width else set()
+            for name, ((found, width), start) in located.items()
+            if found == most
+        }
+        longest = titles[max(titles, key=lambda name: (located[name][0][0], len(sheets[name])))]
+        used = [
+            name
+            for name, own in titles.items()
+            if own == longest
+            or len(own & longest) > max(located[name][0][0], len(own) / 4)
+            or len(own & longest) == most > 2
+        ]
+        used = [n for n in used if not re.fullmatch(_SUMMARY, n, re.I)] or used
+        if skipped := [name for name in names if name not in used and located[name][0][0]]:
             self.notes.append(f"Read {listing(used)} of {path}, and not {listing(skipped)}.")
         tables = []
         for name in used:
             label = f"sheet {name!r} of {path}" if len(names) > 1 else str(path)
-            cells = header.frame(sheets[name], label, self.wanted)
+            cells = self._frame(sheets[name], label)
             tables.append(Table(label, name if len(used) > 1 else path.stem, cells))
         return tables
 

@@ -12,6 +12,8 @@ from botorch_dkn._util import listing
 from botorch_dkn.tables.text import TOP
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
+_INVISIBLE |= dict.fromkeys([*range(9), *range(14, 28), *range(0x7F, 0x85), *range(0x86, 0xA0)])
+PARAMETER_PREFIX = re.compile(r"(params?_|params\.|config[/.]|Param )(?=.)")
 NOTES = r"(notes?|comments?|remarks?|description|memo|observations?)"
 
 
@@ -26,7 +28,8 @@ def tidy(cell: Any) -> str:
         ):
             return ""
         cell = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-    if not cell.isascii():
+    if not (cell.isascii() and cell.isprintable()):
+        cell = re.sub(r"\x1b\[[\d;]*[A-Za-z]", "", cell)  # a terminal's codes
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
     return " ".join(cell.split())
 
@@ -41,10 +44,16 @@ def key(name: Any) -> str:
     return re.sub(r"[\s_\-]+", "", fold(tidy(name))).strip("*:'")
 
 
+def _stem(name: str) -> str:
+    text = re.sub(r"^(metrics|summary)\.", "", tidy(name).removeprefix("'"))
+    text = PARAMETER_PREFIX.sub("", text, 1) if PARAMETER_PREFIX.match(text) else text
+    return key(re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", text))
+
+
 def find(name: str, columns: Iterable[str]) -> str | None:
-    """The column called `name`: exactly, or but for case and spaces, or but for a unit."""
+    """The column called `name`: exactly, but for case and spaces, or but for a unit or prefix."""
     columns = list(columns)
-    for form in (tidy, key, lambda text: key(re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", tidy(text)))):
+    for form in (tidy, key, _stem):
         wanted = form(name)
         if len(found := [column for column in columns if form(column) == wanted]) == 1:
             return found[0]
@@ -72,8 +81,11 @@ def locate(rows: Sequence[Sequence[Any]], wanted: list[str]) -> tuple[tuple[int,
     return best, index
 
 
-def frame(rows: list[list[Any]], name: str, wanted: list[str]) -> pd.DataFrame:
-    """The rows under the header, indexed by their numbers in the file."""
+def frame(rows: list[list[Any]], name: str, wanted: list[str], lone: bool = False) -> pd.DataFrame:
+    """The rows under the header, indexed by their numbers in the file.
+
+    A row with one cell is a title or a footnote, unless `lone` says that it may be a trial.
+    """
     (_, width), start = locate(rows, wanted)
     if not width:
         raise ValueError(f"{name} has no table in it. Give a header row, and a row for each trial.")
@@ -84,7 +96,7 @@ def frame(rows: list[list[Any]], name: str, wanted: list[str]) -> pd.DataFrame:
         filled = sum(cell is not None and (cell != "" and cell != " ") for cell in row)
         comment = filled and str(row[0]).startswith("#") and filled < width / 2 + 1 > 2
         again = filled == width and key(row[-1]) == header[-1] and [*map(key, row)] == header
-        if filled > 1 and not again and not (comment and len(row) != len(names)):
+        if filled > (not lone) and not again and not (comment and len(row) != len(names)):
             body[number] = row
     shifted = all(len(row) == len(names) + 1 and tidy(row[-1]) for row in body.values())
     if shifted and len({row[0] for row in body.values()}) == len(body) > 1:

@@ -2,13 +2,16 @@
 
 import difflib
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from botorch_dkn._util import listing
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.header import key, tidy
+from botorch_dkn.tables.numbers import read_numbers
 
 LOG_RATIO = 20  # between the largest and the smallest value, below which a log scale changes little
 
@@ -25,14 +28,25 @@ def infer(column: Column) -> Parameter:
             f"Column {column.name!r} never varies, so its range is unknown. Leave it out, or "
             "give its bounds in space=."
         )
-    wide = values[0] > 0 and values[-1] >= LOG_RATIO * values[0]
-    log = bool(wide and _unevenness(np.log(values)) < _unevenness(values))
+    log = _suits_log(values)
     kind = Integer if (values % 1 == 0).all() and abs(values).max() < 2**53 else Real
     return kind(column.name, values[0], values[-1], log)
 
 
+def _suits_log(ordered: np.ndarray) -> bool:
+    wide = ordered[0] > 0 and ordered[-1] >= LOG_RATIO * ordered[0]
+    return bool(wide and _unevenness(np.log(ordered)) < _unevenness(ordered))
+
+
 def slips(column: Column) -> list[str]:
-    """Notes on categories that occur once and are spelled much like a common one."""
+    """Notes on a zero that costs a log scale, and on rare categories much like a common one."""
+    values = np.unique(column.numbers.values[np.isfinite(column.numbers.values)])
+    if column.is_numeric and len(values) > 3 and values[0] == 0 and _suits_log(values[1:]):
+        decades = values[-1] >= 100 * values[1] and np.median(values) < 0.15 * values[-1]
+        return [
+            f"{column.name!r} spans decades, but its 0 rules out a log scale. To get one, write a "
+            f"small number such as {values[1] / 10:.1g} for it."
+        ] * bool(decades)
     counts = Counter([] if column.is_numeric else column.text)
     common = [text for text, times in counts.items() if times >= 5]
     return [
@@ -47,29 +61,42 @@ def _unevenness(ordered: np.ndarray) -> float:
     return float(abs(spread - np.linspace(0, 1, len(ordered))).mean())
 
 
-def values_of(column: Column, p: Parameter, tasks: np.ndarray) -> np.ndarray:
-    """The column as `p`'s numbers or indices, NaN where there is none. `tasks` names each row's."""
+def values_of(column: Column, p: Parameter, place: Callable[[int], str]) -> np.ndarray:
+    """The column as `p`'s numbers or indices, NaN where there is none. `place` names a row."""
     numbers = column.numbers.values
     if not isinstance(p, Categorical):
-        if column.numbers.unreadable.any() and np.isnan(numbers).all():
+        if column.written.unreadable.any() and np.isnan(numbers).all() and not column.usual:
             raise ValueError(
                 f"Column {column.name!r} holds text, such as {column.text.max()!r:.40}, but is "
                 "declared numeric. Declare it as Categorical."
+            )
+        if p.log and (numbers <= 0).any():
+            row = int((numbers <= 0).argmax())
+            raise ValueError(
+                f"In {place(row)}, parameter {p.name!r} is {numbers[row]:g}. Its log scale needs "
+                "positive values: correct it, or drop the row."
             )
         return np.where(np.isfinite(numbers), numbers, np.nan)
     index: dict[object, int] = {key(choice): i for i, choice in enumerate(p.choices)}
     index |= {f"'{choice}": i for i, choice in enumerate(p.choices)}  # as `suggest` guards them
     index |= {tidy(choice): i for i, choice in enumerate(p.choices)}
     index |= {choice: i for i, choice in enumerate(p.choices)}
+    spelled = read_numbers(pd.Series(p.choices, dtype=object), ".", (), "", [])
+    for i in np.flatnonzero(spelled.units == column.unit):
+        index.setdefault(spelled.values[i], int(i))
     codes = np.full(len(numbers), np.nan)
-    for row, (label, number) in enumerate(zip(column.labels, numbers, strict=True)):
-        if label is not None:
+    for row, (text, label, number) in enumerate(
+        zip(column.text, column.labels, numbers, strict=True)
+    ):
+        if label is None:
+            codes[row] = index.get(text, np.nan) if text else np.nan
+        else:
             codes[row] = (
                 index[label] if label in index else index.get(number, index.get(key(label), -1))
             )
         if codes[row] < 0:
             raise ValueError(
-                f"In {str(tasks[row])!r}, parameter {p.name!r} has the unknown category "
+                f"In {place(row)}, parameter {p.name!r} has the unknown category "
                 f"{label!r:.60}. Use one of {listing(p.choices)}, or add it to the space."
             )
     return codes

@@ -1,24 +1,23 @@
-"""Reads past tasks, and a new system's trials."""
+"""Reads past tasks."""
 
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from botorch_dkn._util import count, listing, warn
-from botorch_dkn.capacity import MAX_PARAMETERS, MAX_TASKS, check_limit
-from botorch_dkn.history.task import SourceTask
+from botorch_dkn.capacity import MAX_FACTS, MAX_PARAMETERS, MAX_TASKS, check_limit
+from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Categorical, Parameter
-from botorch_dkn.tables import kinds, roles
-from botorch_dkn.tables.columns import Column, join
-from botorch_dkn.tables.files import Opener, Table
+from botorch_dkn.space.parameters import Categorical, Parameter, Value
+from botorch_dkn.tables import exports, kinds, roles
+from botorch_dkn.tables.columns import Column
+from botorch_dkn.tables.files import Opener
 from botorch_dkn.tables.header import require
+from botorch_dkn.tables.records import Records
 
 OFTEN_BLANK = 0.15  # from this share of blanks a parameter is conditional, and not just mistyped
-SUMMARIES = {"total", "totals", "grand total", "sum", "average", "mean", "subtotal"}
 
 
 class Tasks(list[SourceTask]):
@@ -31,18 +30,20 @@ class Tasks(list[SourceTask]):
     def __repr__(self) -> str:
         if not self:
             return "[]"
-        sizes, y = [len(t) for t in self], np.concatenate([t.Y[:, 0].numpy() for t in self])
-        finite = y[np.isfinite(y)]
+        sizes = [len(task) for task in self]
         lengths = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
-        lines = [
-            f"{count(len(self), 'task')} of {lengths} rows, {len(y):,} in "
-            f"all: {listing((task.name for task in self), 4)}",
-            f"outcome {self[0].outcome}: {finite.min(initial=np.inf):.4g} to "
-            f"{finite.max(initial=-np.inf):.4g}"
-            + (f", and {len(y) - len(finite):,} without a number" if len(finite) < len(y) else ""),
-            f"{count(len(self.space), 'parameter')}:",
-            *(f"  {p}" for p in self.space),
-        ]
+        names = listing((task.name for task in self), 4)
+        lines = [f"{count(len(self), 'task')} of {lengths} rows, {sum(sizes):,} in all: {names}"]
+        for i, name in enumerate(self[0].outcomes):
+            y = np.concatenate([task.Y[:, i].numpy() for task in self if task.Y.shape[1] > i])
+            finite = y[np.isfinite(y)]
+            lines.append(
+                f"outcome {name}: {finite.min(initial=np.inf):.4g} to {finite.max(initial=-np.inf):.4g}"
+                + f", and {len(y) - len(finite):,} without a number" * (len(finite) < len(y))
+            )
+        lines += [f"{count(len(self.space), 'parameter')}:", *(f"  {p}" for p in self.space)]
+        if facts := dict.fromkeys(name for task in self for name in task.context):
+            lines.append(f"context: {listing(facts, 30)}")
         lines += ["left out:"] * bool(self.left_out)
         return "\n".join(lines + [f"  {name}: {why}" for name, why in self.left_out.items()])
 
@@ -50,8 +51,9 @@ class Tasks(list[SourceTask]):
 def read_tasks(
     source: Any,
     *,
-    outcome: str,
+    outcome: str | Sequence[str],
     task: str | None = None,
+    context: str | Iterable[str] | None = None,
     parameters: Iterable[str] | None = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
@@ -65,13 +67,15 @@ def read_tasks(
 
     Args:
         source: A DataFrame; a CSV, TSV, Excel or Parquet file; a folder; or a list of those.
-        outcome: The column with the result of each trial. Case and spaces do not matter.
+        outcome: The column with the result of each trial, or a list of them. Case and spaces do
+            not matter.
         task: The column that says which system a row is from. Without it, each file or sheet is
             one task.
+        context: The columns that hold facts about each system, such as its payload.
         parameters: The columns that were tuned. The default is every column that does not look
             like a time, a counter, a note or another outcome.
         space: The parameters with their kinds and bounds, in place of those inferred.
-        minimize: Whether a smaller outcome is better. It may be left to `meta_train`.
+        minimize: Whether a smaller first outcome is better. It may be left to `meta_train`.
         sheet: The sheet to read from a workbook. The default is each that holds such a table.
         encoding: A text file's encoding, if the guess is wrong.
         decimal: `"."` or `","`, for a file in which `1,234` could mean either.
@@ -82,152 +86,138 @@ def read_tasks(
     """
     if space is not None and parameters is not None:
         raise ValueError("Give space= or parameters=, not both.")
-    opener = Opener([outcome] if task is None else [outcome, task], encoding, sheet)
+    wanted = outcome_names(outcome)
+    opener = Opener([wanted[0]] if task is None else [wanted[0], task], encoding, sheet)
     tables, notes = opener.open(source), opener.notes
     for table in tables:
-        require(outcome, table.cells, table.label)
+        require(wanted[0], table.cells, table.label)
     if not any(len(table.cells) for table in tables):
         raise ValueError(f"{tables[0].label} has a header and no rows. Add a row for each trial.")
-    columns = join(tables, decimal)
-    where = tables[0].label if len(tables) == 1 else "The set of tables"
-    outcome = require(outcome, columns, where)
-    if task is not None and (task := require(task, columns, where)) == outcome:
-        raise ValueError(f"{outcome!r} is both the task and the outcome. Name two columns.")
-    names = _task_names(tables, None if task is None else columns.pop(task))
-    if not (keep := _is_trial(columns, names)).all():
-        notes.append(f"Not a trial of any task, so left out: {_places(tables, ~keep)}.")
-    if not np.isfinite(columns[outcome].numbers.values[keep]).any():
-        raise ValueError(
-            f"Column {outcome!r} of {where} holds no numbers. Name the column with the results; "
-            "if they are formulas, open and save the workbook once."
-        )
-    columns = {name: column.rows(keep) for name, column in columns.items()}
-    names, (ids, distinct) = names[keep], pd.factorize(names[keep])
-    check_limit(len(distinct), MAX_TASKS, "tasks", "Check that task= names the right column.")
+    records = Records.of(tables, task, decimal, notes)
+    own = None if space is None else Space(space)
+    named = {
+        "outcome": wanted,
+        "task": task,
+        "context": context,
+        "parameter": own.names if own else parameters,
+    }
+    given = _roles(records, named)
+    state, states = records.states(given["parameter"])
+    for unfinished, why in (
+        (exports.RUNNING, "Still running"),
+        (exports.STOPPED, "Pruned or stopped early"),
+    ):
+        records, states = records.without(states == unfinished, why), states[states != unfinished]
+    results = [records.columns[name] for name in given["outcome"]]
+    for column in results:
+        if not np.isfinite(column.numbers.values).any():
+            raise ValueError(
+                f"Column {column.name!r} of {records.where} holds no numbers. Name the column with "
+                "the results; if they are formulas, open and save the workbook once."
+            )
+    Y, failed = records.outcomes(results, states)
+    ids, names = pd.factorize(records.tasks)
+    check_limit(len(names), MAX_TASKS, "tasks", "Check that task= names the right column.")
 
-    left_out: dict[str, str] = {}
-    if space is not None:
-        own = Space(space)
-        chosen = [require(name, columns, where) for name in own.names]
-    else:
-        if parameters is None:
-            chosen, left_out = _choose(columns, outcome, ids, notes)
-        else:
-            given = [parameters] if isinstance(parameters, str) else parameters
-            wanted = {require(name, columns, where) for name in given}
-            chosen = [name for name in columns if name in wanted]
-        own = Space(kinds.infer(columns[name]) for name in chosen)
-        notes += [note for name in chosen for note in kinds.slips(columns[name])]
-    if outcome in chosen:
-        raise ValueError(f"{outcome!r} is both a parameter and the outcome. Leave it out of one.")
-    X = np.column_stack(
-        [kinds.values_of(columns[n], p, names) for n, p in zip(chosen, own, strict=True)]
-    )
-    usable = _fill_blanks(X, own, [columns[name] for name in chosen], ids, notes)
+    chosen, left_out = given["parameter"], dict[str, str]()
+    if own is None and parameters is None:
+        taken = {state, *(name for group in given.values() for name in group)}
+        chosen, left_out = _choose(records, results[0], taken, ids)
+    elif own is None:
+        chosen = [name for name in records.columns if name in chosen]
+    settings = [records.columns[name] for name in chosen]
+    if own is None:
+        own = Space(kinds.infer(column) for column in settings)
+        notes += [note for column in settings for note in kinds.slips(column)]
+
+    def place(row: int) -> str:
+        return f"{records.place(row)}, task {records.tasks[row]!r}"
+
+    pairs = list(zip(settings, own, strict=True))
+    X = np.column_stack([kinds.values_of(column, p, place) for column, p in pairs])
+    notes += [note for c, p in pairs if not isinstance(p, Categorical) for note in c.guesses()]
+    usable, idle = _fill_blanks(X, own, settings, ids, notes)
     if not usable.all():
-        bad = keep.copy()
-        bad[keep] = ~usable
         blamed = listing(n for n, x in zip(chosen, X[~usable].T, strict=True) if np.isnan(x).any())
-        notes.append(f"No usable value of {blamed}, so left out: {_places(tables, bad)}.")
+        notes.append(f"No usable value of {blamed}, so left out: {records.named(~usable)}.")
     if not usable.any():
-        raise ValueError(f"No row of {where} has all its settings. {notes[-1]} Fill them in.")
-    y = columns[outcome].numbers
-    if y.unreadable.any():
-        texts = listing(columns[outcome].text[y.unreadable].unique(), 3)
-        notes.append(f"Text in place of an outcome, so read as blank: {texts}.")
-    about: dict[str, Any] = {"space": own, "outcome": outcome, "minimize": minimize}
-    groups = pd.Series(np.flatnonzero(usable)).groupby(ids[usable])
-    tasks = [SourceTask(X[rows], y.values[rows], name=distinct[i], **about) for i, rows in groups]
+        raise ValueError(
+            f"No row of {records.where} has all its settings. {notes[-1]} Fill them in."
+        )
+
+    facts = {name: records.columns[name] for name in given["context"]}
+    contexts = records.contexts(facts, ids)
+    numeric = {c.name: c for c in results} | facts | {p.name: c for c, p in pairs}
+    units = {
+        name: column.unit for name, column in numeric.items() if column.is_numeric and column.unit
+    }
+    conventions = Conventions(next(iter(given["task"]), None), units, idle)
+    about: dict[str, Any] = {"space": own, "outcome": given["outcome"], "minimize": minimize}
+    tasks = []
+    for i, rows in pd.Series(np.flatnonzero(usable)).groupby(ids[usable]):
+        tasks.append(
+            SourceTask(
+                X[rows], Y[rows], None, names[i], context=contexts[i], failed=failed[rows], **about
+            )
+        )
+        tasks[-1].conventions = conventions
     warn("Reading the history took some judgement:", notes)
     return Tasks(tasks, own, left_out)
 
 
-def _task_names(tables: list[Table], column: Column | None) -> np.ndarray:
-    stems = Counter(table.stem for table in tables)
-    fallback = [table.stem if stems[table.stem] == 1 else table.label for table in tables]
-    sizes = [len(table.cells) for table in tables]
-    if column is None:
-        return np.repeat(np.array(fallback, dtype=object), sizes)
-    parts = []
-    for part, name in zip(
-        np.split(column.text.to_numpy(), np.cumsum(sizes)), fallback, strict=False
-    ):
-        given = part[part != ""]
-        if len(given) == len(set(given)) < len(part):  # merged cells name only a block's first row
-            part = pd.Series(part).where(part != "").ffill().fillna("" if len(given) else name)
-        parts.append(np.asarray(part, dtype=object))
-    return np.concatenate(parts)
-
-
-def _is_trial(columns: dict[str, Column], names: np.ndarray) -> np.ndarray:
-    """Rules out rows of units, totals and footnotes."""
-    numeric = [column.numbers.values for column in columns.values() if column.is_numeric]
-    keep = ~np.isnan(numeric).all(0) if len(numeric) > 1 else np.ones(len(names), dtype=bool)
-    lone = {name for name, rows in Counter(names).items() if rows == 1}
-    return (
-        keep
-        & ~pd.Series(names).isin({"", *(n for n in lone if n.casefold() in SUMMARIES)}).to_numpy()
-    )
+def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:
+    """The columns that the caller named for each role. None may have two."""
+    found: dict[str, list[str]] = {}
+    for role, names in named.items():
+        names = [names] if isinstance(names, str) else () if names is None else names
+        found[role] = [records.column(name).name for name in names]
+        for other in found:
+            if other != role and (both := [name for name in found[role] if name in found[other]]):
+                raise ValueError(
+                    f"{both[0]!r} is named both as {other} and as {role}. Leave it out of one."
+                )
+    check_limit(len(found["context"]), MAX_FACTS, "facts", "Keep those that may matter.")
+    return found
 
 
 def _choose(
-    columns: dict[str, Column], outcome: str, ids: np.ndarray, notes: list[str]
+    records: Records, result: Column, taken: set[str | None], ids: np.ndarray
 ) -> tuple[list[str], dict[str, str]]:
-    chosen, left_out, doubtful = roles.choose(columns, outcome, ids)
+    free = {name: column for name, column in records.columns.items() if name not in taken}
+    order = list(records.columns)
+    chosen, left_out, doubtful = roles.choose(free, result, order, ids)
     check_limit(len(chosen), MAX_PARAMETERS, "parameters", "Name those that you tune.")
-    reasons = "; ".join(f"{name!r} ({why})" for name, why in left_out.items())
+    by_reason = {why: [n for n in left_out if left_out[n] == why] for why in left_out.values()}
+    reasons = "; ".join(f"{listing(names, 30)} ({why})" for why, names in by_reason.items())
     if not chosen:
         raise ValueError(
             f"No column looks like a tuned parameter. Left out: {reasons or 'none'}. Name the "
             "parameters yourself."
         )
     if left_out:
-        notes.append(f"Took {listing(chosen, 30)} as the parameters. Left out {reasons}.")
+        records.notes.append(f"Took {listing(chosen, 30)} as the parameters. Left out {reasons}.")
     if doubtful:
-        notes.append(f"Took {listing(doubtful)} for tuned. If measured, name the parameters.")
+        records.notes.append(
+            f"Took {listing(doubtful)} for tuned. If measured, name the parameters."
+        )
     return chosen, left_out
 
 
 def _fill_blanks(
     X: np.ndarray, space: Space, columns: list[Column], ids: np.ndarray, notes: list[str]
-) -> np.ndarray:
-    """Fills conditional parameters in place, and marks the rows that are then usable."""
-    usable, sizes = np.ones(len(X), dtype=bool), np.bincount(ids)
+) -> tuple[np.ndarray, dict[str, Value]]:
+    """Fills conditional parameters in place. Gives the rows that are then usable, and the fillers."""
+    usable, sizes, idle = np.ones(len(X), dtype=bool), np.bincount(ids), {}
     for x, p, column in zip(X.T, space, columns, strict=True):
         blank = np.isnan(x)
         lacking = ((np.bincount(ids, blank) == sizes) & (sizes > 1))[ids]  # meta_train reports it
-        empty = blank & ~lacking & column.numbers.missing
+        empty = blank & ~lacking & (isinstance(p, Categorical) | column.numbers.missing)
         if empty.sum() > max(OFTEN_BLANK * (~lacking).sum(), 2) and not blank.all():
             filler = np.sort(x[~blank])[(~blank).sum() // 2]
             x[empty] = filler
-            shown = p.choices[int(filler)] if isinstance(p, Categorical) else float(filler)
+            idle[p.name] = shown = (
+                p.choices[int(filler)] if isinstance(p, Categorical) else float(filler)
+            )
             notes.append(f"{p.name!r} is blank in {count(empty.sum(), 'row')}: set to {shown!r}.")
         usable &= ~np.isnan(x) | lacking
-    return usable
-
-
-def _places(tables: list[Table], marked: np.ndarray) -> str:
-    rows = [(table.label, row) for table in tables for row in table.cells.index]
-    first = [rows[i] for i in np.flatnonzero(marked)[:3]]
-    shown = ", ".join(f"row {row}" + f" of {label}" * (len(tables) > 1) for label, row in first)
-    return shown + (f" and {marked.sum() - 3:,} more" if marked.sum() > 3 else "")
-
-
-def read_trials(
-    source: Any, space: Space, outcome: str, encoding: str | None, decimal: str | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One system's settings, their outcomes, and a mark on those whose outcome is still blank."""
-    opener = Opener([outcome, *space.names], encoding)
-    tables = opener.open(source)
-    columns, where = join(tables, decimal), tables[0].label
-    result = columns[require(outcome, columns, where)]
-    labels = np.full(len(result.cells), where, dtype=object)
-    X = np.column_stack(
-        [kinds.values_of(columns[require(p.name, columns, where)], p, labels) for p in space]
-    )
-    if (bad := np.isnan(X).any(1) & ~np.isnan(X).all(1)).any():
-        name = space.names[np.isnan(X[bad][0]).argmax()]
-        raise ValueError(f"{where} has no usable {name!r} in {_places(tables, bad)}. Fill it in.")
-    warn("Reading the trials took some judgement:", opener.notes)
-    keep = ~np.isnan(X).all(1)
-    return X[keep], result.numbers.values[keep], (result.text == "").to_numpy(bool)[keep]
+    return usable, idle

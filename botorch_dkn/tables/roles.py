@@ -4,26 +4,35 @@ import re
 
 import numpy as np
 import pandas as pd
+from scipy.stats import kruskal
 
+from botorch_dkn.capacity import MAX_PARAMETERS
+from botorch_dkn.tables import exports
 from botorch_dkn.tables.columns import Column
-from botorch_dkn.tables.header import NOTES
+from botorch_dkn.tables.header import NOTES, PARAMETER_PREFIX
 
 _WHEN = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(\W.*|T.*)?|\d{1,2}:\d\d(:\d\d\S*)?( ?[ap]m)?|\d{8}T\d{4}.*"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(\W.*|T.*)?|\d{8}T\d{4}.*"
     r"|(\w+,? )?(\d{1,2}\W+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+\d.*",
     re.IGNORECASE,
 )
+_CLOCK = re.compile(r"(\d+ days? )?[012]?\d:[0-5]\d(:\d\d\S*)?( ?[ap]m)?", re.IGNORECASE)
+FEWEST_ROWS = 20  # to tell whether a column can be predicted
+CONTEXT = "constant within each task, so perhaps context"
 _TIME = r"(.* )?(date|timestamp|time stamp|datetime|created|started|finished|updated)( \w+)?"
 _COUNTER = r"(run|trial|test|experiment|exp|row|sample|iteration|iter|step|record|shot|level 0)"
 _LABEL = r"(.* )?(id|uuid|index|idx|no|nr|serial|seed)|(run|trial|test|arm) (number|num|name)|"
-_REMARK = rf"(.* )?({NOTES}|operator|engineer|technician|user|author|status|file|generation node)"
+_REMARK = (
+    rf"(.* )?({NOTES}|operator|engineer|technician|user|author|status|file|seed|generation node)"
+)
 _RESULT = (
-    r"(.* )?(cost|loss|error|err|accuracy|acc|score|reward|yield|objective|result|outcome|regret"
+    r"(?P<of>.* )?(cost|loss|error|err|accuracy|acc|score|reward|yield|objective|result|outcome|regret"
     r"|overshoot|undershoot|settling( time)?|rise time|iae|ise|itae|r?mse|mae|rms|auc|f ?1|r ?2"
     r"|precision|recall|energy|consumption|effort|latency|throughput|efficiency|discomfort"
     r"|runtime|(run|wall|train|training|fit|cpu) time|duration|elapsed|sem|std|stderr)"
     r"( (pct|percent|s|sec|ms|kwh|j|mean|avg|std|sem))?"
 )
+_OF_RESULTS = r"((val|valid|validation|test|train|training|eval|mean|avg|final|best|total|peak) )*"
 _KNOB = r"\b(weight|gain|limit|max|min|target|setpoint|penalty|tolerance|threshold|budget)\b"
 
 
@@ -38,37 +47,59 @@ def _is_varied(column: Column) -> bool:
     return column.is_numeric and len(np.unique(values)) > min(len(values) / 2, 40)
 
 
-def _why_not(column: Column, tasks: np.ndarray) -> str | None:
-    """Why a column cannot be a tuned parameter, judged by itself. `tasks` numbers each row's."""
+def _affects(values: pd.Series, outcome: np.ndarray) -> bool:
+    """Whether the outcome differs between a few repeated values by more than chance would."""
+    rows = values.index[np.isfinite(outcome[values.index])]
+    groups = [y for _, y in pd.Series(outcome[rows], rows).groupby(values[rows]) if len(y) > 2]
+    if not 1 < len(groups) <= 30 or np.ptp(np.concatenate(groups)) == 0:
+        return False
+    return bool(kruskal(*groups).pvalue < 1e-3)
+
+
+def _why_not(column: Column, tasks: np.ndarray, outcome: np.ndarray) -> str | None:
+    """Why a column cannot be a tuned parameter. `tasks` numbers each row's task.
+
+    A name only raises a suspicion. Values that are picked again and again from a short list, as a
+    setting's are, answer it.
+    """
     words = _words(column.name)
     values = pd.Series(column.numbers.values if column.is_numeric else column.labels, dtype=None)
     filled = values.dropna()
     if filled.nunique() < 2:
         sparse = 2 * len(filled) < len(values)
         return "empty" if filled.empty else "a note" if sparse else "constant"
-    if re.fullmatch(_TIME, words):
-        return "a date or time"
     groups = filled.groupby(tasks[filled.index])
     if groups.nunique().max() == 1 and groups.size().max() > 1 < groups.ngroups:
-        return "constant within each task"
+        return "a date or time" if re.fullmatch(_TIME, words) else CONTEXT
+    if PARAMETER_PREFIX.match(column.name):
+        return None
+    runs = int((filled != filled.shift()).sum())  # a list is come back to, and a counter is not
+    listed = 2 * groups.nunique().sum() <= len(filled) or runs > 1.5 * filled.nunique() < len(
+        filled
+    )
+    if re.fullmatch(_TIME, words) and not (listed and column.is_numeric and filled.max() < 1e4):
+        return "a date or time"
+    if words and re.fullmatch(_REMARK, words) and not _is_varied(column):
+        by_task = pd.Series(outcome).groupby(tasks).rank(pct=True).to_numpy()
+        setting = listed and not re.search(f"{NOTES}|status", words) and _affects(filled, by_task)
+        return None if setting else "notes or labels"
     if not column.is_numeric:
-        if np.mean([bool(_WHEN.fullmatch(str(text)[:80])) for text in filled[:200]]) > 0.8:
+        texts = [str(text)[:80] for text in filled[:200]]
+        timed = [_WHEN.fullmatch(text) or (not listed and _CLOCK.fullmatch(text)) for text in texts]
+        if np.mean(list(map(bool, timed))) > 0.8:
             return "a date or time"
         rare = filled.nunique() > max(len(filled) / 2, 8)
         sparse = len(filled) < 0.5 * np.isin(tasks, tasks[filled.index]).sum()
-        named = re.fullmatch(f"{_REMARK}|{_LABEL}|{_COUNTER}", words) and words
-        return "notes or labels" if named or rare or sparse else None
+        named = words and re.fullmatch(f"{_LABEL}|{_COUNTER}", words) and not listed
+        return "notes or labels" if named or rare or (sparse and not listed) else None
     whole, once = (filled % 1 == 0).all(), (groups.nunique() == groups.size()).all()
     if whole and (re.fullmatch(_LABEL, words) or (once and re.fullmatch(_COUNTER, words))):
-        return "a run number" if words or once else None
+        chosen = listed and not once and not re.fullmatch(rf"({_COUNTER} )?\w+", words)
+        return "a run number" if (words or once) and not chosen else None
     steps = filled.diff().dropna()
     rising = len(filled) >= 12 and ((steps > 0).all() or (steps < 0).all())
     epoch = filled.between(1e9, 3e12).all() and once and "time" in words
-    if epoch or (rising and groups.ngroups > 1):
-        return "a run number or a time"
-    if _is_varied(column) and re.fullmatch(_RESULT, words) and not re.search(_KNOB, words):
-        return "another outcome"
-    return None
+    return "a run number or a time" if epoch or (rising and groups.ngroups > 1) else None
 
 
 def _counts_rows(column: Column, tasks: np.ndarray) -> bool:
@@ -79,36 +110,105 @@ def _counts_rows(column: Column, tasks: np.ndarray) -> bool:
 
 
 def choose(
-    columns: dict[str, Column], outcome: str, tasks: np.ndarray
+    columns: dict[str, Column], result: Column, order: list[str], tasks: np.ndarray
 ) -> tuple[list[str], dict[str, str], list[str]]:
-    """The parameters, the reason for leaving out each other column, and doubtful parameters."""
-    names = list(columns)
-    reasons = {n: why for n in names if n != outcome and (why := _why_not(columns[n], tasks))}
+    """The parameters, the reason for leaving out each other column, and doubtful parameters.
+
+    Args:
+        columns: Those that have no role yet.
+        result: The first outcome.
+        order: All the table's columns.
+        tasks: The number of each row's task.
+    """
+    y, place, tool = result.numbers.values, order.index(result.name), exports.tool_of(order)
+    reasons = {
+        n: "the export's bookkeeping or results" for n in exports.bookkeeping(order) if n in columns
+    }
+    exported = bool(reasons) and tool is None  # the prefixes leave no doubt
 
     def left() -> list[str]:
-        return [name for name in names if name != outcome and name not in reasons]
+        return [name for name in columns if name not in reasons]
 
+    reasons |= {n: why for n in left() if (why := _why_not(columns[n], tasks, y))}
+    if exported:
+        return left(), {name: reasons[name] for name in columns if name in reasons}, []
     # A lone parameter that is swept in order looks like a counter too.
     counters = [name for name in left() if _counts_rows(columns[name], tasks)]
     if len(counters) < len(left()):
         reasons |= dict.fromkeys(counters, "a run number or a time")
-    after = [name for name in left() if names.index(name) > names.index(outcome)]
-    in_order = names in (sorted(names), sorted(names, key=str.casefold))
-    if len(after) == len(left()) or in_order:
+    after = [name for name in left() if order.index(name) > place]
+    if tool == "Ax":  # its metrics come first, and are blank while a trial has no result
+        blank = np.isnan(y)
+        unmeasured = [
+            n for n in after[:-1] if blank.any() and columns[n].written.missing[blank].all()
+        ]
+        leading = [n for i, n in enumerate(after) if after[: i + 1] == unmeasured[: i + 1]]
+        reasons |= dict.fromkeys([n for n in left() if n not in after] + leading, "another outcome")
+    rest = [name for name in order if name in columns or name == result.name]
+    in_order = rest in (sorted(rest), sorted(rest, key=str.casefold))
+    if tool == "Ax" or len(after) == len(left()) or in_order:
         after = []
     reasons |= {
         n: "after the outcome, so taken for another" for n in after if _is_varied(columns[n])
     }
+    suspects = [n for n in left() if _is_varied(columns[n]) and _named_as_result(n)]
+    sound = [name for name in left() if name not in suspects]
+    for name in suspects:
+        plainly = re.fullmatch(_OF_RESULTS, _named_as_result(name)["of"] or "")  # type: ignore[index]
+        if plainly or len(tasks) < FEWEST_ROWS or _explained(columns, sound, name, tasks) > 0.2:
+            reasons[name] = "another outcome"
+    reasons |= _twins([columns[name] for name in left()])
     chosen = left()
-    doubtful = [n for n in chosen if n in after or _follows(columns, chosen, n, tasks)]
-    return chosen, {name: reasons[name] for name in names if name in reasons}, doubtful
+    doubtful = [n for n in chosen if n in after or n in suspects]
+    ends = chosen[:2] if tool == "Ax" else chosen[-3:]
+    for name in (n for n in ends if n not in doubtful and _is_varied(columns[n])):
+        others = chosen[chosen.index(name) + 1 :] if tool == "Ax" else chosen[: chosen.index(name)]
+        unsure = tool == "Ax" and others and not np.isnan(y).any() and name == chosen[0]
+        doubtful += [name] * bool(unsure or _explained(columns, others, name, tasks) > 0.6)
+    return chosen, {name: reasons[name] for name in columns if name in reasons}, doubtful
 
 
-def _follows(columns: dict[str, Column], chosen: list[str], name: str, tasks: np.ndarray) -> bool:
-    """Whether one of the last columns can be predicted from those before it, as a result can."""
-    before = chosen[: chosen.index(name)]
-    if not before or name not in chosen[-3:] or len(tasks) < 20 or not _is_varied(columns[name]):
+def _named_as_result(name: str) -> re.Match[str] | None:
+    return None if re.search(_KNOB, _words(name)) else re.fullmatch(_RESULT, _words(name))
+
+
+def _twins(columns: list[Column]) -> dict[str, str]:
+    """The columns that repeat an earlier one, in other units or under other labels."""
+    found, first = {}, dict[bytes, str]()
+    for i, column in enumerate(columns[: 2 * MAX_PARAMETERS]):
+        values = pd.Series(column.numbers.values if column.is_numeric else column.labels)
+        codes, levels = pd.factorize(values)
+        if column.is_numeric and len(levels) > 2:  # the same up to a straight line and rounding
+            others = (c for c in columns[:i] if c.is_numeric and c.name not in found)
+            line = next(
+                (c.name for c in others if _in_line(c.numbers.values, values.to_numpy())), None
+            )
+            if line is not None and len(values) >= 8:
+                found[column.name] = f"the same setting as {line!r}"
+        if column.name not in found and len(values) >= max(3 * len(levels), 12):
+            if (other := first.setdefault(codes.tobytes(), column.name)) != column.name:
+                found[column.name] = f"the same setting as {other!r}"
+    return found
+
+
+def _in_line(a: np.ndarray, b: np.ndarray) -> bool:
+    step = len(a) // 1000 + 1
+    a, b = a[::step], b[::step]
+    both = np.isfinite(a) & np.isfinite(b)
+    if both.sum() < max(0.9 * len(a), 3):
         return False
+    ranks = [pd.Series(x[both]).rank() for x in (a, b)]
+    with np.errstate(all="ignore"):
+        fits = [abs(np.corrcoef(*pair)[0, 1]) for pair in ((a[both], b[both]), ranks)]
+    return fits[0] > 0.9999 and fits[1] > 0.999
+
+
+def _explained(
+    columns: dict[str, Column], before: list[str], name: str, tasks: np.ndarray
+) -> float:
+    """The share of a column's variation that some others predict, as they would a result's."""
+    if not before or len(tasks) < FEWEST_ROWS:
+        return 0.0
     from sklearn.ensemble import ExtraTreesRegressor  # slow to import
 
     rows = np.random.default_rng(0).permutation(len(tasks))[:600]
@@ -118,4 +218,4 @@ def _follows(columns: dict[str, Column], chosen: list[str], name: str, tasks: np
     ]
     X, y, half = np.column_stack(ranks[:-1]), ranks[-1], len(rows) // 2
     trees = ExtraTreesRegressor(20, min_samples_leaf=3, random_state=0).fit(X[:half], y[:half])
-    return bool(trees.score(X[half:], y[half:]) > 0.6)
+    return float(trees.score(X[half:], y[half:]))

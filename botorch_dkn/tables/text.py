@@ -22,8 +22,8 @@ LEGACY = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp874", "
 LEGACY += ["cp932", "cp949", "gb18030", "big5", "euc_jp"]
 
 
-def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
-    """The text of a file. A code page that had to be guessed is noted."""
+def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) -> tuple[str, str]:
+    """The text of a file, and its encoding. A code page that had to be guessed is noted."""
     encoding = next((k for k, marks in MARKS.items() if content.startswith(marks)), encoding)
     if encoding is None and (start := content[:4096]).count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -35,13 +35,13 @@ def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) ->
                 f"{name} cannot be read as {encoding} ({error}). Give the right encoding, or "
                 "save it as UTF-8."
             ) from None
-        guess = _code_page(content)
+        encoding = guess = _code_page(content)
         text = content.decode(guess, errors="replace")
         notes.append(f"{name} is not clean UTF-8. Read it as {guess}; if wrong, give the encoding.")
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if text.count("\x00") > 1 + len(text) / 1000:  # a logger may drop one in; a binary has many
         raise ValueError(f"{name} is not a table. Give a CSV, TSV, Excel or Parquet file.")
-    return re.sub(r"\x00|\x1b\[[\d;]*m", "", text)  # with a terminal's colour codes
+    return re.sub(r"\x00|\x1b\[[\d;]*m", "", text), encoding or "utf-8"  # without colour codes
 
 
 def _code_page(content: bytes) -> str:
@@ -61,8 +61,10 @@ def _code_page(content: bytes) -> str:
     return "cp1252" if best is None else best.encoding
 
 
-def split(text: str, name: str, score: Callable[[list[list[str]]], tuple]) -> list[list[str]]:
-    """The rows of `text`, under the separator whose first rows get the highest `score`."""
+def split(
+    text: str, name: str, score: Callable[[list[list[str]]], tuple]
+) -> tuple[list[list[str]], str]:
+    """The rows of `text` under the separator whose first rows get the highest `score`, and that."""
     remedy = "Split the file, or keep a sample of it."
     check_limit(max(text.count("\n"), text.count("\r")) - TOP, MAX_ROWS, f"rows in {name}", remedy)
     separators: tuple[str, ...] = SEPARATORS
@@ -95,7 +97,7 @@ def split(text: str, name: str, score: Callable[[list[list[str]]], tuple]) -> li
     widest = max(map(len, rows), default=0)
     check_limit(widest, MAX_COLUMNS, f"columns in {name}", "Keep those that matter.")
     check_limit(widest * len(rows), MAX_CELLS, f"cells in {name}", remedy)
-    return rows
+    return rows, separator
 
 
 def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:

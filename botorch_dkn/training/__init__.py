@@ -1,1 +1,1 @@
-"""The parts of meta-training: cleaning the tasks, batches, the loop, and the sources' curves."""
+"""`meta_train`: the warp, batches, the loop, the sources' curves, facts, and calibration."""

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn.history.sources import Log, Sources
+from botorch_dkn import assumptions
+from botorch_dkn.history.logs import Sample
 from botorch_dkn.prior.recipe import Recipe
+from botorch_dkn.space import Space
 
-TRUSTED_ROWS = 8  # a shorter log's spread is pulled towards that of the others
+SCORED_FROM = 8  # rows: shorter logs are held out only if there are no others
 DRAWN_AHEAD = 20  # batches drawn in one go, which is faster than one between each two steps
 
 
@@ -20,32 +22,35 @@ class Batch(NamedTuple):
     y: Tensor
     noise: Tensor
     mask: Tensor
+    tasks: Tensor  # E x tasks
 
 
 class Dataset:
     """All tasks' rows in one block, with outcomes as `(y - center) / scale` for each task."""
 
-    def __init__(self, sources: Sources, recipe: Recipe, rng: torch.Generator) -> None:
+    def __init__(
+        self, logs: list[Sample], space: Space, recipe: Recipe, rng: torch.Generator
+    ) -> None:
         self.recipe, self.rng = recipe, rng
-        logs = _for_standardising(sources.logs) if recipe.adaptive else sources.logs
-        logs = [log.rows(torch.randperm(len(log.y), generator=rng)) for log in logs]
-        self.logs = logs
-        self.sizes = torch.tensor([len(log.y) for log in logs])
+        logs = _for_standardising(logs) if recipe.adaptive else logs
+        self.logs = logs = [log.rows(torch.randperm(len(log), generator=rng)) for log in logs]
+        self.sizes = torch.tensor([len(log) for log in logs])
         self.starts = self.sizes.cumsum(0) - self.sizes
         y = torch.cat([log.y for log in logs])
         fallback = float(y.max() - y.min()) or float(y.abs().max()) or 1.0
+        self.scale_rows = float(assumptions.SCALE_ROWS)
         if recipe.adaptive:
-            self.centers = torch.stack([log.y.mean() for log in logs])
-            spreads = torch.stack([log.y.std(correction=int(len(log.y) > 1)) for log in logs])
-            spreads = torch.where(spreads > 0, spreads, fallback).log()
-            own = ((self.sizes - 1).double() / (TRUSTED_ROWS - 1)).clamp_max(1)
-            usual = spreads[own == own.max()].median()
-            self.scales = (own * spreads + (1 - own) * usual).exp()
+            self.scales, variance = _scales(logs, fallback)
+            self.scale_rows = max(self.scale_rows, 0.5 / (variance + 0.005))
+            # A task keeps its level, which says something of its shape, as far as that is modest.
+            means, reach = torch.stack([log.y.mean() for log in logs]), assumptions.LEVEL_REACH
+            kept = reach * torch.tanh((means - means.median()) / (reach * self.scales))
+            self.centers = means - self.scales * kept
         else:
             self.centers = y.min().expand(len(logs))
             self.scales = torch.full_like(self.centers, fallback)
         scales = self.scales.repeat_interleave(self.sizes)
-        self.U = sources.space.encode(torch.cat([log.X for log in logs]))
+        self.U = space.encode(torch.cat([log.X for log in logs]))
         self.y = (y - self.centers.repeat_interleave(self.sizes)) / scales
         self.noise = torch.cat([log.Yvar for log in logs]).nan_to_num(0.0) / scales**2
 
@@ -58,9 +63,9 @@ class Dataset:
         Members hold out different tasks, so that the ensemble as a whole learns from all.
         """
         order = torch.randperm(len(self), generator=self.rng)
-        # Scores need the longest logs: a few rows say little about a fit.
-        order = order[(self.sizes[order] < TRUSTED_ROWS).argsort(stable=True)]
-        long = max(2, int((self.sizes >= TRUSTED_ROWS).sum()))
+        enough = min(SCORED_FROM, int(self.sizes.max()))
+        order = order[(self.sizes[order] < enough).argsort(stable=True)]
+        long = max(2, int((self.sizes >= enough).sum()))
         held = max(1, int(self.recipe.holdout * long))
         if not self.recipe.holdout or len(self) == 1:
             everything = order.expand(self.recipe.members, -1)
@@ -96,17 +101,42 @@ class Dataset:
         random = torch.randint(2**40, (*tasks.shape, most + 1), generator=self.rng)
         within = edges[..., :-1] + random[..., 1:] % lengths.clamp_min(1) + random[..., :1]
         rows = self.starts[tasks].unsqueeze(-1) + within % sizes
-        return Batch(self.U[rows], self.y[rows], self.noise[rows], (lengths > 0).double())
+        return Batch(self.U[rows], self.y[rows], self.noise[rows], (lengths > 0).double(), tasks)
 
 
-def _for_standardising(logs: list[Log]) -> list[Log]:
+def _scales(logs: list[Sample], fallback: float) -> tuple[Tensor, float]:
+    """Each task's scale, and the variance of their logarithms, by empirical Bayes.
+
+    The two halves of a log show how much of its spread is luck. That much is taken from the
+    other tasks, so short logs all get nearly one scale.
+    """
+
+    def log_spread(y: Tensor) -> Tensor:
+        flat = len(y) < 2 or y.max() == y.min()
+        return y.new_tensor(torch.nan) if flat else y.std().log()
+
+    whole, first, second = (
+        torch.stack([log_spread(log.y[part]) for log in logs])
+        for part in (slice(None), slice(0, None, 2), slice(1, None, 2))
+    )
+    if not (known := ~whole.isnan()).any():
+        return torch.full_like(whole, fallback), 0.0
+    sizes = whole.new_tensor([len(log) for log in logs])
+    luck = ((first - second).square() / 4 * sizes).nanmean().nan_to_num(1.0).clamp(0.3, 3) / sizes
+    usual = whole[known].median()
+    variance = float(((whole - usual).square() - luck)[known].mean().clamp_min(0.005))
+    return (usual + variance / (variance + luck) * (whole - usual).nan_to_num()).exp(), variance
+
+
+def _for_standardising(logs: list[Sample]) -> list[Sample]:
     """Logs that can each be standardised, and at least two of them so that one can be held out."""
-    single = [log for log in logs if len(log.y) == 1]
-    logs = [log for log in logs if len(log.y) > 1]
-    if len(single) > sum(len(log.y) for log in logs):
-        X, y, Yvar = zip(*((log.X, log.y, log.Yvar) for log in single), strict=True)
-        logs.append(Log("single rows", torch.cat(X), torch.cat(y), torch.cat(Yvar)))
-    if len(logs) == 1 and len(logs[0].y) >= TRUSTED_ROWS:
-        odd = torch.arange(len(logs[0].y)) % 2 == 1
+    single = [log for log in logs if len(log) == 1]
+    logs = [log for log in logs if len(log) > 1]
+    if len(single) > sum(map(len, logs)):
+        columns = zip(*((log.X, log.y, log.Yvar, log.appeal) for log in single), strict=True)
+        X, y, Yvar, appeal = map(torch.cat, columns)
+        logs.append(Sample(X, y, Yvar, appeal, {}))
+    if len(logs) == 1 and len(logs[0]) >= SCORED_FROM:
+        odd = torch.arange(len(logs[0])) % 2 == 1
         return [logs[0].rows(odd), logs[0].rows(~odd)]
     return logs

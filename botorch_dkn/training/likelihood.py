@@ -10,8 +10,6 @@ from botorch_dkn.prior.kernel import Embedding, inverse_factor
 from botorch_dkn.prior.network import Network
 from botorch_dkn.training.batches import Batch
 
-SCALE_PRIOR_ROWS = 10  # a task's scale is held near its spread as if by this many more rows
-
 
 class Fit(NamedTuple):
     """Each task's posterior under each member. Shapes begin with `E x tasks`.
@@ -26,16 +24,16 @@ class Fit(NamedTuple):
     embedding: Embedding
 
 
-def fit(network: Network, batch: Batch) -> Fit:
-    """Conditions the networks on each task in `batch`."""
-    U, y, known_noise, mask = (t.to(network.weights["noise"].device) for t in batch)
+def fit(network: Network, batch: Batch, scale_rows: float) -> Fit:
+    """Conditions the networks on each task. Its stretch is held near 1 as if by `scale_rows`."""
+    U, y, known_noise, mask = (t.to(network.weights["noise"].device) for t in batch[:4])
     adaptive = network.recipe.adaptive
     mean, embedding = network(U.flatten(1, 2))
     mean, embedding = mean.view_as(y), embedding.unflatten(y.shape[1:])
     K = embedding.covariance(embedding)
     noise = network.noise + known_noise
     if adaptive:
-        K = K + 1  # integrates the offset out
+        K = K + network.weights["offset"].exp().unsqueeze(-1)  # integrates the offset out
     if not mask.all():  # a padded row becomes an independent standard normal that sits at zero
         K = K * (mask.unsqueeze(-1) * mask.unsqueeze(-2))
         mean, y, noise = mean * mask, y * mask, noise * mask + (1 - mask)
@@ -47,10 +45,10 @@ def fit(network: Network, batch: Batch) -> Fit:
         stretch = torch.ones_like(loss)
         if adaptive:  # the most probable stretch is the root of a quadratic
             weighted = (precision @ y.unsqueeze(-1)).squeeze(-1)
-            a, b = (y * weighted).sum(-1) + SCALE_PRIOR_ROWS, (mean * weighted).sum(-1)
-            c = rows + SCALE_PRIOR_ROWS
+            a, b = (y * weighted).sum(-1) + scale_rows, (mean * weighted).sum(-1)
+            c = rows + scale_rows
             stretch = (b + (b * b + 4 * a * c).sqrt()) / (2 * a)
-            loss += 0.5 * SCALE_PRIOR_ROWS * (stretch**2 - 1) - c * stretch.log()
+            loss += 0.5 * scale_rows * (stretch**2 - 1) - c * stretch.log()
         residual = stretch.unsqueeze(-1) * y - mean
         alpha = (precision @ residual.unsqueeze(-1)).squeeze(-1)
         loss += 0.5 * (residual * alpha).sum(-1)

@@ -15,7 +15,7 @@ from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.training.batches import Batch, Dataset
 from botorch_dkn.training.likelihood import fit
 
-SCORED_TASKS, SCORED_ROWS = 24, 64  # bounds the cost of a check, however long the history
+SCORED_CELLS, SCORED_ROWS = 1536, 64  # bounds the cost of a check, however long the history
 CALIBRATED, CALIBRATION_LR = ("lengthscale", "outputscale", "noise"), 0.1
 
 
@@ -25,6 +25,7 @@ class Trainer:
     def __init__(self, network: Network, data: Dataset) -> None:
         self.network, self.data, self.recipe = network, data, network.recipe
         self.best = _snapshot(network)
+        self.trained, self.scored = data.folds()
         self.steps = 0
         self.curve: list[tuple[int, float, float]] = []
 
@@ -36,18 +37,18 @@ class Trainer:
         layers += [] if encoder is None else [p for p in encoder.parameters() if p.requires_grad]
         # A short memory for Adam's second moment suits the few hundred steps of a cosine schedule.
         beta2 = 0.99 if recipe.schedule == "cosine" else 0.999
-        adam = _adam([(layers, recipe.weight_decay), (kernel, 0.0)], beta2)
-        trained, scored = self.data.folds()
-        held_out = self.data.rows(scored[:, :SCORED_TASKS], SCORED_ROWS)
+        adam = adamw([(layers, recipe.weight_decay), (kernel, 0.0)], beta2)
+        rows = min(SCORED_ROWS, int(self.data.sizes.max()))
+        held_out = self.data.rows(self.scored[:, : SCORED_CELLS // rows], rows)
         lowest = torch.full((recipe.members,), math.inf, dtype=torch.float64)
         losses, stale = [], 0
         if encoder is not None:
             encoder.train()
         with _progress_bar(recipe.steps, progress) as bar:
-            for step, batch in enumerate(self.data.draw(trained, recipe.steps)):
+            for step, batch in enumerate(self.data.draw(self.trained, recipe.steps)):
                 losses.append(self._differentiate(self.network, batch))
                 factor = step_size_factor(recipe, step)
-                _step(adam, factor * recipe.encoder_lr, factor * recipe.kernel_lr)
+                take_step(adam, factor * recipe.encoder_lr, factor * recipe.kernel_lr)
                 self.steps = step + 1
                 if self.steps % recipe.check_every and self.steps < recipe.steps:
                     continue
@@ -65,7 +66,7 @@ class Trainer:
     def _differentiate(self, network: Network, batch: Batch) -> float:
         """Gives the weights their clipped gradients, and returns the loss for each row."""
         recipe, weights = self.recipe, network.weights
-        result, rows = fit(network, batch), float(batch.mask.sum())
+        result, rows = fit(network, batch, self.data.scale_rows), float(batch.mask.sum())
         objective = result.surrogate * (recipe.members / rows)
         if "gate" in weights:
             objective = objective + recipe.sparsity * weights["gate"].exp().sum()
@@ -81,7 +82,7 @@ class Trainer:
         encoder = self.network.encoder
         if encoder is not None:
             encoder.eval()
-        loss = fit(self.network, batch).loss.cpu().sum(1)
+        loss = fit(self.network, batch, self.data.scale_rows).loss.cpu().sum(1)
         if encoder is not None:
             encoder.train()
         return loss / batch.mask.sum((1, 2))
@@ -97,11 +98,11 @@ class Trainer:
     def _calibrate(self) -> None:
         """Refits the base kernel on all tasks: stopping the networks early stops it too early."""
         network, steps = _snapshot(self.best), self.recipe.calibration_steps
-        optimizer = _adam([([network.weights[name] for name in CALIBRATED], 0.0)], 0.999)
+        optimizer = adamw([([network.weights[name] for name in CALIBRATED], 0.0)], 0.999)
         everything = torch.arange(len(self.data)).expand(self.recipe.members, -1)
         for step, batch in enumerate(self.data.draw(everything, steps)):
             self._differentiate(network, batch)
-            _step(optimizer, CALIBRATION_LR * (1 - step / steps))
+            take_step(optimizer, CALIBRATION_LR * (1 - step / steps))
         self.best = _snapshot(network)
 
 
@@ -112,7 +113,7 @@ def step_size_factor(recipe: Recipe, step: int) -> float:
     return 0.1 if recipe.schedule == "step" and step >= recipe.decay_step else 1.0
 
 
-def _adam(groups: list[tuple[list[Tensor], float]], beta2: float) -> torch.optim.AdamW:
+def adamw(groups: list[tuple[list[Tensor], float]], beta2: float) -> torch.optim.AdamW:
     """An optimiser for groups of weights, each with its weight decay."""
     described = [
         {"params": [weight.requires_grad_() for weight in weights], "weight_decay": decay}
@@ -121,7 +122,8 @@ def _adam(groups: list[tuple[list[Tensor], float]], beta2: float) -> torch.optim
     return torch.optim.AdamW(described, betas=(0.9, beta2), fused=True)
 
 
-def _step(adam: torch.optim.AdamW, *rates: float) -> None:
+def take_step(adam: torch.optim.AdamW, *rates: float) -> None:
+    """Moves each group of weights at its own step size, and clears the gradients."""
     for group, rate in zip(adam.param_groups, rates, strict=True):
         group["lr"] = rate
     adam.step()

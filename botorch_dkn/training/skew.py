@@ -1,4 +1,4 @@
-"""Decides whether a history has a long tail of bad outcomes, and how much to shorten it."""
+"""Decides whether a history has a long tail of outcomes, and how much to shorten it."""
 
 import math
 from dataclasses import replace
@@ -6,46 +6,48 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_dkn.history.sources import Log, Sources
+from botorch_dkn import assumptions
+from botorch_dkn.history.logs import Sample
 from botorch_dkn.prior.kernel import cholesky, matern, whiten
 from botorch_dkn.prior.warp import Warp
-from botorch_dkn.training.batches import TRUSTED_ROWS
+from botorch_dkn.space import Space
 
-TASKS, ROWS = 24, 64  # bounds the cost, however long the history
-WIDTHS = (0.1, 0.3, 1.0, 3.0)  # multiples of the distance from the best outcome to the median
+TASKS, ROWS, FEWEST_ROWS = 24, 48, 6  # bounds the cost, however long the history
 LENGTHS, NOISES = (0.15, 0.3, 0.6, 1.2, 2.4), (1e-10, 1e-7, 1e-4, 1e-2, 0.1, 1.0)
-LEAST_GAIN = 0.15  # in log likelihood for each row; less is not worth training a second time
-EXACT = 0.03  # a typical error, over the outcomes' spread, that leaves a warp nothing to mend
 
 
-def find_warp(sources: Sources, rng: torch.Generator) -> Warp | None:
+def find_warp(
+    samples: list[Sample], space: Space, signs: tuple[float, ...], rng: torch.Generator
+) -> Warp:
     """The warp under which plain Gaussian processes best explain the logs, if it clearly helps.
 
     The outcomes' histogram would not do: an optimiser's log crowds near the best one, and a
-    smooth bowl is skewed too, yet needs no warp.
+    smooth bowl is skewed too, yet needs no warp. `signs` are those that the warp may have.
     """
-    sign = -1.0 if sources.minimize else 1.0
-    long = [log for log in sources.logs if len(log.y) >= TRUSTED_ROWS]
+    long = [log for log in samples if len(log) >= FEWEST_ROWS]
     logs = [long[i] for i in torch.randperm(len(long), generator=rng)[:TASKS]]
-    logs = [log.rows(torch.randperm(len(log.y), generator=rng)[:ROWS]) for log in logs]
+    logs = [log.rows(torch.randperm(len(log), generator=rng)[:ROWS]) for log in logs]
     if not (logs := [log for log in logs if log.y.max() > log.y.min()]):
-        return None
-    top = max(float((sign * log.y).max()) for log in sources.logs)
-    gaps = top - sign * torch.cat([log.y for log in logs])
-    warps = [Warp(sign, sign * top, w * float(gaps[gaps > 0].median())) for w in WIDTHS]
-    total = torch.stack([_fits(sources.space.encode(log.X), log.y, warps) for log in logs]).sum(0)
-    # The likelihood of a process whose errors are all `EXACT`, in the terms of `_fits`.
-    exact = sum(-len(t.y) * (EXACT * t.y.std() * math.sqrt(len(t.y))).log() for t in logs)
-    if total[0] > exact:
-        return None
-    gains = (total[1:] - total[0]) / len(gaps)
-    return warps[int(gains.argmax())] if gains.max() > LEAST_GAIN else None
+        return Warp()
+    y, warps = torch.cat([log.y for log in logs]), []
+    for sign in signs:
+        top = max(float((sign * log.y).max()) for log in samples)
+        gaps = top - sign * y
+        if 1e-90 < (usual := float(gaps[gaps > 0].median())) < 1e90:
+            warps += [Warp(sign, sign * top, w * usual) for w in assumptions.WARP_WIDTHS]
+    total = torch.stack([_fits(space.encode(log.X), log.y, warps) for log in logs]).sum(0)
+    # The likelihood of a process whose errors are all `EXACT_FIT`, in the terms of `_fits`.
+    exact = sum(
+        -len(t) * (assumptions.EXACT_FIT * t.y.std() * math.sqrt(len(t))).log() for t in logs
+    )
+    if total[0] > exact or (total.max() - total[0]) / len(y) <= assumptions.WARP_GAIN:
+        return Warp()
+    return warps[int(total[1:].argmax())]
 
 
-def warped(sources: Sources, warp: Warp) -> Sources:
-    """The same history in the warp's units."""
-    logs = [Log(t.name, t.X, warp(t.y), t.Yvar * warp.slope(t.y) ** 2) for t in sources.logs]
-    return replace(sources, logs=logs)
+def warped(samples: list[Sample], warp: Warp) -> list[Sample]:
+    """The same logs in the warp's units."""
+    return [replace(t, y=warp(t.y), Yvar=t.Yvar * warp.slope(t.y) ** 2) for t in samples]
 
 
 def _fits(U: Tensor, y: Tensor, warps: list[Warp]) -> Tensor:

@@ -2,27 +2,34 @@
 
 import copy
 import warnings
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from botorch_dkn._util import DKNWarning, seeded
-from botorch_dkn.history.sources import Sources, prepare
+from botorch_dkn.history.logs import History, Sample
+from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
-from botorch_dkn.prior import DKNPrior, contents_of
-from botorch_dkn.prior.contents import Contents, Training, Twin
-from botorch_dkn.prior.family import Family
+from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.facts import Facts
+from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.network import Network
-from botorch_dkn.prior.recipe import Recipe, make_recipe
-from botorch_dkn.space import resolve_space
+from botorch_dkn.prior.outcome import OutcomePrior, Training
+from botorch_dkn.prior.recipe import make_recipe
+from botorch_dkn.prior.warp import Units, Warp
+from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.batches import Dataset
-from botorch_dkn.training.calibration import calibrated
+from botorch_dkn.training.calibration import calibrate
+from botorch_dkn.training.context import train_context
+from botorch_dkn.training.episodes import held_out_priors
 from botorch_dkn.training.loop import Trainer
-from botorch_dkn.training.memorize import memorize
+from botorch_dkn.training.sizing import sized
 from botorch_dkn.training.skew import find_warp, warped
+from botorch_dkn.training.summarize import summarize
 
 
 def meta_train(
@@ -41,16 +48,16 @@ def meta_train(
     """Learns from the logs of similar systems what a new one is likely to look like.
 
     Messy logs are repaired, with one `DKNWarning` that says how. Ctrl-C stops the training and
-    returns the best prior so far, also with a warning. Outcomes with a long tail of bad values
-    are learned twice, as they are and with that tail shortened, which takes twice as long.
+    returns the best prior so far, also with a warning. Each outcome is learned by networks of its
+    own, and so is failure if the logs have three failed runs or more.
 
     Args:
         tasks: One log for each past system.
         bounds: `2 x d` bounds, as in BoTorch, when all parameters are real and unnamed.
         space: The parameters, one for each column. Without `space` or `bounds`, it is the union
             of the tasks' own spaces, or else the box around their settings.
-        minimize: Whether smaller outcomes are better. If neither this nor the tasks say, larger
-            ones are, as in BoTorch.
+        minimize: Whether a smaller first outcome is better. If neither this nor the tasks say, a
+            larger one is, as in BoTorch.
         recipe: `"default"`, or `"paper"` for the method exactly as published.
         encoder: Your own module in place of the hidden layers. It maps `n x width` settings in
             the unit cube, categories one-hot, to `n x k`. A float64 copy of it is trained.
@@ -63,16 +70,16 @@ def meta_train(
         ValueError: If a task or the space is invalid, or no task is usable.
     """
     make_recipe(recipe, options)  # a misspelt option should fail before any work is done
-    sources = prepare(tasks, resolve_space(space, bounds), minimize)
-    prior = train(sources, recipe, encoder, seed, device, progress, **options)
-    if (training := contents_of(prior).training).interrupted:
-        message = f"Training was interrupted at step {training.steps}; the best weights were kept."
+    history = prepare(tasks, resolve_space(space, bounds), minimize)
+    prior = train(history, recipe, encoder, seed, device, progress, **options)
+    if cut := [part.training for part in learned_by(prior).parts if part.training.interrupted]:
+        message = f"Training was interrupted at step {cut[0].steps}; the best weights were kept."
         warnings.warn(message, DKNWarning, stacklevel=2)
     return prior
 
 
 def train(
-    sources: Sources,
+    history: History,
     recipe: str = "default",
     encoder: torch.nn.Module | None = None,
     seed: int = 0,
@@ -85,60 +92,84 @@ def train(
         if not isinstance(encoder, torch.nn.Module) or options.get("members", 1) != 1:
             raise ValueError("encoder must be a torch.nn.Module, and trains with members=1.")
         options = options | {"members": 1}
-    settings = make_recipe(recipe, options)
-    how = recipe, settings, encoder, seed, _usable(device), progress
-    contents = _learn(sources, *how)
-    if not (settings.warp and settings.adaptive) or contents.training.interrupted:
-        return DKNPrior(contents)
-    if (warp := find_warp(sources, torch.Generator().manual_seed(int(seed)))) is None:
-        return DKNPrior(contents)
-    second = _learn(warped(sources, warp), *how)
-    if second.training.interrupted:  # a finished family is a better guide than half a twin
-        return DKNPrior(replace(contents, training=replace(contents.training, interrupted=True)))
-    return DKNPrior(replace(contents, twin=Twin(warp, second.center, second.scale, second.family)))
-
-
-def _learn(
-    sources: Sources,
-    recipe: str,
-    settings: Recipe,
-    encoder: torch.nn.Module | None,
-    seed: int,
-    device: torch.device,
-    progress: bool | None,
-) -> Contents:
-    if encoder is not None:
-        encoder = copy.deepcopy(encoder).to("cpu", torch.float64)
-    rng = torch.Generator().manual_seed(int(seed))
-    interrupted = False
+    facts = Facts.learn([log.context for log in history.logs])
+    learner = _Learner(
+        history.space, facts, recipe, options, encoder, int(seed), _usable(device), progress
+    )
+    # The first outcome's bad side is known. Any other may have its long tail on either side.
+    signs = [(-1.0 if history.minimize else 1.0,)] + [(-1.0, 1.0)] * (len(history.outcomes) - 1)
     # The global generator is seeded too, for an encoder with dropout.
     with torch.inference_mode(False), torch.enable_grad(), seeded(int(seed)):
-        data = Dataset(sources, settings, rng)
-        network = Network.initial(settings, sources.space.width, encoder, rng).to(device)
+        outcomes = tuple(
+            learner.learn(name, history.samples(i), signs[i])
+            for i, name in enumerate(history.outcomes)
+        )
+        failures = [] if learner.interrupted else history.failures()
+        adaptive = outcomes[0].recipe.adaptive
+        failure = learner.learn(None, failures, ()) if failures and adaptive else None
+    return DKNPrior(
+        Learned(history.space, history.minimize, outcomes, failure, facts, history.conventions)
+    )
+
+
+@dataclass
+class _Learner:
+    """Learns one outcome after another. After Ctrl-C, those that are left stay untrained."""
+
+    space: Space
+    facts: Facts
+    recipe: str
+    options: dict[str, Any]
+    encoder: torch.nn.Module | None
+    seed: int
+    device: torch.device
+    progress: bool | None
+    interrupted: bool = False
+
+    def learn(
+        self, name: str | None, samples: list[Sample], signs: tuple[float, ...]
+    ) -> OutcomePrior:
+        """One outcome's prior. `signs` are those that its warp may have."""
+        recipe = make_recipe(self.recipe, sized(self.recipe, samples, self.options))
+        rng, warp = torch.Generator().manual_seed(self.seed), Warp()
+        if recipe.warp and recipe.adaptive and signs and not self.interrupted:
+            warp = find_warp(samples, self.space, signs, torch.Generator().manual_seed(self.seed))
+        data = Dataset(warped(samples, warp), self.space, recipe, rng)
+        encoder = copy.deepcopy(self.encoder)
+        encoder = None if encoder is None else encoder.to("cpu", torch.float64)
+        network = Network.initial(recipe, self.space.width, encoder, rng).to(self.device)
         trainer = Trainer(network, data)
+        if not self.interrupted:
+            with self._interruptible():
+                trainer.run(self.progress)
+        network = trainer.best.to("cpu")
+        summary, center, scale = summarize(network, data, torch.arange(len(data)))
+        y = torch.cat([sample.y for sample in samples])
+        counts = (self.seed, len(samples), len(y), float(y.min()), float(y.max()), trainer.steps)
+        record = Training(self.recipe, *counts, False, tuple(trainer.curve))
+        prior = OutcomePrior(name, Units(warp, center, scale), network, summary, record)
+        if recipe.adaptive and not self.interrupted:
+            with self._interruptible():
+                folds = held_out_priors(prior, data, trainer.trained, trainer.scored)
+                sign = signs[0] if len(signs) == 1 else 0.0
+                prior = replace(prior, calibration=calibrate(folds, self.space, sign, False))
+                if self.facts and folds:
+                    context = train_context(
+                        prior, self.facts, data, trainer.trained, trainer.scored
+                    )
+                    folds = [fold.knowing(context) for fold in folds]
+                    informed = calibrate(folds, self.space, sign, True, prior.calibration)
+                    prior = replace(prior, context=context, informed=informed)
+        return replace(prior, training=replace(record, interrupted=self.interrupted))
+
+    @contextmanager
+    def _interruptible(self) -> Iterator[None]:
         try:
-            trainer.run(progress)
+            yield
         except KeyboardInterrupt:
-            interrupted = True
+            self.interrupted = True
         except FloatingPointError as error:
             raise ValueError("Training diverged. Lower encoder_lr and kernel_lr.") from error
-        best = trainer.best.to("cpu")
-        memory, center, scale, remembered = memorize(best, data)
-    y = torch.cat([log.y for log in sources.logs])
-    record = Training(
-        recipe=recipe,
-        seed=int(seed),
-        tasks=len(sources.logs),
-        rows=len(y),
-        lowest=float(y.min()),
-        highest=float(y.max()),
-        steps=trainer.steps,
-        interrupted=interrupted,
-        curve=tuple(trainer.curve),
-    )
-    family = Family(best, memory)
-    units = sources.space, sources.minimize, sources.outcome, center, scale
-    return calibrated(Contents(*units, family, record), remembered)
 
 
 def _usable(device: str | torch.device) -> torch.device:

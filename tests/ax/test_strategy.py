@@ -213,12 +213,13 @@ def test_analyses_and_the_best_point(prior):
     ("acquisition", "options"),
     [(qUpperConfidenceBound, {"beta": 0.5}), (qKnowledgeGradient, {"num_fantasies": 2})],
 )
-def test_the_acquisition_class_is_an_option(prior, acquisition, options):
+def test_the_acquisition_class_is_an_option(prior, acquisition, options, monkeypatch):
     client = client_for(prior, botorch_acqf_class=acquisition, botorch_acqf_options=options)
     run(client, height, 1)
+    calls, forward = [], acquisition.forward
+    monkeypatch.setattr(acquisition, "forward", lambda *a, **k: calls.append(1) or forward(*a, **k))
     client.get_next_trials(1)
-    spec = client._generation_strategy.current_node.generator_spec
-    assert isinstance(spec.fitted_adapter.generator._acquisition.acqf, acquisition)
+    assert calls
 
 
 def test_the_node_and_the_spec_compose(prior, paper_recipe_prior):

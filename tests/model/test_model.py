@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from botorch_dkn import Categorical, DKNModel, DKNWarning, Real, SourceTask, meta_train
-from botorch_dkn.prior import contents_of
+from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.file import to_bytes
 from botorch_dkn.prior.kernel import matern
 from tests.helpers import MIXED, UNIT, bowl, bowl_tasks, mixed_costs, points
@@ -58,8 +58,8 @@ def test_the_matern_kernel_is_gpytorchs(nu):
 
 
 def test_the_papers_recipe_is_the_plain_gpytorch_model(paper_recipe_prior):
-    contents = contents_of(paper_recipe_prior)
-    weights = {name: weight[0] for name, weight in contents.family.network.weights.items()}
+    network = learned_by(paper_recipe_prior).outcomes[0].network
+    weights = {name: weight[0] for name, weight in network.weights.items()}
 
     def latent(X):
         hidden = 2 * X - 1
@@ -90,7 +90,7 @@ def test_the_papers_recipe_is_the_plain_gpytorch_model(paper_recipe_prior):
 @given(n=st.integers(1, 12), seed=st.integers(1, 1000), variance=st.sampled_from([None, 0.01]))
 def test_the_posterior_is_the_dense_formula(prior, n, seed, variance):
     model, new = build(prior, n, variance), points(4, seed)
-    center, scale = contents_of(prior).center, contents_of(prior).scale
+    center, scale = model.outcome_transform.means.item(), model.outcome_transform.stdvs.item()
     joint = model.forward(torch.cat([points(n), new]))
     mean, covariance = conditioned(
         center + scale * joint.mean.detach().numpy(),
@@ -104,9 +104,9 @@ def test_the_posterior_is_the_dense_formula(prior, n, seed, variance):
 
 def test_the_hypotheses_are_weighed_by_bayes_rule(prior):
     model = build(prior, 2)
-    (belief,), basis = model.beliefs, model.covar_module.basis
-    h, features = belief.hypotheses, basis(points(2))
-    kernels, logs = basis.covariances(features, features).numpy(), []
+    (belief,), target = model.beliefs, model.covar_module.target
+    h, features = belief.hypotheses, target(points(2))
+    kernels, logs = target.covariances(features, features).numpy(), []
     likeliest = belief.weights.flatten().topk(30).indices.tolist()
     for b, k in (divmod(i, belief.weights.shape[1]) for i in likeliest):
         covariance = np.tensordot(h.kernels[b].numpy(), kernels, 1) + h.noise[b].item() * np.eye(2)
@@ -127,7 +127,7 @@ def test_single_settings_match_the_joint_posterior(prior, mixed_prior, case):
     elif case == "narrower":
         model = DKNModel(points(6), bowl(points(6)), prior=prior, bounds=0.1 + 0.7 * UNIT)
     elif case == "mixed":
-        seen, X = contents_of(mixed_prior).space.sample(86, 0).split([6, 80])
+        seen, X = learned_by(mixed_prior).space.sample(86, 0).split([6, 80])
         model = DKNModel(seen, mixed_costs(seen), prior=mixed_prior)
 
     def summary(X):
@@ -150,7 +150,10 @@ def test_conditioning_is_the_gaussian_formula(prior, n, variance):
         variance
         or np.diag(moments(model, X, observation_noise=True)[1] - moments(model, X)[1]).mean()
     )
-    given_noise = variance and torch.full((3, 1), variance / contents_of(prior).scale ** 2).double()
+    given_noise = (
+        variance
+        and torch.full((3, 1), variance / model.outcome_transform.stdvs.item() ** 2).double()
+    )
     before = moments(model, torch.cat([X, new]))
     after = moments(model.condition_on_observations(X, bowl(X), noise=given_noise), new)
     mean, covariance = conditioned(*before, bowl(X)[:, 0].numpy(), noise)
@@ -226,12 +229,12 @@ def test_many_points_at_once_match_one_at_a_time(prior):
 
 
 def test_float32_goes_in_and_comes_out_and_the_prior_is_untouched(prior):
-    before, X = to_bytes(contents_of(prior)), points(4).float()
+    before, X = to_bytes(learned_by(prior)), points(4).float()
     model = DKNModel(X, bowl(X), prior=prior).float().train()
     assert model.posterior(X).mean.dtype == torch.float32
     assert torch.allclose(model.posterior(X).mean, bowl(X), atol=0.02)
     fit(model)
-    assert to_bytes(contents_of(prior)) == before
+    assert to_bytes(learned_by(prior)) == before
 
 
 @pytest.mark.parametrize("n", [0, 1, 10])

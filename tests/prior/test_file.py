@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, meta_train
-from botorch_dkn.prior import contents_of
+from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.file import _checksum, _split, from_bytes, to_bytes
 from tests.helpers import FIXTURES, MIXED, UNIT, mixed_costs, steep_tasks, tune
 
@@ -42,26 +42,29 @@ def test_a_saved_prior_is_the_same_prior(request, name, tmp_path):
     assert (str(loaded), loaded.space, loaded.recipe) == (str(prior), prior.space, prior.recipe)
     assert torch.allclose(forecast(loaded), forecast(prior), rtol=1e-6)
     with safetensors.safe_open(path, "pt") as file:
-        assert file.metadata()["format_version"] == "1"
+        assert file.metadata()["format_version"] == "2"
 
 
 def test_version_1_opens_whole():
     prior = DKNPrior.load(FIXTURES / "prior-v1.safetensors")
     assert (prior.space, prior.minimize, prior.outcome) == (MIXED, True, "cost")
     stored = json.loads((FIXTURES / "prior-v1.json").read_text())
-    curves, embedding = contents_of(prior).family(MIXED.encode(torch.tensor(stored["X"]).double()))
+    curves, embedding = learned_by(prior).outcomes[0](
+        MIXED.encode(torch.tensor(stored["X"]).double())
+    )
     assert curves.flatten().tolist() == pytest.approx(stored["curves"], abs=1e-6)
     assert embedding.covariance(embedding).flatten().tolist() == pytest.approx(stored["kernel"])
     assert tune(DKNOptimizer(prior), mixed_costs, 3, candidates=MIXED.sample(300, 0)) < 1.3
 
 
 def test_version_1_with_widths_and_a_twin_opens_whole():
-    contents = contents_of(DKNPrior.load(FIXTURES / "prior-v1-twin.safetensors"))
-    stored, twin = json.loads((FIXTURES / "prior-v1-twin.json").read_text()), contents.twin
-    curves = twin.center + twin.scale * twin.family(torch.tensor(stored["X"], dtype=float))[0]
+    (outcome,) = learned_by(DKNPrior.load(FIXTURES / "prior-v1-twin.safetensors")).outcomes
+    stored, units = json.loads((FIXTURES / "prior-v1-twin.json").read_text()), outcome.units
+    curves = units.center + units.scale * outcome(torch.tensor(stored["X"], dtype=float))[0]
     assert curves.flatten().tolist() == pytest.approx(stored["curves"], abs=1e-6)
-    assert twin.warp(torch.tensor([0.0, 2.0, 50.0])).tolist() == pytest.approx(stored["warped"])
-    assert contents.family.memory.widths.tolist() == stored["widths"]
+    assert units.warp(torch.tensor([0.0, 2.0, 50.0])).tolist() == pytest.approx(stored["warped"])
+    tensors = safetensors.torch.load_file(FIXTURES / "prior-v1-twin.safetensors")
+    assert list(outcome.calibration.widths) == tensors["twin.memory.widths"].tolist()
 
 
 def test_a_custom_encoder_is_supplied_on_loading(tmp_path):
@@ -72,8 +75,6 @@ def test_a_custom_encoder_is_supplied_on_loading(tmp_path):
     prior.save(path := tmp_path / "prior.safetensors")
     loaded = DKNPrior.load(path, encoder=encoder())
     assert torch.allclose(forecast(loaded), forecast(prior))
-    twins = [contents_of(p).twin.family(UNIT)[0] for p in (loaded, prior)]
-    assert torch.allclose(*twins)
     with pytest.raises(ValueError, match="encoder=module"):
         DKNPrior.load(path)
     with pytest.raises(ValueError, match="architecture"):
@@ -98,7 +99,7 @@ def test_a_failed_save_leaves_the_old_file(prior, tmp_path, monkeypatch):
         (STORED[:-100], "truncated"),
         (b"rig,kp,cost\n1,2,3\n", "not a safetensors file"),
         (safetensors.torch.save({"w": torch.ones(1)}), "not a botorch_dkn prior"),
-        (rewritten(lambda metadata: metadata.update(format_version="2")), "upgrade"),
+        (rewritten(lambda metadata: metadata.update(format_version="3")), "upgrade"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

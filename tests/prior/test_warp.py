@@ -1,19 +1,20 @@
-"""The warp, the decision to learn a twin, and the search that it guides."""
+"""The warp, the decision to learn one, and the forecasts that go through it."""
 
 import pytest
 import torch
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, SourceTask, meta_train
-from botorch_dkn.decision.guide import guide
 from botorch_dkn.history.sources import prepare
-from botorch_dkn.prior import contents_of
+from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.warp import Warp
 from botorch_dkn.systems import PaperSystem, source_tasks
 from botorch_dkn.training.skew import find_warp
 from tests.ax.helpers import client_for, run
-from tests.helpers import UNIT, bowl, bowl_tasks, points, steep_cost, steep_tasks, tune
+from tests.helpers import UNIT, bowl_tasks, points, steep_cost, steep_tasks, tune
 
 
 @pytest.fixture(scope="module")
@@ -21,62 +22,80 @@ def steep_prior():
     return meta_train(steep_tasks(), bounds=UNIT, steps=150)
 
 
-def warp_of(tasks):
-    return find_warp(prepare(tasks, None, None), torch.Generator().manual_seed(0))
+def warp_of(tasks, signs=None):
+    history, rng = prepare(tasks, None, None), torch.Generator().manual_seed(0)
+    signs = signs or (-1.0 if history.minimize else 1.0,)
+    return find_warp(history.samples(0), history.space, signs, rng)
 
 
-@given(st.sampled_from([-1.0, 1.0]), st.floats(-5, 5), st.floats(0.1, 10), st.floats(-50, 50))
-def test_the_warp_rises_with_the_slope_of_finite_differences(sign, best, width, y):
-    warp, around = Warp(sign, best, width), torch.tensor([y - 1e-7, y, y + 1e-7], dtype=float)
+@given(st.sampled_from([-1, 0, 1]), st.floats(-5, 5), st.floats(0.1, 10), st.floats(-50, 50))
+def test_the_warp_rises_by_its_slope_and_has_an_inverse(sign, knot, width, y):
+    warp, around = Warp(sign, knot, width), torch.tensor([y - 1e-7, y, y + 1e-7], dtype=float)
     below, _, above = warp(around).tolist()
     assert above > below
     assert warp.slope(around)[1].item() == pytest.approx((above - below) / 2e-7, rel=1e-4)
+    assert warp.inverse(warp(around))[1].item() == pytest.approx(y, abs=1e-9)
 
 
 def test_a_long_bad_tail_gets_a_warp_in_either_direction():
     costs = steep_tasks()
     down, up = warp_of(costs), warp_of([SourceTask(task.X, -task.Y) for task in costs])
-    assert down.best == min(task.Y.min().item() for task in costs)
-    assert (down.sign, up.sign, up.best, up.width) == (-1, 1, -down.best, down.width)
+    assert down.knot == min(task.Y.min().item() for task in costs)
+    assert (down.sign, up.sign, up.knot, up.width) == (-1, 1, -down.knot, down.width)
+    assert warp_of(costs, signs=(-1.0, 1.0)) == down
 
 
 def test_smooth_flat_short_or_peaked_histories_get_none():
-    assert warp_of(bowl_tasks()) is None
-    assert warp_of(source_tasks(PaperSystem, 6)) is None
-    assert warp_of([SourceTask(task.X, task.Y, minimize=False) for task in steep_tasks()]) is None
-    assert warp_of(steep_tasks(rows=2)) is None
+    assert warp_of(bowl_tasks()) == Warp()
+    assert warp_of(source_tasks(PaperSystem, 6)) == Warp()
+    assert warp_of([SourceTask(t.X, t.Y, minimize=False) for t in steep_tasks()]) == Warp()
+    assert warp_of(steep_tasks(rows=2)) == Warp()
+    assert (
+        learned_by(meta_train(steep_tasks(4), steps=1, warp=False)).outcomes[0].units.warp == Warp()
+    )
 
 
-def test_the_twin_changes_no_prediction_and_can_be_switched_off():
-    both, one = (meta_train(steep_tasks(4), steps=5, warp=warp) for warp in (True, False))
-    assert contents_of(both).twin is not None
-    assert contents_of(one).twin is None
-    X = both.space.sample(5, 0)
-    a, b = (DKNModel(X[:2], steep_cost(X[:2]), prior=p).posterior(X) for p in (both, one))
-    assert torch.equal(a.mean, b.mean)
-
-
-def test_the_twin_guides_only_where_its_units_suit_the_target(steep_prior):
-    X = points(8)
-    related, mild = (DKNModel(X, Y, prior=steep_prior) for Y in (steep_cost(X), -300 * bowl(X)))
-    assert guide(related, -1.0) is not related
-    assert guide(related, 1.0) is related
-    assert guide(mild, -1.0) is mild
-
-
-def test_the_twin_is_the_prior_that_warping_by_hand_gives(steep_prior):
-    warp = contents_of(steep_prior).twin.warp
+def test_forecasts_are_those_of_warping_by_hand(steep_prior):
+    warp = learned_by(steep_prior).outcomes[0].units.warp
     tasks = [SourceTask(task.X, warp(task.Y)) for task in steep_tasks()]
     by_hand = meta_train(tasks, bounds=UNIT, minimize=True, steps=150, warp=False)
     X, new = points(4), points(6, seed=1)
     Y, Yvar = steep_cost(X), torch.full((4, 1), 0.01, dtype=float)
-    found = guide(DKNModel(X, Y, Yvar, prior=steep_prior), -1.0).posterior(new)
-    expected = DKNModel(X, warp(Y), Yvar * warp.slope(Y) ** 2, prior=by_hand).posterior(new)
-    assert torch.allclose(found.mean, expected.mean)
-    assert torch.allclose(found.variance, expected.variance)
+    plain = DKNModel(X, warp(Y), Yvar * warp.slope(Y) ** 2, prior=by_hand).posterior(new)
+    found = DKNModel(X, Y, Yvar, prior=steep_prior).posterior(new)
+    assert torch.allclose(warp(found.mean), plain.mean)
+    assert torch.allclose(found.variance * warp.slope(found.mean) ** 2, plain.variance)
+    (optimizer := DKNOptimizer(steep_prior)).tell(X, Y, Yvar)
+    upper = torch.tensor(optimizer.predict(new, noise=False)["outcome_upper_90"].to_numpy())
+    assert torch.allclose(warp(upper), (plain.mean + 1.644854 * plain.variance.sqrt())[:, 0])
 
 
-def test_a_loaded_twin_makes_the_same_trials_also_in_ax(steep_prior, tmp_path):
+def test_the_intervals_of_a_cost_stay_positive_and_hold_it(steep_prior):
+    X = points(200)
+    _, lower, upper, _ = DKNOptimizer(steep_prior).predict(X).to_numpy().T
+    assert lower.min() > 0
+    assert (
+        (lower < steep_cost(X)[:, 0].numpy()) & (steep_cost(X)[:, 0].numpy() < upper)
+    ).mean() > 0.85
+
+
+def test_fantasies_and_paths_are_drawn_before_the_warp(steep_prior):
+    model, new = DKNModel(points(2), steep_cost(points(2)), prior=steep_prior), points(3, 1)
+    fantasy = model.fantasize(new[:1], SobolQMCNormalSampler(torch.Size([256]), seed=0))
+    after, before = fantasy.standardized(new), model.standardized(new)
+    assert torch.allclose(after.mean.var(0) + after.variance.mean(0), before.variance, rtol=0.05)
+    paths = draw_matheron_paths(model, torch.Size([500]))(new)
+    assert torch.allclose(paths.median(0).values, model.posterior(new).mean[:, 0], rtol=0.1)
+
+
+def test_many_settings_at_once_are_linearised_like_single_ones(steep_prior):
+    model, new = DKNModel(points(3), steep_cost(points(3)), prior=steep_prior), points(600, 1)
+    assert torch.allclose(
+        model.posterior(new).variance, model.posterior(new[:, None]).variance[:, 0]
+    )
+
+
+def test_a_loaded_warp_makes_the_same_trials_and_works_in_ax(steep_prior, tmp_path):
     steep_prior.save(path := tmp_path / "prior.safetensors")
     optimizers = [DKNOptimizer(prior) for prior in (steep_prior, DKNPrior.load(path))]
     for optimizer in optimizers:

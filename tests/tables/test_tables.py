@@ -235,7 +235,8 @@ def test_a_stray_cell_far_away_is_refused(tmp_path):
 def test_numbers_are_read_in_any_locale(values, marks, pattern):
     local = str.maketrans(",.-", marks + "−")
     cells = [pattern.format(f"{value:,.2f}".translate(local)) for value in values]
-    assert read_numbers(pd.Series(cells, dtype=object), None, None, "").values.tolist() == values
+    found = read_numbers(pd.Series(cells, dtype=object), None, [], "", [])
+    assert found.values.tolist() == values
 
 
 @pytest.fixture(scope="module")

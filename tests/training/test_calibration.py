@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from botorch_dkn import DKNModel, SourceTask, meta_train
-from botorch_dkn.prior import contents_of
+from botorch_dkn.prior import learned_by
 from tests.helpers import UNIT, bowl_tasks
 
 
@@ -31,6 +31,6 @@ def test_90_percent_intervals_hold_about_that_much(noisy_prior, n):
     assert 0.85 < np.mean(inside) < 0.95
 
 
-def test_two_sources_are_too_few_to_size_intervals_by():
-    prior = meta_train(bowl_tasks(2), bounds=UNIT, steps=5)
-    assert contents_of(prior).family.memory.widths.tolist() == [1, 1, 1, 1]
+def test_with_no_task_held_out_the_defaults_stand():
+    prior = meta_train(bowl_tasks(3), bounds=UNIT, steps=5, holdout=0)
+    assert learned_by(prior).outcomes[0].calibration.widths == (1, 1, 1, 1)

@@ -11,7 +11,7 @@ import torch
 from scipy.stats import multivariate_normal
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNWarning, SourceTask, meta_train
-from botorch_dkn.prior import contents_of
+from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.file import to_bytes
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.recipe import RECIPES
@@ -27,7 +27,7 @@ def network_and_batch(name):
     U = points(12).view(1, 2, 6, 2).expand(recipe.members, -1, -1, -1)
     mask = torch.ones_like(U[..., 0])
     mask[:, 1, 4:] = 0
-    return network, Batch(U, bowl(U)[..., 0], 0.01 * mask, mask)
+    return network, Batch(U, bowl(U)[..., 0], 0.01 * mask, mask, torch.arange(2))
 
 
 def test_the_loss_is_the_gaussian_density_of_each_tasks_own_rows():
@@ -35,19 +35,19 @@ def test_the_loss_is_the_gaussian_density_of_each_tasks_own_rows():
     mean, embedding = network(batch.U[:, 1, :4])
     K = embedding.covariance(embedding)[0] + (network.noise.item() + 0.01) * torch.eye(4)
     expected = -multivariate_normal(mean[0, :, 0], K).logpdf(batch.y[0, 1, :4])
-    assert fit(network, batch).loss[0, 1].item() == pytest.approx(expected)
+    assert fit(network, batch, 10).loss[0, 1].item() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_the_gradient_matches_finite_differences(name):
     network, batch = network_and_batch(name)
     weights = [weight.requires_grad_() for weight in network.weights.values()]
-    gradients = torch.autograd.grad(fit(network, batch).surrogate, weights)
+    gradients = torch.autograd.grad(fit(network, batch, 10).surrogate, weights)
     for weight, gradient in zip(weights, gradients, strict=True):
         direction, losses = torch.randn_like(weight), []
         for step in (1e-7, -2e-7, 1e-7):
             weight.data += step * direction
-            losses.append(fit(network, batch).loss.sum().item())
+            losses.append(fit(network, batch, 10).loss.sum().item())
         slope = (losses[0] - losses[1]) / 2e-7
         assert (gradient * direction).sum().item() == pytest.approx(slope, rel=1e-3, abs=1e-5)
 
@@ -66,7 +66,7 @@ def test_the_same_seed_gives_the_same_prior_and_global_state_is_kept():
         return generators, settings, list(warnings.filters)
 
     def trained(seed):
-        return to_bytes(contents_of(meta_train(bowl_tasks(4), seed=seed, steps=10)))
+        return to_bytes(learned_by(meta_train(bowl_tasks(4), seed=seed, steps=10)))
 
     first, before = trained(1), state()
     assert trained(1) == first != trained(2)

@@ -1,0 +1,166 @@
+"""An Ax search space as a space and a region, and its arms as rows in the user's units."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from ax.adapter.adapter_utils import extract_equality_constraints, extract_inequality_constraints
+from ax.core import parameter as ax
+from ax.core.search_space import SearchSpace
+from torch import Tensor
+
+from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.region import Conditional, Derived, Region
+
+
+def declared(p: ax.Parameter, search_space: SearchSpace, categorical: bool = False) -> Parameter:
+    """An Ax parameter. Numbers in order count as a range, unless `categorical`."""
+    whole = p.parameter_type == ax.ParameterType.INT
+    if isinstance(p, ax.RangeParameter):
+        if whole:
+            return Integer(p.name, p.lower, p.upper, p.log_scale)
+        step = None if p.digits is None else 10.0**-p.digits
+        return Real(p.name, p.lower, p.upper, p.log_scale, step)
+    if isinstance(p, ax.DerivedParameter):
+        weights, constant = _formula(p, search_space)
+        terms = [(w, declared(search_space[name], search_space)) for name, w in weights.items()]
+        if not p.is_numeric:
+            return replace(terms[0][1], name=p.name)
+        ends = [sorted((w * min(v), w * max(v))) for w, term in terms for v in [_values(term)]]
+        return Real(p.name, *(constant + sum(side) for side in zip(*ends, strict=True)))
+    values = [p.value] if isinstance(p, ax.FixedParameter) else p.values
+    if categorical or not p.is_numeric or not getattr(p, "is_ordered", True):
+        return Categorical(p.name, values)
+    log = bool(getattr(p, "log_scale", False))
+    return (Integer if whole else Real)(p.name, min(values), max(values), log)
+
+
+def _values(p: Parameter) -> Sequence[Any]:
+    return p.choices if isinstance(p, Categorical) else (p.lower, p.upper)
+
+
+def _formula(p: ax.DerivedParameter, search_space: SearchSpace) -> tuple[dict[str, float], float]:
+    weights = p.parameter_names_to_weights
+    return weights, float(p.compute(dict.fromkeys(weights, 0))) if p.is_numeric else 0.0
+
+
+class Columns:
+    """The tunable parameters, and those fixed or derived ones that are `wanted`, as columns.
+
+    Args:
+        search_space: The experiment's.
+        wanted: The names of parameters that are needed even if this experiment does not tune them.
+        categorical: The names of numeric choices that are to count as unordered.
+    """
+
+    def __init__(
+        self, search_space: SearchSpace, wanted: Collection[str], categorical: Collection[str] = ()
+    ) -> None:
+        self.search_space, needed = search_space, {*search_space.tunable_parameters, *wanted}
+        inputs = set[str]()
+        for p in search_space.parameters.values():
+            if isinstance(p, ax.DerivedParameter) and p.name in needed and p.is_numeric:
+                inputs.update(p.parameter_names_to_weights)
+        self.parameters = [p for p in search_space.parameters.values() if p.name in needed | inputs]
+        self.space = Space(
+            declared(p, search_space, p.name in categorical and p.name not in inputs)
+            for p in self.parameters
+        )
+        self._structure = self.region(search_space)
+
+    def region(self, search_space: SearchSpace) -> Region:
+        """The valid settings of `search_space`, which may be narrower than the experiment's."""
+        names, box, levels, derived = self.space.names, self.space.bounds, {}, []
+        for i, (own, p) in enumerate(zip(self.space, self.parameters, strict=True)):
+            p = search_space.parameters.get(p.name, p)
+            if isinstance(p, ax.DerivedParameter):
+                weights, constant = _formula(p, search_space)
+                derived.append(
+                    Derived(i, box.new_tensor([weights.get(n, 0) for n in names]), constant)
+                )
+                continue
+            values = _values(declared(p, search_space, categorical=True))
+            numbers = box.new_tensor([_number(own, value) for value in values])
+            box[:, i] = torch.stack(numbers.aminmax())
+            if (
+                isinstance(p, ax.ChoiceParameter)
+                and len(values) != box[1, i] - box[0, i] + 1
+                or (isinstance(p, ax.ChoiceParameter) and isinstance(own, Real))
+            ):
+                levels[i] = numbers.sort().values
+        rows = [(box[:0], box[0, :0])]
+        constraints = search_space.parameter_constraints
+        for extract, signs in (
+            (extract_inequality_constraints, [1]),
+            (extract_equality_constraints, [1, -1]),
+        ):
+            if (found := extract(constraints, names)) is not None:
+                rows += [
+                    (s * box.new_tensor(found[0]), s * box.new_tensor(found[1])[:, 0])
+                    for s in signs
+                ]
+        A, b = map(torch.cat, zip(*rows, strict=True))
+        return Region(self.space, box, A, b, levels, tuple(self._conditionals()), tuple(derived))
+
+    def _conditionals(self) -> Iterable[Conditional]:
+        names = self.space.names
+        queue = list(self.search_space.top_level_parameters.values())
+        for parent in queue:
+            branches = parent.dependents if parent.is_hierarchical else {}
+            for child in dict.fromkeys(name for group in branches.values() for name in group):
+                queue.append(p := self.search_space[child])
+                if {child, parent.name} <= set(names) and not isinstance(p, ax.DerivedParameter):
+                    i, j = names.index(child), names.index(parent.name)
+                    values = [
+                        _number(self.space[j], v) for v, group in branches.items() if child in group
+                    ]
+                    idle = _number(self.space[i], ax.get_dummy_value_for_parameter(p))
+                    yield Conditional(i, j, torch.tensor(values, dtype=torch.float64), idle)
+
+    def rows(self, settings: Iterable[Mapping[str, Any]]) -> Tensor:
+        """Arms as `n x d`. A row has NaN if this search space cannot express that arm."""
+
+        def number(own: Parameter, p: ax.Parameter, setting: Mapping[str, Any]) -> float:
+            if isinstance(p, ax.DerivedParameter):
+                return 0.0
+            usual = p.value if isinstance(p, ax.FixedParameter) else p.backfill_value
+            value = setting.get(p.name)
+            return _number(own, usual if value is None else value)
+
+        pairs = list(zip(self.space, self.parameters, strict=True))
+        rows = [[number(own, p, setting) for own, p in pairs] for setting in settings]
+        return self._structure.complete(
+            torch.tensor(rows, dtype=torch.float64).view(-1, len(pairs))
+        )
+
+    def partial(self, setting: Mapping[str, Any]) -> dict[str, float]:
+        """The numbers for those parameters that `setting` has."""
+        return {p.name: _number(p, setting[p.name]) for p in self.space if p.name in setting}
+
+    def setting(self, numbers: Mapping[str, float]) -> dict[str, Any]:
+        """The inverse of `partial`, with the fixed and derived parameters that follow from it."""
+        found: dict[str, Any] = {}
+        for own, p in zip(self.space, self.parameters, strict=True):
+            if p.name in numbers and not isinstance(p, ax.DerivedParameter):
+                x = numbers[p.name]
+                value = own.choices[round(x)] if isinstance(own, Categorical) else x
+                found[p.name] = p.cast(round(x) if isinstance(own, Integer) else value)
+        others = self.search_space.nontunable_parameters.values()
+        found |= {p.name: p.value for p in others if isinstance(p, ax.FixedParameter)}
+        for p in others:
+            if (
+                isinstance(p, ax.DerivedParameter)
+                and found.keys() >= p.parameter_names_to_weights.keys()
+            ):
+                found[p.name] = p.compute(found)
+        return {name: found[name] for name in self.search_space.parameters if name in found}
+
+
+def _number(p: Parameter, value: Any) -> float:
+    if isinstance(p, Categorical):
+        return math.nan if (index := p.index(value)) is None else float(index)
+    usable = isinstance(value, int | float) and (value > 0 or not p.log)
+    return float(value) if usable else math.nan

@@ -1,0 +1,124 @@
+"""What a run has found: the best trial, the front, the model's choice, and its forecasts."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from botorch.utils.multi_objective.pareto import is_non_dominated
+from torch import Tensor
+
+from botorch_dkn._util import Z90
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.limits import Limits
+from botorch_dkn.decision.models import Models
+from botorch_dkn.history.trials import Trials
+from botorch_dkn.model.forecasts import moments
+from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.space.region import Region
+
+CHUNK = 1024
+
+
+class Interval(NamedTuple):
+    """For each of `n` settings, the median of a measurement and the ends of its 90% interval."""
+
+    median: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def averaged(trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
+    """The distinct settings that ran well and are valid today, and their mean outcomes."""
+    if not trials.ok.any():
+        raise ValueError("No trial has succeeded yet. Tell at least one finite outcome first.")
+    if not (rows := trials.ok & region.contains(trials.X)).any():
+        raise ValueError("No trial lies within today's bounds and constraints. Run one that does.")
+    X, Y = trials.X[rows], trials.values[rows]
+    _, group = (1e6 * trials.space.to_unit(X)).round().unique(dim=0, return_inverse=True)
+    first = torch.full((int(group.max()) + 1,), len(X)).scatter_reduce(
+        0, group, torch.arange(len(X)), "amin"
+    )
+    # Summing the differences from a group's first row leaves a lone value exactly as it was.
+    base = Y[first].nan_to_num()
+    sums = torch.zeros_like(base).index_add(0, group, (Y - base[group]).nan_to_num())
+    means = base + sums / torch.zeros_like(base).index_add(0, group, (~Y.isnan()).double())
+    return X[first.sort().values], means[first.argsort()]
+
+
+def within_limits(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
+    """Those of `averaged` that were measured within every limit."""
+    X, Y = averaged(trials, region)
+    if not (rows := (goal.excess(Y) <= 0).all(-1)).any():
+        raise ValueError(
+            "No trial has been measured within the limits yet. Run more, or loosen the constraints."
+        )
+    return X[rows], Y[rows]
+
+
+def objective_values(goal: Goal, Y: Tensor) -> Tensor:
+    """The `n x k` objectives as the user records them: a minimised one is not negated."""
+    alone = (goal.objectives != 0).sum(-1) == 1
+    return goal.merits(Y) / goal.objectives.sum(-1).where(alone, 1.0)
+
+
+def best(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, float]:
+    """The setting with the best mean outcome within the limits, and that outcome."""
+    _only_one(goal)
+    X, Y = within_limits(goal, trials, region)
+    row = int(goal.merits(Y).argmax())
+    return X[row], float(objective_values(goal, Y)[row])
+
+
+def pareto(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
+    """The settings within the limits that no other beats on every objective, and their values."""
+    X, Y = within_limits(goal, trials, region)
+    merits = goal.merits(Y)
+    rows = is_non_dominated(merits).nonzero()[:, 0]
+    rows = rows[merits[rows, 0].argsort(descending=True)]
+    return X[rows], objective_values(goal, Y)[rows]
+
+
+@torch.no_grad()
+def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, float]:
+    """The tried setting with the best forecast among those that likely keep the limits."""
+    _only_one(goal)
+    X, Y = averaged(trials, region)
+    eligible = (goal.excess(Y) <= 0).all(-1)
+    if len(goal.b) and (any(m.noisy for m in models.used_by(goal.A)) or not eligible.any()):
+        likely = Limits(models, goal)(X).log_likely.exp() >= 1 - (goal.risk or 0.5)
+        eligible = likely if likely.any() else eligible
+    if not eligible.any():
+        raise ValueError("No trial is likely to be within the limits. Run more, or loosen them.")
+    found = models.forecaster(goal.objectives[0], single=True)
+    assert found is not None
+    mean = moments(found[0], X[eligible])[0]
+    row = int((math.copysign(1, found[1]) * mean).argmax())
+    return X[eligible][row], float(found[0].units.restore(mean[row]))
+
+
+def _only_one(goal: Goal) -> None:
+    if len(goal.objectives) > 1:
+        raise ValueError("With several objectives there is no single best trial. Use pareto.")
+
+
+@torch.no_grad()
+def interval(model: OutcomeModel, X: Tensor, noise: bool = True) -> Interval:
+    """Quantiles in warped units, mapped back. They are NaN without a prior and without data."""
+    if (forecaster := model.forecaster(single=True)) is None or not len(X):
+        return Interval(*X.new_full((3, len(X)), torch.nan))
+    parts = [moments(forecaster, chunk) for chunk in X.split(CHUNK)]
+    mean, deviation = (torch.cat(part) for part in zip(*parts, strict=True))
+    reach = Z90 * (deviation.square() + noise * forecaster.noise).sqrt()
+    values = forecaster.units.restore(torch.stack([mean, mean - reach, mean + reach]))
+    if model.prior is not None and model.prior.never_negative and not (model.y < 0).any():
+        values = values.clamp_min(0)
+    return Interval(*values)
+
+
+@torch.no_grad()
+def chance(models: Models, goal: Goal, X: Tensor) -> Tensor:
+    """The calibrated chance that each setting runs and stays within every limit."""
+    limits = Limits(models, goal)
+    if limits.unjudged or not len(X):
+        return X.new_full((len(X),), torch.nan)
+    return torch.cat([limits(chunk).safe for chunk in X.split(CHUNK)])

@@ -1,0 +1,167 @@
+"""Chooses the next trials. Ask-and-tell, Ax, the command line and the replays all come here."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from botorch_dkn import assumptions
+from botorch_dkn._util import listing, quiet, seeded, warn
+from botorch_dkn.capacity import MAX_BATCH, MAX_OBSERVATIONS, check_limit
+from botorch_dkn.decision import policy, search
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.scoring import Situation
+from botorch_dkn.history.trials import Trials
+from botorch_dkn.space.region import Region
+
+ACQUISITIONS = ("ei", "ucb")
+# A BoTorch acquisition function for the trials so far, on plain GPs or on the priors' models.
+Factory = Callable[[Trials, bool], AcquisitionFunction | None]
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to choose. `DKNOptimizer` describes the first four; `custom` overrides `acquisition`."""
+
+    seed: int = 0
+    acquisition: str = "ei"
+    beta: float = 4.0
+    fallback: bool = True
+    custom: Factory | None = None
+
+    def __post_init__(self) -> None:
+        if self.acquisition not in ACQUISITIONS:
+            raise ValueError(
+                f"acquisition is {self.acquisition!r}. Choose from {listing(ACQUISITIONS)}."
+            )
+        if not 0 <= self.beta < math.inf:
+            raise ValueError(f"beta is {self.beta}. Give a number, zero or more.")
+
+
+class Choice(NamedTuple):
+    """`q x d` settings, and for each, what chose it."""
+
+    X: Tensor
+    origins: list[str]
+
+
+def choose(
+    models: Models,
+    goal: Goal,
+    trials: Trials,
+    region: Region,
+    method: Method,
+    q: int = 1,
+    pool: Tensor | None = None,
+) -> Choice:
+    """The next `q` settings from a region, or from the rows of `pool` that lie in it.
+
+    Each is chosen with those before it as running. The same arguments give the same result.
+    """
+    if not isinstance(q, Integral) or q < 1:
+        raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
+    check_limit(q, MAX_BATCH, "settings at once", "Ask for fewer.")
+    check_limit(len(trials) + q, MAX_OBSERVATIONS, "trials", "Running trials count too.")
+    origins, doubts = [], []
+    for _ in range(q):
+        within = region
+        if goal.max_step is not None and len(trials):
+            within = region.around(trials.visited[-1], goal.max_step)
+        seed = int(np.random.SeedSequence([method.seed % 2**63, len(trials)]).generate_state(1)[0])
+        with seeded(seed), torch.inference_mode(False), torch.no_grad():
+            situation = Situation(
+                models, goal, trials, region, within, _open_rows(trials, within, pool), seed
+            )
+            x, origin = _next(situation, method)
+            if goal.risk is not None and (safe := float(situation.limits(x).safe)) < 1 - goal.risk:
+                doubts.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
+        trials = trials.started(x)
+        origins.append(origin)
+    if doubts:
+        warn(
+            f"No setting keeps the risk of breaking a limit or failing under {goal.risk:.3g}:",
+            doubts[:5],
+        )
+    return Choice(trials.pending[-q:].clone(), origins)
+
+
+def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
+    """The policy says whose turn it is. One that offers only a useless repeat passes it on."""
+    origin = policy.origin(situation, method.fallback)
+    if origin == "random":
+        return _at_random(situation, method.seed), origin
+    x = _best(situation, method, origin)
+    while origin != "spread" and situation.pool is None and situation.repeats(x, origin == "gp"):
+        if not method.fallback:
+            return _best(situation, method, origin, assumptions.APART), origin
+        origin = policy.without_prior(situation) if origin == "dkn" else "spread"
+        x = _best(situation, method, origin)
+    return x, origin
+
+
+def _best(situation: Situation, method: Method, origin: str, apart: float = 0.0) -> Tensor:
+    trials, region, pool = situation.trials, situation.reach, situation.pool
+    custom = None
+    if method.custom is not None and origin != "spread":
+        with quiet(), torch.enable_grad():
+            custom = method.custom(trials, origin == "gp")
+    if isinstance(custom, OneShotAcquisitionFunction):
+        return _one_shot(custom, situation)
+    if custom is None:
+        gain = situation.gain(origin, method.beta if method.acquisition == "ucb" else None)
+    else:
+        gain = lambda X: custom(X.unsqueeze(1))  # noqa: E731
+    score = situation.score(gain, weighed=custom is None)
+    if pool is not None:
+        return pool[search.ranks(score, pool, len(trials)).argmax(), None]
+    taken = torch.cat([trials.failed, trials.pending])
+
+    def closed(X: Tensor) -> Tensor:
+        if apart:
+            return trials.space.distances(X, trials.visited).amin(-1) < apart
+        return trials.space.among(X, taken if situation.noisy else trials.visited)
+
+    return search.best_in_region(score, region, trials.visited, closed, situation.seed)
+
+
+def _one_shot(acquisition: OneShotAcquisitionFunction, situation: Situation) -> Tensor:
+    """Such a function optimises its own fantasies too, so only BoTorch's search can serve it."""
+    if situation.goal.risk is not None:
+        raise ValueError("A one-shot acquisition function cannot keep a risk. Drop one of the two.")
+    region = situation.reach
+    with quiet(), torch.enable_grad():
+        x, _ = optimize_acqf(acquisition, region.box, 1, search.RESTARTS, search.SAMPLES // 6)
+    return found if len(found := region.nearest(x.detach())) else region.any_setting()
+
+
+def _at_random(situation: Situation, seed: int) -> Tensor:
+    if (pool := situation.pool) is not None:
+        return pool[torch.randint(len(pool), (1,))]
+    return situation.reach.sample(len(situation.trials) + 1, seed % 2**63)[-1:]
+
+
+def _open_rows(trials: Trials, region: Region, pool: Tensor | None) -> Tensor | None:
+    """The untried rows, or failing that those that may be measured again. None if endless."""
+    if pool is None:
+        if (pool := region.everything()) is None:
+            return None
+    elif not len(pool := pool[region.contains(pool, bounded=False)]):
+        raise ValueError(
+            "No candidate meets the parameter constraints, the fixed values and max_step. Give "
+            "more candidates, or loosen one of those."
+        )
+    for closed in (trials.visited, torch.cat([trials.failed, trials.pending])):
+        if len(rows := pool[~trials.space.among(pool, closed)]):
+            return rows
+    raise ValueError(
+        "No candidate is left: each has failed or is running. Ask for fewer, give more "
+        "candidates, or tell or cancel the running ones."
+    )

@@ -1,0 +1,83 @@
+"""The chance that a trial stays within the limits, and how much of it a risk demands."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_dkn import assumptions
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.models import Models
+from botorch_dkn.history.trials import Trials
+from botorch_dkn.model.forecasts import Forecaster, chance_below
+
+
+class _Limit(NamedTuple):
+    forecaster: Forecaster
+    side: float  # 1 for an upper limit, and -1 for a lower one
+    level: Tensor  # standardised
+    caution: float
+
+
+class Chances(NamedTuple):
+    """For each of `n` settings, about all limits and failure together."""
+
+    log_likely: Tensor  # under the models as they are, which is what a gain is weighed by
+    safe: Tensor  # with calibrated, heavy tails, which is what a risk is judged by
+    runs: Tensor  # of not failing, alone
+
+
+class Limits:
+    """The goal's limits and failure, as far as there is a prior or data to judge them by.
+
+    Attributes:
+        unjudged: Whether any limit has neither.
+    """
+
+    def __init__(self, models: Models, goal: Goal) -> None:
+        self._limits, self._fails, self.unjudged = list[_Limit](), False, False
+        for weights, bound in zip(goal.A, goal.b, strict=True):
+            if (found := models.forecaster(weights)) is None:
+                self.unjudged = True
+                continue
+            forecaster, factor = found
+            caution = max(m.calibration.caution[factor < 0] for m in models.used_by(weights))
+            level = forecaster.units.standardize(bound / factor)
+            self._limits.append(_Limit(forecaster, math.copysign(1, factor), level, caution))
+        if models.failure is not None and (failure := models.failure.forecaster()) is not None:
+            level = failure.units.standardize(goal.b.new_tensor(0.5))
+            self._limits.append(_Limit(failure, 1.0, level, models.failure.calibration.caution[0]))
+            self._fails = True
+
+    def __bool__(self) -> bool:
+        return bool(self._limits) or self.unjudged
+
+    def __call__(self, X: Tensor) -> Chances:
+        """The chances of `n x d` settings. Outcomes are taken to be independent."""
+        total = own = X.new_zeros(len(X))
+        safe = total + (0.5 if self.unjudged else 1.0)
+        for forecaster, side, level, caution in self._limits:
+            mean, deviation = forecaster(X)
+            z = side * (level - mean) / (deviation.square() + forecaster.noise).sqrt()
+            own = (torch.special.log_ndtr(z.clamp_min(-1e4)) + forecaster.log_weights).logsumexp(-1)
+            tails = chance_below(z / (assumptions.CAUTION * caution))
+            total, safe = total + own, safe * (tails @ forecaster.log_weights.exp())
+        return Chances(total, safe, own.exp() if self._fails else torch.ones_like(own))
+
+
+def broke(goal: Goal, trials: Trials) -> Tensor:
+    """Marks the trials that failed or were measured beyond a limit."""
+    return ~trials.ok | (goal.excess(trials.values) > 0).any(-1)
+
+
+def allowed_risk(goal: Goal, trials: Trials) -> float:
+    """The goal's risk, tightened while the run has had more violations than its share.
+
+    Each violation is a debt, and each trial pays off as much of it as the risk allows.
+    """
+    assert goal.risk is not None
+    debt = 0.0
+    for violated in broke(goal, trials).tolist():
+        debt = min(max(debt + violated - goal.risk, 0.0), assumptions.MOST_DEBT)
+    return goal.risk * math.exp(-assumptions.TIGHTENING * debt)

@@ -1,0 +1,130 @@
+"""Treats one past task as a new system: predicts its rows from a few, and replays its tuning."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import spearmanr
+
+from botorch_dkn._util import DKNWarning
+from botorch_dkn.decision.limits import broke
+from botorch_dkn.diagnostics.replay import picker, regrets, replay
+from botorch_dkn.history.logs import History, Log, Sample
+from botorch_dkn.model.forecasts import moments
+from botorch_dkn.optimizer import DKNOptimizer, state_of
+from botorch_dkn.prior import DKNPrior, learned_by
+
+MOST_ROWS, DRAWS = 500, 2
+
+
+class Scores(NamedTuple):
+    """How one method did on one task's first outcome."""
+
+    error: float  # root mean square, over the task's standard deviation
+    correlation: float
+    z: np.ndarray  # each residual over its predicted standard deviation, in warped units
+    regret: np.ndarray  # after each replayed trial, as a share of the task's range
+    agreement: float  # the rank correlation before any trial
+
+
+class Result(NamedTuple):
+    """One held-out task.
+
+    Attributes:
+        blind: The prior's scores without the task's facts, if it has any.
+        broken: For replayed trials with a risk and without, whether each broke a limit or failed.
+    """
+
+    name: str
+    rows: int
+    dkn: Scores
+    gp: Scores
+    blind: Scores | None
+    broken: tuple[list[bool], list[bool]]
+
+    @property
+    def agreement(self) -> float:
+        """The prior's rank correlation with the task before any trial."""
+        return self.dkn.agreement
+
+
+class Safety(NamedTuple):
+    """The limits and the risk that replays are to keep."""
+
+    constraints: Sequence[str]
+    risk: float
+
+
+def score_task(
+    prior: DKNPrior,
+    history: History,
+    log: Log,
+    shots: int,
+    trials: int,
+    safety: Safety | None,
+    seed: int,
+) -> Result:
+    """Scores the prior and a cold GP on the same rows of a task that the prior has not seen."""
+    log = log.rows(torch.from_numpy(np.random.default_rng(seed).permutation(len(log))[:MOST_ROWS]))
+    sample, first = history.sample(log, 0), prior[learned_by(prior).labels[0]]
+    facts = {name: value for name, value in log.context.items() if name in prior.context}
+    score = partial(_scores, sample, history.minimize, min(shots, len(sample) // 2), trials, seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DKNWarning)  # a held-out task is often new in some way
+        dkn = score(partial(DKNOptimizer, first, context=facts, seed=seed))
+        blind = score(partial(DKNOptimizer, first, seed=seed)) if facts else None
+        gp = score(
+            partial(DKNOptimizer, None, space=prior.space, minimize=prior.minimize, seed=seed)
+        )
+        broken: tuple[list[bool], list[bool]] = [], []
+        if safety is not None and (safety.constraints or learned_by(prior).failure is not None):
+            Y = log.Y.clone()
+            Y[log.failed, 0] = torch.nan
+            usable = log.failed | ~Y[:, 0].isnan()
+            X, Y = log.X[usable], Y[usable]
+            for risk, found in zip((safety.risk, None), broken, strict=True):
+                optimizer = DKNOptimizer(
+                    prior, context=facts, constraints=safety.constraints, risk=risk, seed=seed
+                )
+                # Half the rows at most, or the search would be forced onto the unsafe ones.
+                _, rows = replay(picker(optimizer, X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2))
+                optimizer.tell(X[rows[-1:]], Y[rows[-1:]])
+                found += broke(*state_of(optimizer)[:2]).tolist()
+    return Result(log.name, len(sample), dkn, gp, blind, broken)
+
+
+@torch.no_grad()
+def _scores(
+    task: Sample,
+    minimize: bool,
+    shots: int,
+    trials: int,
+    seed: int,
+    new: Callable[[], DKNOptimizer],
+) -> Scores:
+    rng, errors, correlations, z = np.random.default_rng(seed), [], [], []
+    for _ in range(DRAWS):
+        seen, rest = np.split(rng.permutation(len(task)), [shots])
+        (optimizer := new()).tell(task.X[seen], task.y[seen], task.Yvar[seen])
+        forecaster = state_of(optimizer).models.outcomes[0].forecaster(single=True)
+        assert forecaster is not None
+        (mean, deviation), y = moments(forecaster, task.X[rest]), task.y[rest]
+        residual = y - forecaster.units.restore(mean)
+        errors.append(float(residual.square().mean().sqrt() / task.y.std()))
+        correlations.append(_correlation(mean.numpy(), y.numpy()))
+        z.append(
+            (forecaster.units.standardize(y) - mean)
+            / (deviation.square() + forecaster.noise).sqrt()
+        )
+    unseen = new().predict(task.X).iloc[:, 0].fillna(0).to_numpy()
+    regret = regrets(-task.y if minimize else task.y, task.y.isfinite())
+    curve, _ = replay(picker(new(), task.X, task.y), regret, trials)
+    figures = float(np.mean(errors)), float(np.mean(correlations))
+    return Scores(*figures, torch.cat(z).numpy(), curve, _correlation(unseen, task.y.numpy()))
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    return float(spearmanr(a, b).statistic) if np.ptp(a) > 0 and np.ptp(b) > 0 else 0.0

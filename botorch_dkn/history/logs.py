@@ -1,0 +1,95 @@
+"""A history that has been checked and repaired, and each outcome's share of it."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_dkn import assumptions
+from botorch_dkn.history.context import Context
+from botorch_dkn.history.failures import stand_in, typical_size
+from botorch_dkn.history.task import Conventions
+from botorch_dkn.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """One usable task: `n x d` settings, `n x m` outcomes and variances, NaN where unknown."""
+
+    name: str
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor
+    failed: Tensor
+    context: Context
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def rows(self, keep: Tensor) -> "Log":
+        """The same task with only some rows."""
+        parts = (self.X, self.Y, self.Yvar, self.failed)
+        return Log(self.name, *(part[keep] for part in parts), self.context)  # type: ignore
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One outcome's `n` values in one task. `appeal` ranks its rows as a search would."""
+
+    X: Tensor
+    y: Tensor
+    Yvar: Tensor
+    appeal: Tensor
+    context: Context
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def rows(self, keep: Tensor) -> "Sample":
+        """The same task with only some rows."""
+        return Sample(self.X[keep], self.y[keep], self.Yvar[keep], self.appeal[keep], self.context)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Everything that training needs to know. `minimize` is about the first outcome."""
+
+    logs: list[Log]
+    space: Space
+    outcomes: list[str | None]
+    minimize: bool
+    repairs: list[str]
+    conventions: Conventions
+
+    def sample(self, log: Log, outcome: int) -> Sample:
+        """One outcome of one log. For the first, a failed run is a little worse than all others."""
+        y, sign = log.Y[:, outcome].clone(), 1.0 if self.minimize else -1.0
+        cost, lost = sign * y[~y.isnan()], log.failed & y.isnan()
+        if outcome == 0 and len(cost) and lost.any():
+            flat = cost.max() == cost.min()
+            y[lost] = sign * (cost[0] + typical_size(cost) if flat else stand_in(cost))
+        Yvar = log.Yvar[:, outcome].masked_fill(lost, torch.nan)
+        appeal = (-sign * log.Y[:, 0]).nan_to_num(-torch.inf)
+        return Sample(log.X, y, Yvar, appeal, log.context).rows(~y.isnan())
+
+    def samples(self, outcome: int) -> list[Sample]:
+        """One outcome in each task that has it."""
+        return [found for log in self.logs if len(found := self.sample(log, outcome))]
+
+    def failures(self) -> list[Sample]:
+        """Failure as an outcome that is 0 or 1, if there is enough of it to learn from."""
+        if sum(int(log.failed.sum()) for log in self.logs) < assumptions.FEWEST_FAILURES:
+            return []
+        samples = []
+        for log in self.logs:
+            y = log.failed.double()
+            # A search has no outcome to go by there, so it is drawn to failed rows too.
+            appeal = (log.Y[:, 0] * (-1 if self.minimize else 1)).nan_to_num(-torch.inf)
+            ranks = appeal.argsort().argsort().double()
+            appeal = ranks.where(~log.failed, torch.arange(len(y)) * 0.618 % 1 * len(y))
+            samples.append(Sample(log.X, y, torch.full_like(y, torch.nan), appeal, log.context))
+        return samples
+
+    def without(self, tasks: list[int]) -> "History":
+        """All other tasks."""
+        return replace(self, logs=[log for i, log in enumerate(self.logs) if i not in tasks])

@@ -1,0 +1,70 @@
+"""Places priors on a target's space and facts, and notes what is new to them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from botorch_dkn._util import warn
+from botorch_dkn.history.context import Context, as_context
+from botorch_dkn.model.target import TargetPrior
+from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.facts import check_fact_names
+from botorch_dkn.space import Space, resolve_space
+from botorch_dkn.space.matching import SpaceMap
+from botorch_dkn.space.named import bounds_by_name
+from botorch_dkn.space.parameters import Parameter
+
+
+class Placement(NamedTuple):
+    """All that is known about a target before its trials."""
+
+    given: Mapping[str, DKNPrior]
+    priors: dict[str, TargetPrior]
+    failure: TargetPrior | None
+    context: Context
+    notes: list[str]
+
+    def announced(self) -> "Placement":
+        """Gives one warning for all the notes, if there are any."""
+        warn("The target differs from the history:", self.notes)
+        return self
+
+
+def by_outcome(prior: DKNPrior | Mapping[str, DKNPrior]) -> dict[str, DKNPrior]:
+    """A prior for each outcome, from one prior or from a dictionary of them."""
+    if not isinstance(prior, Mapping):
+        labels = learned_by(prior).labels
+        return {name: prior[name] if len(labels) > 1 else prior for name in labels}
+    if not prior:
+        raise ValueError(
+            "The dictionary of priors is empty. Give a prior for at least one outcome."
+        )
+    return {
+        name: each[name] if len(learned_by(each).outcomes) > 1 else each
+        for name, each in prior.items()
+    }
+
+
+def target_space(prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any) -> Space:
+    """The target's space as a caller gave it, in either of the two ways, or else the prior's."""
+    known = learned_by(prior).space
+    if hasattr(bounds, "keys"):
+        bounds = bounds_by_name(known, bounds)
+    own = resolve_space(space, bounds)
+    if own is not None and bounds is not None:
+        own = known.within(own)
+    return known if own is None or own == known else own
+
+
+def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placement:
+    """Each prior's first outcome on the target, and the first prior of failure among them."""
+    facts, learned = as_context(context), {name: learned_by(p) for name, p in priors.items()}
+    if priors:
+        check_fact_names(facts, [name for each in learned.values() for name in each.facts.names])
+    placed, failure, notes = {}, None, []
+    for name, each in learned.items():
+        mapping = SpaceMap(each.space, each.space if space == each.space else space)
+        placed[name] = TargetPrior(each.outcomes[0], mapping, facts)
+        if failure is None and each.failure is not None:
+            failure = TargetPrior(each.failure, mapping, facts)
+        notes += mapping.notes + each.facts.encode(facts).notes
+    return Placement(priors, placed, failure, facts, list(dict.fromkeys(notes)))

@@ -1,0 +1,152 @@
+"""The facts that a history has, and how they become the inputs of a network."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import skew
+from torch import Tensor
+
+from botorch_dkn._util import listing, unknown_name
+from botorch_dkn.capacity import MAX_FACTS, check_limit
+from botorch_dkn.history.context import Context
+
+MOST_CATEGORIES = 30  # rarer ones could not be learned anyway
+
+
+@dataclass(frozen=True)
+class Fact:
+    """A category if it has `choices`, and otherwise a number with its range and standardisation."""
+
+    name: str
+    choices: tuple[str, ...] = ()
+    lower: float = 0.0
+    upper: float = 0.0
+    log: bool = False
+    center: float = 0.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        numbers = (self.lower, self.upper, self.center, self.scale)
+        texts = all(isinstance(text, str) for text in (self.name, *self.choices))
+        positive = self.scale > 0 and (self.lower > 0 or not self.log)
+        if not (texts and all(map(math.isfinite, numbers)) and positive):
+            raise ValueError(f"the fact {self.name!r} is not valid")
+
+    @classmethod
+    def learn(cls, name: str, values: Sequence[float | str | bool]) -> "Fact":
+        """Describes a fact by its values in the sources. Its units and skew do not matter."""
+        if any(isinstance(value, str | bool) for value in values):
+            return cls(
+                name, tuple(label for label, _ in Counter(map(_label, values)).most_common())
+            )
+        x = np.array(values, dtype=float)
+        lower, upper = float(x.min()), float(x.max())
+        if upper - lower <= 1e-9 * abs(upper):
+            return cls(name, (), lower, upper, False, lower, abs(lower) or 1.0)
+        x = x / (size := max(-lower, upper))
+        # Physical quantities act by their ratios, unless their logarithms are plainly lopsided.
+        log = bool(lower > 0 and abs(skew(np.log(x))) < abs(skew(x)) + 1)
+        x = np.log(x * size) if log else x * size
+        low, middle, high = np.quantile(x, [0.16, 0.5, 0.84]).tolist()
+        return cls(name, (), lower, upper, log, middle, (high - low) / 2 or float(np.ptp(x)) / 2)
+
+    @property
+    def width(self) -> int:
+        """The number of inputs that it takes."""
+        return min(len(self.choices), MOST_CATEGORIES) or 1
+
+    def encode(self, value: float | str | bool) -> tuple[list[float] | None, float]:
+        """The inputs, or None for a new category, and how new the value is, from 0 to 1."""
+        if self.choices:
+            label = _label(value)
+            loosely = [c for c in self.choices if c.casefold() == label.casefold()]
+            if not loosely:
+                return None, 1.0
+            label = label if label in loosely else loosely[0]
+            return [2.0 * (choice == label) for choice in self.choices[: self.width]], 0.0
+        try:
+            number = float(value)
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            raise ValueError(
+                f"The fact {self.name!r} is {value!r:.60}. Give a number: the history has it from "
+                f"{self.lower:g} to {self.upper:g}."
+            )
+        low, high, z = map(self._standardised, (self.lower, self.upper, number))
+        inside = min(max(z, low), high)
+        return [inside + 0.5 * math.tanh(2 * (z - inside))], math.tanh(2 * abs(z - inside))
+
+    def _standardised(self, value: float) -> float:
+        value = math.log(max(value, 1e-300)) if self.log else value
+        return 2 * math.asinh((value - self.center) / (2 * self.scale))
+
+    def __str__(self) -> str:
+        known = listing(self.choices) if self.choices else f"{self.lower:g} to {self.upper:g}"
+        return f"{self.name}: {known}"
+
+
+def _label(value: float | str | bool) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
+
+
+class Encoded(NamedTuple):
+    """One system's facts. Missing ones are zero in `values` and false in `known`."""
+
+    values: Tensor  # one for each input
+    known: Tensor  # one for each fact
+    novelty: Tensor  # likewise
+    notes: list[str]
+
+
+class Facts(tuple[Fact, ...]):
+    """All the facts of a history."""
+
+    @classmethod
+    def learn(cls, contexts: Sequence[Context]) -> "Facts":
+        """Describes each fact that any source states."""
+        names = dict.fromkeys(name for context in contexts for name in context)
+        check_limit(len(names), MAX_FACTS, "facts", "Keep those that may matter.")
+        return cls(Fact.learn(n, [c[n] for c in contexts if n in c]) for n in names)
+
+    @property
+    def names(self) -> list[str]:
+        """In the order in which they first appeared."""
+        return [fact.name for fact in self]
+
+    @property
+    def owners(self) -> Tensor:
+        """For each input, the fact that it comes from."""
+        owners = [i for i, fact in enumerate(self) for _ in range(fact.width)]
+        return torch.tensor(owners, dtype=torch.long)
+
+    def encode(self, context: Context) -> Encoded:
+        """One system's facts. Those that the history lacks are ignored here."""
+        values, known, novelty, notes = [], [], [], []
+        for fact in self:
+            inputs, new = fact.encode(context[fact.name]) if fact.name in context else (None, 0.0)
+            values += inputs or [0.0] * fact.width
+            known.append(inputs is not None)
+            novelty.append(new)
+            if new > 1e-9:
+                stated = listing([context[fact.name]])
+                notes.append(f"{stated} is new for {fact}. Forecasts are wider for it.")
+        numbers = (torch.tensor(part, dtype=torch.float64) for part in (values, novelty))
+        return Encoded(next(numbers), torch.tensor(known, dtype=torch.bool), next(numbers), notes)
+
+
+def check_fact_names(context: Context, known: Sequence[str]) -> None:
+    """Refuses a fact that no prior was trained with."""
+    for name in context:
+        if not known:
+            raise ValueError(
+                f"The prior was trained without context, so it cannot use the fact {name!r}. Give "
+                "the past tasks a context too, or leave it out."
+            )
+        if name not in known:
+            raise unknown_name("fact", name, known)

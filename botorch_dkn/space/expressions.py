@@ -1,0 +1,138 @@
+"""Linear expressions such as `kp + 2*ki <= 3`. They are parsed, and never evaluated."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from botorch_dkn._util import unknown_name
+from botorch_dkn.capacity import MAX_EXPRESSION, check_limit
+
+Linear = dict[str, float]  # a weight for each name; the constant has the name ""
+Token = tuple[str, str]  # "name", "number" or an operator, and its text
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?(?![\w.])", re.IGNORECASE | re.ASCII)
+_OPERATOR = re.compile(r"<=|>=|==|[-+*/,<>≤≥−]")
+_WORDS = re.compile(r"(\([^()]*\)|\[[^\[\]]*\]|[^-+*/,<>=≤≥−])+|.", re.DOTALL)
+_SPELLINGS = {"<": "<=", "≤": "<=", ">": ">=", "≥": ">=", "−": "-"}
+
+
+def parse_objectives(text: str, names: Sequence[str], any_name: bool = False) -> list[Linear]:
+    """The sums to maximise in `"yield"` or `"-cost, -energy"`.
+
+    Args:
+        text: The expression.
+        names: The names that it may use. They may hold spaces, units and even operators.
+        any_name: Whether other words are names too, and not mistakes.
+    """
+    parts, _ = _split(_tokens(text, names, any_name), {","})
+    sums = [_sum(part, text, "Write it as 'yield', '-cost' or '-cost, -energy'.") for part in parts]
+    sums = [{name: weight for name, weight in each.items() if name and weight} for each in sums]
+    if not all(sums):
+        raise _malformed(text, "Each objective must name an outcome.")
+    return sums
+
+
+def parse_constraint(text: str, names: Sequence[str], any_name: bool = False) -> list[Linear]:
+    """The sums that must be zero or less for `"overshoot <= 5"` or `"1 <= a + b <= 2"` to hold."""
+    remedy = "Write it as 'overshoot <= 5' or 'kp + 2*ki >= 1'."
+    parts, signs = _split(_tokens(text, names, any_name), {"<=", ">=", "=="})
+    if not signs:
+        raise _malformed(text, f"It has no <= or >=. {remedy}")
+    found = []
+    for (left, right), sign in zip(
+        pairwise(_sum(p, text, remedy) for p in parts), signs, strict=True
+    ):
+        excess = {name: left.get(name, 0.0) - right.get(name, 0.0) for name in left | right}
+        if not any(name and weight for name, weight in excess.items()):
+            raise _malformed(text, f"It depends on no name. {remedy}")
+        for factor in {"<=": [1], ">=": [-1], "==": [1, -1]}[sign]:
+            found.append({name: factor * weight for name, weight in excess.items() if weight})
+    return found
+
+
+def _malformed(text: str, remedy: str) -> ValueError:
+    return ValueError(f"Cannot read the expression {text!r:.200}. {remedy}")
+
+
+def _tokens(text: str, names: Sequence[str], any_name: bool) -> Iterator[Token]:
+    if not isinstance(text, str):
+        raise ValueError(f"An expression is a text such as 'cost <= 5', and not {text!r:.60}.")
+    check_limit(len(text), MAX_EXPRESSION, "characters in an expression", "Shorten it.")
+    spellings, at = _spellings(names), 0
+    while at < len(text):
+        if text[at].isspace():
+            at += 1
+            continue
+        if found := _name_at(text, at, spellings):
+            kind, word = "name", found
+        elif match := _NUMBER.match(text, at):
+            kind, word = "number", match[0]
+        elif match := _OPERATOR.match(text, at):
+            kind, word = _SPELLINGS.get(match[0], match[0]), match[0]
+        else:
+            kind, word = "name", next(_WORDS.finditer(text, at))[0].rstrip()
+            if word.startswith("%"):
+                raise _malformed(text, "Give the number as the log's values are read, without %.")
+            if not word[0].isalpha():
+                raise _malformed(text, f"{word!r:.40} is no name, number or operator.")
+            if not any_name:
+                raise unknown_name("name", word, names)
+        yield kind, spellings.get(word, spellings.get(word.lower(), word)) if found else word
+        at += len(word)
+
+
+def _spellings(names: Sequence[str]) -> dict[str, str]:
+    """Each name as it is and, where that is no other's too, in lower case or without its unit."""
+    loose = defaultdict(set)
+    for name in names:
+        for form in (name, re.sub(r"(?<=\w)\s*[(\[][^(\[]*[)\]]$", "", name)):
+            loose[form.lower()].add(name)
+    found = {form: min(owners) for form, owners in loose.items() if len(owners) == 1}
+    found |= {name: name for name in names}
+    return dict(sorted(found.items(), key=lambda item: -len(item[0])))
+
+
+def _name_at(text: str, at: int, spellings: dict[str, str]) -> str | None:
+    for form in spellings:
+        word, rest = text[at : at + len(form)], text[at + len(form) :].lstrip()
+        if form in (word, word.lower()) and (not rest or rest[0] == "=" or _OPERATOR.match(rest)):
+            return word
+    return None
+
+
+def _split(tokens: Iterator[Token], at: set[str]) -> tuple[list[list[Token]], list[str]]:
+    parts: list[list[Token]] = [[]]
+    marks = []
+    for token in tokens:
+        if token[0] in at:
+            parts.append([])
+            marks.append(token[0])
+        else:
+            parts[-1].append(token)
+    return parts, marks
+
+
+def _sum(tokens: list[Token], text: str, remedy: str) -> Linear:
+    total: Linear = defaultdict(float)
+    name, weight, operator = "", 1.0, "*"  # `operator` is empty after a name or a number
+    for kind, word in [*tokens, ("+", "")]:
+        if kind in ("+", "-"):
+            if not operator:
+                total[name] += weight
+                name, weight, operator = "", 1.0, "*"
+            elif not word:
+                raise _malformed(text, f"A name or a number is missing. {remedy}")
+            weight *= -1 if kind == "-" else 1
+        elif kind in ("*", "/") and not operator:
+            operator = kind
+        elif kind == "number" and (operator == "*" or (operator == "/" and float(word))):
+            weight, operator = weight * float(word) if operator == "*" else weight / float(word), ""
+        elif kind == "name" and operator == "*" and not name:
+            name, operator = word, ""
+        else:
+            raise _malformed(text, f"It must be a sum of names times numbers. {remedy}")
+    if not all(map(math.isfinite, total.values())):
+        raise _malformed(text, "A number in it is too large.")
+    return dict(total)

@@ -1,0 +1,167 @@
+"""Settings and outcomes from DataFrames, Series and dictionaries, matched by name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_dkn._util import as_tensor, listing, unknown_name, warn
+from botorch_dkn.space.parameters import Categorical, Parameter, Real
+from botorch_dkn.space.space import Space
+
+Columns = dict[str, list[Any]]
+
+
+def named_columns(values: Any, what: str) -> Columns | None:
+    """The columns of anything that has names, and None for plain arrays."""
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Mapping | pd.Series):
+        values = pd.DataFrame(list(values))
+    if not isinstance(values, pd.DataFrame | pd.Series | Mapping):
+        return None
+    names = list(values.keys())
+    if not any(isinstance(name, str) for name in names):
+        return None
+    if len(set(names)) < len(names):
+        raise ValueError(f"{what} repeats a name in {listing(names, 30)}. Give each once.")
+    columns = {str(name): _cells(values[name]) for name in names}
+    rows = max(map(len, columns.values()))
+    if any(len(cells) not in (1, rows) for cells in columns.values()):
+        raise ValueError(f"The columns of {what} differ in length. Give each one value a row.")
+    return {name: cells * (rows // max(len(cells), 1)) for name, cells in columns.items()}
+
+
+def _cells(values: Any) -> list[Any]:
+    if isinstance(values, Tensor):
+        return values.flatten().tolist()
+    return [None if cell is pd.NA else cell for cell in np.asarray(values, dtype=object).ravel()]
+
+
+def column_of(p: Parameter, cells: Sequence[Any]) -> Tensor:
+    """One parameter's values as numbers. A category is given as itself, or else as its index."""
+    if not isinstance(p, Categorical):
+        return as_tensor(cells, f"The values of {p.name!r}")
+    places = {cell: p.index(cell) for cell in cells if not pd.isna(cell)}
+    if unknown := [cell for cell, place in places.items() if place is None]:
+        if not all(cell in range(len(p.choices)) for cell in places):
+            raise ValueError(
+                f"Parameter {p.name!r} has the unknown category {listing(unknown, 1)}. Use one of "
+                f"{listing(p.choices)}, or add it to the space."
+            )
+        places = {cell: cell for cell in places}
+    return as_tensor([places.get(cell) for cell in cells], p.name)
+
+
+def by_position(given: Sequence[str], wanted: Sequence[str], what: str) -> None:
+    """Says that columns whose names are all unknown are taken in the order in which they stand."""
+    note = f"{listing(given)} were taken for {listing(wanted)}, in that order. Use those names."
+    warn(f"The names in {what} are unknown:", [note])
+
+
+def as_settings(space: Space, X: Any, what: str) -> Tensor:
+    """Settings as a float64 tensor in the order of `space`. Further named columns are ignored."""
+    if (columns := named_columns(X, what)) is None:
+        return as_tensor(X, what)
+    if not columns.keys() & set(space.names) and len(columns) == len(space):
+        if not space.positional:
+            by_position(list(columns), space.names, what)
+        columns = dict(zip(space.names, columns.values(), strict=True))
+    rows = len(next(iter(columns.values())))
+    for p in space:
+        if p.name not in columns and p.lower == p.upper:
+            columns[p.name] = [p.choices[0] if isinstance(p, Categorical) else p.lower] * rows
+    if lacking := [name for name in space.names if name not in columns]:
+        raise ValueError(
+            f"{what} lacks {listing(lacking)}: it has {listing(columns, 30)}. Give each of "
+            f"{listing(space.names, 30)}."
+        )
+    return torch.stack([column_of(p, columns[p.name]) for p in space], dim=1)
+
+
+def setting_rows(space: Space, X: Any, what: str) -> Tensor:
+    """`as_settings` for one setting or several, checked and shaped `n x d`."""
+    X = as_settings(space, X, what)
+    X = X.view(1, -1) if X.dim() < 2 and X.numel() == len(space) else X
+    space.check(X, what)
+    if X.dim() > 2:
+        raise ValueError(f"{what} has shape {tuple(X.shape)}. Give n x d, without batches.")
+    return X
+
+
+def space_around(columns: Columns) -> Space:
+    """The least space that holds named settings: texts are categories, and numbers are real."""
+
+    def parameter(name: str, cells: list[Any]) -> Parameter:
+        given = [cell for cell in cells if not pd.isna(cell)]
+        if any(isinstance(cell, str) for cell in given):
+            return Categorical(name, sorted(set(given), key=str))
+        values = as_tensor(given, f"The values of {name!r}")
+        finite = values[values.isfinite()].tolist() or [0.0]
+        return Real(name, min(finite), max(finite))
+
+    return Space(parameter(name, cells) for name, cells in columns.items())
+
+
+def as_outcomes(
+    names: Sequence[str | None], values: Any, rows: int, what: str, needed: Sequence[str] = ()
+) -> Tensor:
+    """Outcomes or their variances as `rows x m`, NaN for one that named values leave out.
+
+    Args:
+        names: The `m` outcomes. A lone one may have no name.
+        values: An array in that order, or anything with names.
+        rows: The number of trials.
+        what: What messages call the values.
+        needed: The names that may not be left out.
+    """
+    columns = named_columns(values, what)
+    if columns is not None and isinstance(values, pd.Series) and not columns.keys() & set(names):
+        columns = None  # its index labels the trials
+    if columns is not None:
+        lone = len(names) == len(columns) == 1 and not columns.keys() & set(names)
+        if not (lone and (names[0] is None or isinstance(values, pd.DataFrame))):
+            values = _in_order(names, columns, what, needed, isinstance(values, Mapping))
+        else:
+            (values,) = columns.values()
+    table, shape = as_tensor(values, what), (rows, len(names))
+    flat = table.dim() < 2 and 1 in shape and table.numel() == rows * len(names)
+    if table.shape != shape and not flat:
+        each = "one number" if len(names) == 1 else f"the outcomes {listing(names, 20)}"
+        raise ValueError(
+            f"{what} has shape {tuple(table.shape)}, but X has {rows} rows. Give it as {rows} x "
+            f"{len(names)}: {each} for each row of X."
+            + " Several outcomes each need a name."
+            * (len(names) == 1 and table.dim() > 1)
+        )
+    return table.reshape(shape)
+
+
+def _in_order(
+    names: Sequence[str | None], columns: Columns, what: str, needed: Sequence[str], strict: bool
+) -> Tensor:
+    """A table may have further columns. In a dictionary, an unknown name is taken for a slip."""
+    unknown = [name for name in columns if name not in names]
+    if unknown and (len(unknown) == len(columns) or (strict and set(names) - columns.keys())):
+        raise unknown_name("outcome", unknown[0], [name for name in names if name])
+    if lacking := [name for name in needed if name not in columns]:
+        raise ValueError(f"{what} lacks {listing(lacking)}. Give it, as NaN if the trial failed.")
+    blank = [None] * len(next(iter(columns.values())))
+    return as_tensor([columns.get(name or "", blank) for name in names], what).T
+
+
+def bounds_by_name(space: Space, bounds: Any) -> Tensor:
+    """`2 x d` bounds from a pair for each of some names. The others keep those of `space`."""
+    box, columns = space.bounds, named_columns(bounds, "bounds")
+    if columns is None or (space.positional and not columns.keys() & set(space.names)):
+        return as_tensor(bounds, "bounds")
+    for name, pair in columns.items():
+        if name not in space.names:
+            raise unknown_name("parameter", name, space.names)
+        if len(pair) != 2:
+            raise ValueError(
+                f"bounds has {len(pair)} values for {name!r}. Give a lower and an upper."
+            )
+        box[:, space.names.index(name)] = as_tensor(pair, f"The bounds of {name!r}")
+    return box

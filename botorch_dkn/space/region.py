@@ -1,0 +1,202 @@
+"""The part of a space that the next trial may come from."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from scipy.optimize import Bounds, LinearConstraint, milp
+from torch import Tensor
+
+from botorch_dkn._util import listing, unknown_name
+from botorch_dkn.space.named import column_of, named_columns
+from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.space.space import Space
+
+ENUMERATED = 20_000  # a discrete region up to this size is searched whole
+PROJECTIONS = 60
+SLACK = 1e-10  # relative: what rounding may add to a sum that is meant to sit on its limit
+
+
+class Derived(NamedTuple):
+    """A column that is a linear function of the others."""
+
+    column: int
+    weights: Tensor
+    constant: float
+
+
+class Conditional(NamedTuple):
+    """A column that applies only while `parent` has one of `values`, and else rests at `idle`."""
+
+    column: int
+    parent: int
+    values: Tensor
+    idle: float
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A box within a space, cut by linear constraints `A @ x <= b`.
+
+    Attributes:
+        space: The parameters.
+        box: `2 x d` bounds. A held parameter has equal ones.
+        A: `c x d` weights.
+        b: `c` limits.
+        levels: The only values that some numeric columns may take.
+        conditionals: Parents come before their children.
+        derived: They are computed last.
+    """
+
+    space: Space
+    box: Tensor
+    A: Tensor
+    b: Tensor
+    levels: Mapping[int, Tensor] = field(default_factory=dict)
+    conditionals: tuple[Conditional, ...] = ()
+    derived: tuple[Derived, ...] = ()
+
+    @classmethod
+    def whole(cls, space: Space) -> "Region":
+        """All of `space`."""
+        return cls(space, space.bounds, space.bounds[:0], space.bounds[0, :0])
+
+    def holding(self, fixed: Any, bounded: bool = True) -> "Region":
+        """With some parameters held at values by name, which if `bounded` must be valid ones."""
+        if fixed is None or not len(fixed):
+            return self
+        columns, box = named_columns(fixed, "fixed"), self.box.clone()
+        if columns is None or any(len(cells) != 1 for cells in columns.values()):
+            raise ValueError("Give fixed as one value for each name, such as {'kd': 0.1}.")
+        for name, cells in columns.items():
+            if name not in self.space.names:
+                raise unknown_name("parameter", name, self.space.names)
+            i = self.space.names.index(name)
+            p, value = self.space[i], column_of(self.space[i], cells)[:, None]
+            if bounded and not torch.allclose(Space([p]).snap(value), value, rtol=1e-7, atol=0):
+                raise ValueError(
+                    f"{name!r} cannot be held at {listing(cells)}: it is declared as {p}. Give "
+                    "such a value, or declare it otherwise."
+                )
+            box[:, i] = Space([p]).snap(value)
+        return replace(self, box=box)
+
+    def around(self, x: Tensor, step: float) -> "Region":
+        """Within a share `step` of each range from the setting `x`. Categories may still change."""
+        reach = self.space.from_unit(self.space.to_unit(x) + x.new_tensor([[-step], [step]]))
+        free = torch.tensor([isinstance(p, Categorical) for p in self.space])
+        free[[rule.column for rule in self.derived]] = True
+        return replace(self, box=torch.where(free, self.box, reach.clamp(*self.box)))
+
+    @property
+    def continuous(self) -> Tensor:
+        """Marks the columns that can move by any small amount."""
+        marked = (self.space.spacings == 0) & (self.box[0] < self.box[1])
+        marked[[*self.levels, *(rule.column for rule in self.derived)]] = False
+        return marked
+
+    def complete(self, X: Tensor) -> Tensor:
+        """Fills in the conditional and the derived columns. Gradients pass through."""
+        if not self.conditionals and not self.derived:
+            return X
+        columns, active = list(X.unbind(-1)), dict[int, Tensor]()
+        for rule in self.conditionals:
+            applies = torch.isin(columns[rule.parent].detach(), rule.values)
+            active[rule.column] = applies & active.get(rule.parent, applies)
+            columns[rule.column] = columns[rule.column].where(active[rule.column], rule.idle)
+        for column, weights, constant in self.derived:
+            columns[column] = torch.stack(columns, dim=-1) @ weights + constant
+        return torch.stack(columns, dim=-1)
+
+    def contains(self, X: Tensor, bounded: bool = True) -> Tensor:
+        """Marks the rows that meet the constraints and lie in the box.
+
+        Without `bounded`, the box counts only where it is narrower than the space.
+        """
+        lower, upper = self.box
+        margin = 2e-7 * torch.maximum(lower.abs(), upper.abs()).minimum(X.abs() + upper - lower)
+        outside = torch.stack([lower - margin > X, upper + margin < X])
+        outside[..., [rule.column for rule in self.conditionals]] = False
+        if not bounded:
+            outside &= ((self.box != self.space.bounds) | (lower == upper)).unsqueeze(1)
+        slack = SLACK * (X.abs() @ self.A.abs().T)
+        return ~outside.any(0).any(-1) & (self.b + slack >= X @ self.A.T).all(-1)
+
+    def nearest(self, X: Tensor) -> Tensor:
+        """Valid settings near the rows of `X`. A row for which none is found is dropped."""
+        X = X.clamp(*self.box)
+        if len(self.b):
+            X = self._project(
+                self._snap(self._project(X, self.box[0] < self.box[1])), self.continuous
+            )
+        X = self.complete(self._snap(X))
+        return X[self.contains(X)]
+
+    def sample(self, n: int, seed: int) -> Tensor:
+        """Up to `n` settings, spread over the region."""
+        (low, high), bounds = self.space.to_unit(self.box), self.space.bounds
+        X = self.space.sample(n * (8 if len(self.b) else 1), seed)
+        scaled = self.space.from_unit(low + (high - low) * self.space.to_unit(X))
+        X = torch.where((self.box == bounds).all(0), X, scaled)
+        X = X[(~self.contains(self.complete(X))).argsort(stable=True)[:n]]
+        return found if len(found := self.nearest(X)) else self.any_setting()
+
+    def everything(self) -> Tensor | None:
+        """Every setting of a small discrete region, or None for any other region."""
+        axes, derived = [], [rule.column for rule in self.derived]
+        for i, (lower, upper, step) in enumerate(zip(*self.box, self.space.spacings, strict=True)):
+            if lower == upper or i in derived:
+                axes.append(lower[None])
+            elif i in self.levels:
+                axes.append(self.levels[i])
+            elif step and (upper - lower) / step < ENUMERATED:
+                axes.append(lower + step * torch.arange(math.ceil((upper - lower) / step) + 1))
+            else:
+                return None
+        if math.prod(map(len, axes)) > ENUMERATED:
+            return None
+        X = self.complete(self._snap(torch.cartesian_prod(*axes).view(-1, len(axes))))
+        return found.unique(dim=0) if len(found := X[self.contains(X)]) else self.any_setting()
+
+    def any_setting(self) -> Tensor:
+        """One `1 x d` setting of the region, found by an integer program, or an error."""
+        origin, steps = self.space.bounds[0], self.space.spacings
+        unit = steps.where(steps > 0, 1.0)
+        rows = LinearConstraint(self.A * unit, ub=self.b - self.A @ origin)
+        bounds = Bounds(*((self.box - origin) / unit).numpy())
+        found = milp(0 * origin, integrality=steps > 0, bounds=bounds, constraints=rows).x
+        if found is None or not len(X := self.nearest(origin + unit * torch.tensor(found)[None])):
+            raise ValueError(
+                "No setting meets the parameter constraints, within the bounds, the fixed values "
+                "and max_step. Loosen one of them."
+            )
+        return X
+
+    def _snap(self, X: Tensor) -> Tensor:
+        X = self.space.snap(X.clamp(*self.box))
+        steps = self.space.spacings  # rounding may have left the box by less than a step
+        inward = (self.box[0] - 1e-9 * steps > X).double() - (
+            self.box[1] + 1e-9 * steps < X
+        ).double()
+        X = self.space.snap(X + steps * inward)
+        for i, levels in self.levels.items():
+            inside = levels[(levels >= self.box[0, i]) & (levels <= self.box[1, i])]
+            levels = inside if len(inside) else levels
+            X[:, i] = levels[(X[:, i, None] - levels).abs().argmin(-1)]
+        return X
+
+    def _project(self, X: Tensor, movable: Tensor) -> Tensor:
+        """Alternating projections, on which a column moves in proportion to its range."""
+        reach = ((self.box[1] - self.box[0]) * movable) ** 2
+        for _ in range(PROJECTIONS):
+            excess, worst = (X @ self.A.T - self.b).max(-1)
+            if not (excess > 0).any():
+                break
+            weights = self.A[worst]
+            blocked = torch.where(weights > 0, self.box[0] >= X, self.box[1] <= X)
+            direction = weights * reach * ~blocked
+            length = excess.clamp_min(0) / (direction * weights).sum(-1).clamp_min(1e-300)
+            X = (X - direction * (length * (1 + SLACK)).clamp_max(1e100)[:, None]).clamp(*self.box)
+        return X

@@ -1,0 +1,190 @@
+"""The rows of some tables that are trials. Histories and a new system's trials are read by this."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from botorch_dkn._util import count, listing
+from botorch_dkn.history.context import Context
+from botorch_dkn.tables import exports
+from botorch_dkn.tables.columns import Column, join
+from botorch_dkn.tables.files import Table
+from botorch_dkn.tables.header import require
+from botorch_dkn.tables.numbers import BLANK
+
+_SUMMARY = re.compile(
+    r"(.* )?(grand |sub-?)?totals?|(sum|summe|gesamt|average|avg|mean|median|mittelwert|moyenne|min"
+    r"|max|minimum|maximum|best|std|st\.? ?dev|count|overall|summary)( of .*| \(.*\))?[.:]?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Records:
+    """Columns of equal length.
+
+    Attributes:
+        tasks: The name of each row's task.
+        places: `n x 2`: each row's table, and its number in that file.
+        labels: What messages call the tables.
+        notes: What was assumed so far. Readers add to it.
+    """
+
+    columns: dict[str, Column]
+    tasks: np.ndarray
+    places: np.ndarray
+    labels: list[str]
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls, tables: list[Table], task: str | None, decimal: str | None, notes: list[str]
+    ) -> "Records":
+        """Joins the tables, and drops their rows of units, totals and footnotes."""
+        columns, labels = join(tables, decimal, notes), [table.label for table in tables]
+        places = np.array([(i, row) for i, t in enumerate(tables) for row in t.cells.index], int)
+        where = labels[0] if len(tables) == 1 else "The set of tables"
+        names = _task_names(
+            tables, None if task is None else columns[require(task, columns, where)]
+        )
+        records = cls(columns, names, places.reshape(-1, 2), labels, notes)
+        return records.without(~records._is_trial(), "Not a trial of any task")
+
+    @property
+    def where(self) -> str:
+        """What messages call all the tables."""
+        return self.labels[0] if len(self.labels) == 1 else "The set of tables"
+
+    def column(self, name: str) -> Column:
+        """The column of that name, or an error that lists them."""
+        return self.columns[require(name, self.columns, self.where)]
+
+    def place(self, row: int) -> str:
+        """One row, as its file numbers it."""
+        return f"row {self.places[row, 1]} of {self.labels[self.places[row, 0]]}"
+
+    def named(self, marked: np.ndarray) -> str:
+        """The first few marked rows, likewise."""
+        rows, one = np.flatnonzero(marked), len(self.labels) == 1
+        shown = ", ".join(f"row {self.places[i, 1]}" if one else self.place(i) for i in rows[:3])
+        return shown + (f" and {len(rows) - 3:,} more" if len(rows) > 3 else "")
+
+    def without(self, marked: np.ndarray, why: str | None = None) -> "Records":
+        """The other rows, with a note if there is a reason to give."""
+        if not marked.any():
+            return self
+        if why is not None:
+            self.notes.append(f"{why}, so left out: {self.named(marked)}.")
+        columns = {name: column.rows(~marked) for name, column in self.columns.items()}
+        return replace(
+            self, columns=columns, tasks=self.tasks[~marked], places=self.places[~marked]
+        )
+
+    def states(self, settings: Sequence[str]) -> tuple[str | None, np.ndarray]:
+        """The column that says whether each trial is complete, if any, and what it says."""
+        for name, column in self.columns.items():
+            if name not in settings and not column.is_numeric:
+                if (found := exports.states(name, column.text)) is not None:
+                    return name, found
+        return None, np.full(len(self.tasks), "", dtype=object)
+
+    def outcomes(
+        self, columns: Sequence[Column], states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`n x m` values, and a mark on the trials that failed, by their state or by a word."""
+        Y = np.column_stack([column.numbers.values for column in columns])
+        failed, first = states == exports.FAILED, columns[0]
+        for column in columns:
+            self.notes.extend(column.guesses())
+            if (foreign := column.numbers.unreadable & ~column.written.unreadable).any():
+                row = int(foreign.argmax())
+                raise ValueError(
+                    f"In {self.place(row)}, {column.name!r} is {column.text[row]!r:.40}, but its "
+                    f"other values are in {column.unit!r}. Write them all in one unit."
+                )
+            if (worded := column.numbers.unreadable & ~column.is_none & ~failed).any():
+                taken = "a failed trial" if column is first else "blank"
+                self.notes.append(
+                    f"Text in place of {column.name!r}, so read as {taken}: "
+                    f"{listing(column.text[worded].unique(), 3)} in {self.named(worded)}."
+                )
+                failed = failed | (worded & (column is first))
+        if (overruled := (states == exports.FAILED) & np.isfinite(Y[:, 0])).any():
+            self.notes.append(
+                f"Marked as failed, so the outcome is not used: {self.named(overruled)}."
+            )
+        Y[states == exports.FAILED] = np.nan
+        return Y, failed
+
+    def unanswered(self, column: Column) -> np.ndarray:
+        """Marks the cells that are blank, in any spelling."""
+        return np.array([bool(BLANK.fullmatch(text)) for text in column.text], dtype=bool)
+
+    def contexts(self, columns: dict[str, Column], ids: np.ndarray) -> dict[int, Context]:
+        """The facts of each task that `ids` numbers. One that varies is noted."""
+        found: dict[int, Context] = {i: {} for i in np.unique(ids).tolist()}
+        for name, column in columns.items():
+            self.notes.extend(column.guesses() if column.is_numeric else ())
+            values = pd.Series(
+                column.numbers.values if column.is_numeric else column.labels
+            ).dropna()
+            groups = values.groupby(ids[values.index])
+            usual = groups.median() if column.is_numeric else groups.agg(lambda v: v.mode()[0])
+            for i, value in usual.items():
+                found[i][name] = value
+            if len(varying := groups.nunique().loc[lambda n: n > 1]):
+                example = self.tasks[ids == varying.index[0]][0]
+                self.notes.append(
+                    f"The context column {column.name!r} varies within {count(len(varying), 'task')}, "
+                    f"such as {example!r:.60}. Took its typical value; if it is tuned, make it a parameter."
+                )
+        return found
+
+    def _is_trial(self) -> np.ndarray:
+        numeric = [column.numbers.values for column in self.columns.values() if column.is_numeric]
+        keep = ~np.isnan(numeric).all(0) if len(numeric) > 1 else np.ones(len(self.tasks), bool)
+        lone = {name for name, rows in Counter(self.tasks).items() if rows == 1}
+        labelled = {"", *(name for name in lone if _SUMMARY.fullmatch(name))}
+        keep &= ~pd.Series(self.tasks).isin(labelled).to_numpy() | (len(lone) == len(keep) == 1)
+        blocks = pd.factorize(self.tasks)[0] * len(self.labels) + self.places[:, 0]
+        for column in self.columns.values():
+            keep &= ~_summaries(column, blocks)
+        return keep
+
+
+def _summaries(column: Column, blocks: np.ndarray) -> np.ndarray:
+    """Marks cells such as 'Total' that label a row, and are not a choice as `mean` may be."""
+    marked = column.written.unreadable.copy()
+    if not marked.any():
+        return marked
+    words = {text for text in column.text[marked].unique() if _SUMMARY.fullmatch(text[:80])}
+    marked &= column.text.isin(words).to_numpy()
+    if not marked.any() or pd.DataFrame({"b": blocks, "t": column.text})[marked].duplicated().any():
+        return marked & False
+    # Among labels that repeat, such a word is one more of them, unless it always comes last.
+    others = pd.DataFrame({"b": blocks, "t": column.text})[~marked & (column.text != "").to_numpy()]
+    last = pd.Series(marked[::-1]).groupby(blocks[::-1]).cummin().to_numpy()[::-1]
+    counter = not others.duplicated().any() and (len(others) > 3 * len(set(blocks)) or others.empty)
+    trailing = last[marked].all() and len(others) > 2 * marked.sum()
+    return marked & (counter or trailing)
+
+
+def _task_names(tables: list[Table], column: Column | None) -> np.ndarray:
+    stems = Counter(table.stem for table in tables)
+    fallback = [table.stem if stems[table.stem] == 1 else table.label for table in tables]
+    sizes = [len(table.cells) for table in tables]
+    if column is None:
+        return np.repeat(np.array(fallback, dtype=object), sizes)
+    parts = []
+    for part, name in zip(
+        np.split(column.text.to_numpy(), np.cumsum(sizes)), fallback, strict=False
+    ):
+        given = part[part != ""]
+        if len(given) == len(set(given)) < len(part):  # merged cells name only a block's first row
+            part = pd.Series(part).where(part != "").ffill().fillna("" if len(given) else name)
+        parts.append(np.asarray(part, dtype=object))
+    return np.concatenate(parts)

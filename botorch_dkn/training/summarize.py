@@ -1,0 +1,99 @@
+"""Compresses the sources' posteriors into the prior, after the networks are trained."""
+
+import torch
+from scipy.cluster.hierarchy import fcluster, ward
+from torch import Tensor
+
+from botorch_dkn.prior.kernel import whiten
+from botorch_dkn.prior.network import Network
+from botorch_dkn.prior.summary import SourceSummary
+from botorch_dkn.training.batches import Batch, Dataset
+from botorch_dkn.training.likelihood import fit
+
+CURVES, ANCHORS, PROBES, ROWS = 64, 128, 1024, 256  # bound the prior's size, and the time
+MOST_TASKS, CHUNK = 4096, 512  # the chunk is in rows
+
+
+@torch.no_grad()
+def summarize(
+    network: Network, data: Dataset, tasks: Tensor, probes: int = PROBES
+) -> tuple[SourceSummary, float, float]:
+    """The curves of `tasks`, and the center and scale of all their outcomes."""
+    noise = network.noise.mean() + data.noise.median()
+    if not network.recipe.adaptive:
+        none, zero = data.y[:0], data.y.new_zeros(())
+        summary = SourceSummary(data.U[:0], none.view(0, 0), none, none, none, none, zero, noise)
+        return summary, float(data.centers[0]), float(data.scales[0])
+
+    tasks = tasks[torch.randperm(len(tasks), generator=data.rng)[:MOST_TASKS]]
+    many = 2 if len(tasks) > CURVES else 1
+    rows = min(ROWS // many, int(data.sizes[tasks].max()))
+    batches = [data.rows(part[None], rows) for part in tasks.split(max(CHUNK // rows, 1))]
+    U = torch.cat([batch.U[batch.mask > 0] for batch in batches])
+    U = U[torch.randperm(len(U), generator=data.rng)[: probes // many]]
+    F, stretches = (
+        torch.cat(part, -1)
+        for part in zip(*(_curves(network, data, b, U) for b in batches), strict=True)
+    )
+    F, scales = data.centers[tasks] + data.scales[tasks] * F, data.scales[tasks] * stretches
+    scale, shares = scales.log().median().exp(), data.sizes[tasks].clamp_max(16).double()
+    if many > 1:
+        F, scales, shares = _grouped(F, scales, shares, scale)
+
+    mean, merged = network.merged(U)
+    deviations = (F - F.mean(0)) / scales - (mean - mean.mean())
+    chosen, expansion, constants = _expand(merged.covariance(merged), deviations)
+    offsets, shares = F.mean(0) + scales * constants, shares / shares.sum()
+    center, spans = shares @ offsets, (F.amax(0) - F.amin(0)).maximum(0.1 * scales)
+    standardised = ((offsets - center) / scale, scales / scale, spans / scale)
+    summary = SourceSummary(U[chosen], expansion, *standardised, shares, mean.mean(), noise)
+    return summary, float(center), float(scale)
+
+
+def _curves(network: Network, data: Dataset, batch: Batch, U: Tensor) -> tuple[Tensor, Tensor]:
+    """The `probes x tasks` posterior means in each task's units, and the tasks' relative scales."""
+    members = network.recipe.members
+    result = fit(network, Batch(*(t.expand(members, *t.shape[1:]) for t in batch)), data.scale_rows)
+    means, at_probes = network(U.expand(members, -1, -1))
+    cross = at_probes.unflatten((1, len(U))).covariance(result.embedding)
+    cross = cross + network.weights["offset"].exp().unsqueeze(-1)
+    correction = (cross @ result.alpha.unsqueeze(-1)).squeeze(-1)
+    curves = (means.mT + correction) / result.stretch.unsqueeze(-1)
+    return curves.mean(0).T, result.stretch.reciprocal().mean(0)
+
+
+def _grouped(
+    F: Tensor, scales: Tensor, shares: Tensor, usual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Averages curves that are alike, by Ward's clustering of their shapes, levels and scales."""
+    shapes = (F - F.mean(0)) / scales
+    extras = 0.3 * torch.stack([((F.mean(0) - F.mean(0).median()) / usual).asinh(), scales.log()])
+    points = torch.cat([shapes / len(F) ** 0.5, extras]).T
+    labels = fcluster(ward(torch.pdist(points).numpy()), CURVES, "maxclust")
+    member = torch.nn.functional.one_hot(torch.tensor(labels).unique(return_inverse=True)[1])
+    weights = member * shares[:, None]
+    total = weights.sum(0)
+    return F @ weights / total, scales @ weights / total, total
+
+
+def _expand(K: Tensor, values: Tensor) -> tuple[list[int], Tensor, Tensor]:
+    """Fits each column of `values` as a constant plus `K[:, chosen] @ expansion`.
+
+    Points are chosen by pivoted Cholesky: always the one that the others explain least.
+    """
+    unexplained = K.diagonal().clone()
+    factor, chosen = K.new_zeros(ANCHORS, len(K)), list[int]()
+    for j in range(min(ANCHORS, len(K))):
+        i = int(unexplained.argmax())
+        if chosen and unexplained[i] < 1e-10 * K.diagonal().mean():
+            break
+        factor[j] = (K[i] - factor[:j, i] @ factor[:j]) / unexplained[i].sqrt()
+        unexplained -= factor[j] ** 2
+        chosen.append(i)
+    factor = factor[: len(chosen)]
+    design = torch.cat([factor, torch.ones_like(K[:1])])
+    # The ridge is the kernel's own prior, with the noise of a near-exact measurement.
+    gram = design @ design.T + 1e-10 * torch.eye(len(design), dtype=K.dtype)
+    solution = torch.linalg.solve(gram, design @ values)
+    inverse = whiten(factor[:, chosen].T.tril(), torch.eye(len(chosen), dtype=K.dtype))
+    return chosen, inverse.T @ solution[:-1], solution[-1]
