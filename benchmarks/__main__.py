@@ -11,12 +11,12 @@ from pathlib import Path
 import torch
 from joblib import Parallel, delayed
 
-from benchmarks import ax_regret, ax_timing, families, paper, peers, regret, speed
+from benchmarks import ax_regret, ax_timing, families, field, paper, peers, regret, speed
 from benchmarks.summary import summarise
 from botorch_dkn import read_tasks
 from botorch_dkn._util import seeded, write_atomically
 
-PARTS = ("regret", "coverage", "ax", "paper", "speed")
+PARTS = ("regret", "coverage", "limits", "context", "ax", "paper", "speed")
 Jobs = dict[tuple, Callable[[], dict]]
 
 
@@ -33,6 +33,7 @@ def _arguments() -> argparse.Namespace:
         metavar=("PATH", "TASK", "OUTCOME", "min|max"),
         help="a long-format table to add as a family; may be repeated",
     )
+    parser.add_argument("--systems", nargs="+", choices=field.SYSTEMS, default=list(field.SYSTEMS))
     parser.add_argument("--seeds", type=int, default=3, help="draws of each family")
     parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
@@ -58,6 +59,9 @@ def _jobs(args: argparse.Namespace) -> Jobs:
                 jobs["regret", name, method, seed] = job
             if name not in families.USELESS | families.HARD:
                 jobs["coverage", name, seed] = partial(regret.coverage, family, seed, quick)
+        for system in args.systems[: 1 if quick else None]:
+            for part, job in (("limits", field.limits), ("context", field.context)):
+                jobs[part, system, seed] = partial(job, system, seed, quick)
         for case in ax_regret.CASES[:1] if quick else ax_regret.CASES:
             for method in ax_regret.METHODS:
                 jobs["ax", case, method, seed] = partial(
@@ -66,7 +70,10 @@ def _jobs(args: argparse.Namespace) -> Jobs:
     for seed in range(1 if quick else 5):
         jobs |= {("paper", m, seed): partial(paper.study, m, seed, quick) for m in paper.METHODS}
     timed = {"training": speed.training, "suggestion": speed.suggestion, "scale": speed.scale}
-    for name, work in (timed | {"Ax": ax_timing.timing}).items():
+    for name, work in (
+        timed
+        | {"Ax": ax_timing.timing, "two outcomes": ax_timing.limited, "context": speed.context}
+    ).items():
         jobs["speed", name] = partial(work, quick)
     return {key: job for key, job in jobs.items() if key[0] in args.parts}
 

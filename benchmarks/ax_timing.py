@@ -19,6 +19,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from benchmarks.speed import CUBE, loops, seconds
 from botorch_dkn import SourceTask, meta_train
 from botorch_dkn.ax import dkn_generation_strategy
+from botorch_dkn.systems import PIDLoop, source_tasks
 
 NAMES, ATTACHED = ("x0", "x1", "x2"), 8
 
@@ -77,3 +78,32 @@ def timing(quick: bool) -> dict:
         return result | {"Ax's transfer learning, stopped unfinished": cap}
     finally:
         process.kill()
+
+
+def limited(quick: bool) -> dict:
+    """Likewise for the least cost under a limit on the overshoot, with a risk for the prior."""
+    logging.disable(logging.INFO)
+    tasks = source_tasks(PIDLoop, 3 if quick else 20, outcome=PIDLoop.outcomes)
+    prior, space = meta_train(tasks, **({"steps": 20} if quick else {})), PIDLoop.space
+    times: dict[str, list[float]] = {"DKN": [], "Ax's default": []}
+    for seed in range(1 if quick else 5):
+        X = space.sample(ATTACHED, seed)
+        Y = PIDLoop.sample(seed).measure(X).tolist()
+        for name, found in times.items():
+            client = Client(random_seed=0)
+            client.configure_experiment(
+                [
+                    RangeParameterConfig(p.name, (p.lower, p.upper), "float", None, "log")
+                    for p in space
+                ]
+            )
+            client.configure_optimization("-cost", ["overshoot <= 5"])
+            for setting, (cost, overshoot) in zip(space.to_dicts(X), Y, strict=True):
+                outcomes = {"cost": cost, "overshoot": overshoot}
+                client.complete_trial(client.attach_trial(setting), outcomes)
+            if name == "DKN":
+                client.set_generation_strategy(dkn_generation_strategy(prior, risk=0.05))
+            else:
+                client.configure_generation_strategy(initialize_with_center=False)
+            found.append(seconds(partial(client.get_next_trials, 1)))
+    return {name: statistics.median(found) for name, found in times.items()}

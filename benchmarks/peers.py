@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from botorch.acquisition import LogExpectedImprovement
@@ -10,14 +11,13 @@ from botorch.models import MultiTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from benchmarks.families import Draw
+from benchmarks.families import Draw, Target
 from botorch_dkn import DKNOptimizer, DKNPrior, meta_train
-from botorch_dkn.decision.mixture import log_improvement
+from botorch_dkn.diagnostics.replay import Picker, picker
 from botorch_dkn.model.baseline import standard_gp
+from botorch_dkn.model.forecasts import log_improvement
 
-# Given a pool, the rows tried and their readings, the next row.
-Picker = Callable[[Tensor, list[int], Tensor], int]
-Method = Callable[[Draw, int], Callable[[int], Picker]]
+Method = Callable[[Draw, int], Callable[[Target, int], Picker]]  # a history, and then a run
 
 WARM_START, RANKING_SAMPLES = 3, 128
 MULTITASK_ROWS, MULTITASK_SECONDS = 100, 30
@@ -33,31 +33,24 @@ def _standardised(y: Tensor) -> Tensor:
     return (y - y.mean()) / y.std().clamp_min(1e-12)
 
 
-def _ask_and_tell(prior: DKNPrior | None, draw: Draw, seed: int) -> Picker:
-    optimizer = DKNOptimizer(prior, space=draw.space, seed=seed)
-
-    def pick(pool: Tensor, tried: list[int], y: Tensor) -> int:
-        if tried:
-            optimizer.tell(pool[tried[-1]], y[-1])
-        return _best_untried((pool == optimizer.ask(candidates=pool)).all(-1).double(), tried)
-
-    return pick
+def _ask_and_tell(prior: DKNPrior | None, draw: Draw, target: Target, seed: int) -> Picker:
+    return picker(DKNOptimizer(prior, space=draw.space, seed=seed), target.X, target.reading)
 
 
-def dkn(draw: Draw, seed: int) -> Callable[[int], Picker]:
+def dkn(draw: Draw, seed: int) -> Callable[[Target, int], Picker]:
     """This package's defaults."""
     prior = meta_train(draw.sources, space=draw.space, seed=seed)
-    return lambda run: _ask_and_tell(prior, draw, run)
+    return partial(_ask_and_tell, prior, draw)
 
 
-def single_task_gp(draw: Draw, seed: int) -> Callable[[int], Picker]:
+def single_task_gp(draw: Draw, seed: int) -> Callable[[Target, int], Picker]:
     """BoTorch's defaults with LogEI, after three random trials."""
-    return lambda run: _ask_and_tell(None, draw, run)
+    return partial(_ask_and_tell, None, draw)
 
 
-def random_search(draw: Draw, seed: int) -> Callable[[int], Picker]:
+def random_search(draw: Draw, seed: int) -> Callable[[Target, int], Picker]:
     """Any untried row."""
-    return lambda run: lambda pool, tried, y: _best_untried(torch.rand(len(pool)), tried)
+    return lambda target, run: lambda tried: _best_untried(torch.rand(len(target.X)), tried)
 
 
 def _fitted(draw: Draw, X: Tensor, y: Tensor) -> torch.nn.Module:
@@ -70,7 +63,7 @@ def _marginals(model: torch.nn.Module, pool: Tensor) -> Tensor:
     return torch.cat([posterior.mean, posterior.variance], dim=1).T
 
 
-def rgpe(draw: Draw, seed: int) -> Callable[[int], Picker]:
+def rgpe(draw: Draw, seed: int) -> Callable[[Target, int], Picker]:
     """The ranking-weighted GP ensemble of Feurer, Letham and Bakshy (2018).
 
     Each source has a GP. A model's weight is the chance that it misranks the fewest pairs of the
@@ -78,10 +71,11 @@ def rgpe(draw: Draw, seed: int) -> Callable[[int], Picker]:
     """
     bases = [_fitted(draw, task.X, _standardised(task.Y[:, 0])) for task in draw.sources]
 
-    def start(run: int) -> Picker:
+    def start(target: Target, run: int) -> Picker:
         cache: list[Tensor] = []
 
-        def pick(pool: Tensor, tried: list[int], readings: Tensor) -> int:
+        def pick(tried: list[int]) -> int:
+            pool, readings = target.X, target.reading[tried]
             cache.extend(() if cache else (_marginals(base, pool) for base in bases))
             if len(tried) < WARM_START:
                 return _best_untried(torch.stack(cache)[:, 0].mean(0), tried)
@@ -116,13 +110,14 @@ def _ranking_weights(bases: list, own: torch.nn.Module, X: Tensor, y: Tensor) ->
     return winners.bincount(minlength=len(losses)).double() / RANKING_SAMPLES
 
 
-def multi_task_gp(draw: Draw, seed: int) -> Callable[[int], Picker]:
+def multi_task_gp(draw: Draw, seed: int) -> Callable[[Target, int], Picker]:
     """BoTorch's `MultiTaskGP`, refitted each trial. It gives up on a long history or a slow fit."""
     if sum(map(len, draw.sources)) > MULTITASK_ROWS:
         raise TimeoutError(f"more than {MULTITASK_ROWS} rows of history")
     logs = [(task.X, task.Y[:, 0]) for task in draw.sources]
 
-    def pick(pool: Tensor, tried: list[int], y: Tensor) -> int:
+    def pick(target: Target, tried: list[int]) -> int:
+        pool, y = target.X, target.reading[tried]
         began, data = time.monotonic(), [*logs, (pool[tried], y)] if tried else logs
         U = [
             torch.nn.functional.pad(draw.space.encode(X), (0, 1), value=i)
@@ -143,7 +138,7 @@ def multi_task_gp(draw: Draw, seed: int) -> Callable[[int], Picker]:
             gain = LogExpectedImprovement(model, y.max())(draw.space.encode(pool).unsqueeze(1))
         return _best_untried(gain, tried)
 
-    return lambda run: pick
+    return lambda target, run: partial(pick, target)
 
 
 METHODS: dict[str, Method] = {

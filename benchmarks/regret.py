@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from benchmarks.families import Draw, Family, Target
-from benchmarks.peers import METHODS, Picker
-from botorch_dkn import DKNModel, meta_train
-from botorch_dkn._util import Z90
-from botorch_dkn.model.posterior import marginals
+from benchmarks.peers import METHODS
+from botorch_dkn import DKNOptimizer, meta_train
+from botorch_dkn.diagnostics.replay import replay
 
 OBSERVATIONS = (0, 3, 10)
 
@@ -26,21 +25,14 @@ def gaps(target: Target, y: Tensor) -> Tensor:
     return ((best - y) / (best - worst)).nan_to_num(1.0)
 
 
-def curve(pick: Picker, target: Target, trials: int) -> list[float]:
-    """After each trial, the least gap so far."""
-    regrets, tried = gaps(target, target.y), list[int]()
-    while len(tried) < trials and not (regrets[tried] == 0).any():
-        tried.append(pick(target.X, tried, target.reading[tried]))
-    return regrets[tried].cummin(0).values.tolist() + [0.0] * (trials - len(tried))
-
-
 def regret(family: Family, method: str, seed: int, quick: bool) -> dict:
     """One method's curves on each target of one draw."""
     draw, trials = _draw(family, seed, quick), 4 if quick else 20
     try:
         start = METHODS[method](draw, seed)
         pairs = enumerate(draw.targets, 100 * seed)
-        return {"curves": [curve(start(run), target, trials) for run, target in pairs]}
+        runs = [replay(start(t, run), gaps(t, t.y), trials) for run, t in pairs]
+        return {"curves": [curve.tolist() for curve, _ in runs]}
     except TimeoutError as reason:
         return {"gave up": str(reason)}
 
@@ -54,8 +46,8 @@ def coverage(family: Family, seed: int, quick: bool) -> dict:
         for target in draw.targets * 3:
             rows = rng.permutation(target.reading.isfinite().nonzero()[:, 0])
             seen, rest = rows[:n], rows[n:][:200]
-            model = DKNModel(target.X[seen], target.reading[seen, None], prior=prior)
-            mean, deviation = marginals(model, target.X[rest])
-            inside = (mean - target.reading[rest]).abs() < Z90 * deviation
+            (optimizer := DKNOptimizer(prior)).tell(target.X[seen], target.reading[seen])
+            _, lower, upper, _ = torch.tensor(optimizer.predict(target.X[rest]).to_numpy()).T
+            inside = (lower < target.reading[rest]) & (target.reading[rest] < upper)
             shares.setdefault(str(n), []).append(float(inside.double().mean()))
     return shares

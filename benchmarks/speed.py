@@ -96,7 +96,8 @@ def suggestion(quick: bool) -> dict:
     priors: dict[str, DKNPrior | None] = {"SingleTaskGP": None}
     tasks = loops(11 if quick else 1020, 50)
     for sources in (10,) if quick else (10, 100, 1000):
-        priors[f"{sources} sources"] = meta_train(tasks[:sources], bounds=CUBE)
+        short = {"steps": 20} if quick else {}
+        priors[f"{sources} sources"] = meta_train(tasks[:sources], bounds=CUBE, **short)
     times = [
         [
             seconds(partial(_suggest, prior, target.X[:15], target.Y[:15]))
@@ -105,6 +106,22 @@ def suggestion(quick: bool) -> dict:
         for target in tasks[sources:]
     ]
     return dict(zip(priors, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+def context(quick: bool) -> dict:
+    """Training and a suggestion after eight trials, without facts and with them."""
+    found, (plant, X) = {}, (PIDLoop(), PIDLoop.space.sample(8, 0))
+    for name, facts in (("without", None), ("with", plant.context)):
+        tasks = source_tasks(PIDLoop, 3 if quick else 20, context=facts is not None)
+        began = time.perf_counter()
+        prior = meta_train(tasks, **({"steps": 20} if quick else {}))
+        found[f"training {name} facts"], times = time.perf_counter() - began, []
+        for seed in range(1 if quick else 9):
+            optimizer = DKNOptimizer(prior, context=facts, seed=seed, fallback=False)
+            optimizer.tell(X, plant(X))
+            times.append(seconds(optimizer.ask))
+        found[f"suggestion {name} facts"] = statistics.median(times)
+    return found
 
 
 def _footprint(n_tasks: int, rows: int, candidates: int) -> dict:

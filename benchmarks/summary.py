@@ -82,6 +82,15 @@ def _coverage(results: Results) -> list[str]:
     return [_table("Coverage of 90% intervals", header, rows)] if rows else []
 
 
+def _field(results: Results, part: str, title: str, figures: list[str]) -> list[str]:
+    runs = defaultdict(list)
+    for key, result in results.items():
+        for method, found in result.items() if key[0] == part else ():
+            runs[key[1], method] += found
+    rows = [[*key, *(f"{v:.4f}" for v in np.mean(found, axis=0))] for key, found in runs.items()]
+    return [_table(title, ["system", "method", *figures], rows)] if rows else []
+
+
 def _paper(results: Results, folder: Path) -> list[str]:
     curves, errors = (_pooled(results, "paper", field) for field in ("curves", "fit errors"))
     if not curves:
@@ -115,4 +124,6 @@ def summarise(results: Results, folder: Path) -> str:
     """Writes the pictures into `folder`, and returns the tables."""
     _draw_families(results, folder)
     regrets = [*_regret(results, "regret", "on pools"), *_regret(results, "ax", "in Ax")]
+    regrets += _field(results, "limits", "Under a limit", ["regret", "share over the limit"])
+    regrets += _field(results, "context", "With facts", ["regret"])
     return "\n".join([*regrets, *_coverage(results), *_paper(results, folder), *_speed(results)])

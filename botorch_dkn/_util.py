@@ -39,10 +39,16 @@ def warn(heading: str, notes: list[str]) -> None:
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hides BoTorch's notes on jitter and line searches, for work that the user did not set up."""
-    with warnings.catch_warnings():
-        for category in (BotorchWarning, NumericalWarning, RuntimeWarning):
+    hidden = (BotorchWarning, NumericalWarning, RuntimeWarning)
+    with warnings.catch_warnings(
+        record=True
+    ) as caught:  # a filter would not do: BoTorch sets its own
+        for category in hidden:
             warnings.simplefilter("ignore", category)
         yield
+    for each in caught:
+        if not issubclass(each.category, hidden):
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def as_tensor(values: Any, what: str) -> Tensor:

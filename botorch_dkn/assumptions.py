@@ -76,17 +76,20 @@ REFIT_SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}  # of log
 
 # Choosing a trial.
 GREED = 0.5  # shrinks deviations: plain expected improvement explores for a long run
-LEAD = 0.85  # just under the trust at the start, so the prior leads until outcomes count against it
+LEAD = 0.75  # trust starts at 0.9, and one unlucky trial on a related target rarely costs more
+GRACE = 3  # trials within which a related target nearly always matches the worst source's best
 PATIENCE, TURNS = 6, 3  # after so many trials without a gain, one in so many looks elsewhere
 SURVEY = 4  # trials that a plain GP needs before it beats spreading them out, as in Ax's default
-UNSURVEYED = 0.22  # one trial that cuts the mean squared gap by this much is worth spreading
+UNSURVEYED = 0.12  # one trial that cuts the mean squared gap by this much is worth spreading
 APART = 0.15  # how far a trial moves on when only a repeat was left and there is no fallback
 REPEAT = 1e-3  # nearer than this to a measured setting, and forecast no better, is a repeat
 NOISY = 0.05  # noise above this makes a repeat worth its cost
 FAILURE_REACH, MOST_REACH = 0.03, 0.15  # one failure may be an accident, so its reach grows
 PENDING_REACH = 0.01  # keeps parallel trials apart even where the model sees no difference
-LIKELY_TO_RUN = 0.7  # a setting with a smaller chance of running is tried only if all are such
+LIKELY_TO_RUN = 0.8  # a setting with a smaller chance of running is tried only if all are such
 
 # Risk.
-CAUTION = 1.0  # widens deviations at the gate, until episodes say otherwise
-TIGHTENING, MOST_DEBT = 1.5, 2.0  # each unpaid violation, up to two, divides the risk by exp(this)
+CAUTION = (
+    1.0  # widens the gate further: a search has more settings to pick from than a log has rows
+)
+TIGHTENING, MOST_DEBT = 2.0, 2.0  # each unpaid violation, up to two, divides the risk by exp(this)

@@ -153,7 +153,7 @@ class DKNOptimizer:
         `cost_upper_90`. `chance_within_limits` is that of running and keeping every limit. With
         `noise=False` the intervals are for the true value, and not for a measurement.
         """
-        rows, columns = setting_rows(self.space, X, "X"), {}
+        rows, columns = setting_rows(self.space, X, "X"), dict[str, Tensor]()
         for name, model in zip(self.outcomes, self._models.outcomes, strict=True):
             labels = (name, f"{name}_lower_90", f"{name}_upper_90")
             columns |= zip(labels, answers.interval(model, rows, noise), strict=True)
@@ -176,7 +176,7 @@ class DKNOptimizer:
             name,
             space=self.space,
             outcome=None if self._names == [None] else self.outcomes,
-            minimize=bool(signs[0] < 0) if signs[0] else first and first.minimize,
+            minimize=bool(signs[0] < 0) if signs[0] else getattr(first, "minimize", None),
             context=self._placement.context,
             failed=~trials.ok,
         )
@@ -221,7 +221,7 @@ class DKNOptimizer:
 
     @property
     def pareto(self) -> tuple[Tensor, Tensor]:
-        """The settings that no other trial beats on every objective, and a column for each of those.
+        """The settings that no other trial beats on every objective, and their objectives.
 
         Trials count as for `best`. The rows run from the first objective's best to its worst.
         """

@@ -10,7 +10,7 @@ from hypothesis import settings
 
 from botorch_dkn import meta_train
 from botorch_dkn.systems import PaperSystem, source_tasks
-from tests.helpers import MIXED, UNIT, bowl_tasks, mixed_tasks
+from tests.helpers import MIXED, UNIT, bowl_tasks, machine_tasks, mixed_tasks
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -42,3 +42,9 @@ def mixed_prior():
 @pytest.fixture(scope="session")
 def paper_system_prior():
     return meta_train(source_tasks(PaperSystem))
+
+
+@pytest.fixture(scope="session")
+def rich_prior():
+    """Two named outcomes on the unit square, with context."""
+    return meta_train(machine_tasks(), steps=200)

@@ -10,6 +10,7 @@ from botorch_dkn.space import Space
 
 FIXTURES = Path(__file__).parent / "fixtures"
 UNIT = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+SQUARE = [Real("a", 0, 1), Real("b", 0, 1)]
 MODES = ["eco", "normal", "fast"]
 MIXED = Space(
     [Real("gain", 0.01, 100, log=True), Integer("horizon", 2, 30), Categorical("mode", MODES)]
@@ -32,6 +33,28 @@ def bowl_tasks(n_tasks=10, rows=30, seed=0):
         X = torch.from_numpy(rng.random((rows, 2)))
         Y = bowl(X, rng.normal((0.7, 0.3), 0.06)) + rng.normal(0, 0.1)
         tasks.append(SourceTask(X, Y, name=f"rig {number}"))
+    return tasks
+
+
+def machine(X, shift=0.0):
+    """Two outcomes: a bowl `y` that `shift` moves, and a `load` that rises with `a`."""
+    return torch.cat([bowl(X, (0.68, 0.33 + 2 * shift)), X[..., :1] + shift / 2], dim=-1)
+
+
+def facts_of(shift, age=5.0, site="north"):
+    """Only the payload says anything about the machine."""
+    return {"age": age, "payload": 4 * 10 ** (3 * shift), "site": site}
+
+
+def machine_tasks(n_tasks=16, rows=25):
+    rng, tasks = np.random.default_rng(0), []
+    for i, shift in enumerate(np.linspace(-0.12, 0.12, n_tasks)):
+        X, facts = (
+            points(rows, i),
+            facts_of(shift, rng.uniform(1, 9), rng.choice(["north", "south"])),
+        )
+        about = {"space": SQUARE, "outcome": ["y", "load"], "context": facts}
+        tasks.append(SourceTask(X, machine(X, shift), name=f"rig {i}", **about))
     return tasks
 
 

@@ -27,7 +27,7 @@ def named_acquisition(
     trials: Trials,
     cold: bool,
 ) -> AcquisitionFunction | None:
-    """That function on the priors' models or on plain GPs, or None until a trial has all metrics."""
+    """That function on the priors' models or on plain GPs, or None until a trial is complete."""
     complete = trials.ok & ~trials.values.isnan().any(-1)
     if not complete.any():
         return None

@@ -30,7 +30,8 @@ def declared(p: ax.Parameter, search_space: SearchSpace, categorical: bool = Fal
         if not p.is_numeric:
             return replace(terms[0][1], name=p.name)
         ends = [sorted((w * min(v), w * max(v))) for w, term in terms for v in [_values(term)]]
-        return Real(p.name, *(constant + sum(side) for side in zip(*ends, strict=True)))
+        lower, upper = (constant + sum(side) for side in zip(*ends, strict=True))
+        return Real(p.name, lower, upper)
     values = [p.value] if isinstance(p, ax.FixedParameter) else p.values
     if categorical or not p.is_numeric or not getattr(p, "is_ordered", True):
         return Categorical(p.name, values)

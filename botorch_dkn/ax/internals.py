@@ -18,6 +18,7 @@ from ax.generation_strategy.transition_criterion import TransitionCriterion
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
+from ax.storage.json_store import decoder
 from ax.storage.json_store.encoders import generation_node_to_dict
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
@@ -79,7 +80,8 @@ class DKNGenerator(BoTorchGenerator):
         spec = SurrogateSpec([ModelConfig(name="default")], allow_batched_models=False)
         super().__init__(surrogate=DKNSurrogate(spec))
         self.priors, self.context, self.risk, self.max_step = priors, context or {}, risk, max_step
-        self.named = botorch_acqf_class and (botorch_acqf_class, botorch_acqf_options or {})
+        kind = botorch_acqf_class
+        self.named = None if kind is None else (kind, botorch_acqf_options or {})
 
 
 class DKNAdapter(TorchAdapter):
@@ -88,7 +90,7 @@ class DKNAdapter(TorchAdapter):
     target: Target
     _notes: list[str] = []
 
-    @functools.wraps(TorchAdapter.__init__)  # Ax reads the signature
+    @functools.wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, *, experiment: Experiment, generator: DKNGenerator, **kwargs: Any) -> None:
         self.generator = generator
         self._read(experiment, kwargs.get("data"))
@@ -166,9 +168,10 @@ class DKNAdapter(TorchAdapter):
             check_risk(goal, self.target.placement.failure is not None)
         trials, models = self.target.run(goal)
         known = trials.space.among(self._batch, torch.cat([trials.pending, trials.failed]))
-        custom = generator.named and functools.partial(
-            named_acquisition, *generator.named, models, goal
-        )
+        custom = None
+        if generator.named is not None:
+            kind, options = generator.named
+            custom = functools.partial(named_acquisition, kind, options, models, goal)
         method = Method(fallback=bool((model_gen_options or {}).get("fallback")), custom=custom)
         X, origins = choose(
             models, goal, trials.started(self._batch[~known]), self._region, method, n
@@ -273,3 +276,18 @@ def decode_node(format_version: int, **fields: Any) -> DKNNode:
     named = fields.pop("input_constructors", {})
     constructors = {InputConstructorPurpose[key]: value for key, value in named.items()}
     return DKNNode(**fields, input_constructors=constructors)
+
+
+def read_trials_in_order() -> None:
+    """Lets Ax open a snapshot whose keys were reordered, as `jq -S` and some databases do.
+
+    Its decoder numbers trials as they come, and fails if trial 10 stands before trial 2.
+    """
+    original = decoder.trials_from_json
+
+    @functools.wraps(original)
+    def in_order(experiment: Experiment, trials_json: dict, *args: Any, **kwargs: Any) -> Any:
+        ordered = dict(sorted(trials_json.items(), key=lambda item: int(item[0])))
+        return original(experiment, ordered, *args, **kwargs)
+
+    decoder.trials_from_json = in_order

@@ -24,6 +24,7 @@ from botorch_dkn.ax.internals import (
     DKNPolicyChooses,
     decode_node,
     encode_node,
+    read_trials_in_order,
 )
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.decision.goal import check_shares
@@ -161,6 +162,7 @@ def _register() -> None:
             },
             not_saved_generator_kwargs=["priors"],
         )
+    read_trials_in_order()
     CORE_ENCODER_REGISTRY[DKNNode] = encode_node
     CORE_ENCODER_REGISTRY[DKNPolicyChooses] = transition_criterion_to_dict
     CORE_DECODER_REGISTRY.update(

@@ -83,7 +83,7 @@ def _train(args: Namespace) -> None:
     history = prepare(tasks, None, args.minimize)
     if args.report is None and (args.constraint or args.risk):
         raise ValueError(
-            "Here --constraint and --risk are for the report. Add --report, or give them to suggest."
+            "--constraint and --risk are for the report. Add --report, or give them to suggest."
         )
     safety = safety_for(history, args.constraint, args.risk)
     prior = train(history, **options)

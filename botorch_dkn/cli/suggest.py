@@ -62,7 +62,7 @@ def suggest(args: Namespace) -> None:
     )
     if path is not None and args.append:
         if trials is None:
-            rows = [[*stated, *space.names, *outcomes]]
+            rows: list[list[Any]] = [[*stated, *space.names, *outcomes]]
             rows += [[*stated.values(), *s.values(), *[""] * len(outcomes)] for s in settings]
             write_atomically(path, to_csv(rows).encode() + b"\n")
         else:

@@ -129,7 +129,8 @@ def _best(situation: Situation, method: Method, origin: str, apart: float = 0.0)
             return trials.space.distances(X, trials.visited).amin(-1) < apart
         return trials.space.among(X, taken if situation.noisy else trials.visited)
 
-    return search.best_in_region(score, region, trials.visited, closed, situation.seed)
+    smooth = situation.goal.risk is None and situation.models.failure is None
+    return search.best_in_region(score, region, trials.visited, closed, situation.seed, smooth)
 
 
 def _one_shot(acquisition: OneShotAcquisitionFunction, situation: Situation) -> Tensor:

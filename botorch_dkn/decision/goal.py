@@ -66,7 +66,7 @@ def check_risk(goal: Goal, knows_failures: bool) -> None:
     if goal.risk is not None and not len(goal.b) and not knows_failures:
         raise ValueError(
             "risk needs something to avoid, but there is no limit on an outcome, and the history "
-            "has no failures to learn from. Add a constraint such as 'overshoot <= 5', or drop risk."
+            "has no failures to learn from. Add a constraint, as 'overshoot <= 5', or drop risk."
         )
 
 

@@ -55,15 +55,18 @@ class Limits:
 
     def __call__(self, X: Tensor) -> Chances:
         """The chances of `n x d` settings. Outcomes are taken to be independent."""
-        total = own = X.new_zeros(len(X))
+        total = kept = X.new_zeros(len(X))
         safe = total + (0.5 if self.unjudged else 1.0)
         for forecaster, side, level, caution in self._limits:
             mean, deviation = forecaster(X)
             z = side * (level - mean) / (deviation.square() + forecaster.noise).sqrt()
-            own = (torch.special.log_ndtr(z.clamp_min(-1e4)) + forecaster.log_weights).logsumexp(-1)
+            likely = (torch.special.log_ndtr(z.clamp_min(-1e4)) + forecaster.log_weights).logsumexp(
+                -1
+            )
             tails = chance_below(z / (assumptions.CAUTION * caution))
-            total, safe = total + own, safe * (tails @ forecaster.log_weights.exp())
-        return Chances(total, safe, own.exp() if self._fails else torch.ones_like(own))
+            kept = tails @ forecaster.log_weights.exp()
+            total, safe = total + likely, safe * kept
+        return Chances(total, safe, kept if self._fails else torch.ones_like(kept))
 
 
 def broke(goal: Goal, trials: Trials) -> Tensor:

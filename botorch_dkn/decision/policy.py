@@ -45,15 +45,23 @@ def origin(situation: Situation, fallback: bool) -> str:
     unknown = [model for model in models.used_by(goal.objectives) if model.prior is None]
     if len(trials) % 2 and any(len(model.y) < assumptions.SURVEY for model in unknown):
         return "spread"  # an objective without a prior needs its cold start too
+    if len(trials.X) >= 2 and not trials.ok.any() and models.failure is None:
+        return "spread"  # the history did not foresee these failures, and nothing is known yet
     trusted = trust(models, goal)
-    if trusted < assumptions.LEAD or any(model.off_level for model in judged):
-        if _unsurveyed(situation):
-            return "spread"
-        if trusted < assumptions.LEAD and (len(trials) + 1) * GOLDEN % 1 >= trusted:
-            return without_prior(situation)
-    elif _stalled(goal, trials) and len(trials) % assumptions.TURNS == 0:
-        return without_prior(situation)
-    return "dkn"
+    if trusted < assumptions.LEAD or _off_level(judged, goal):
+        own = len(trials) * GOLDEN % 1 < min(trusted, 0.5) and len(trials) > 2
+    else:
+        own = len(trials) % assumptions.TURNS > 0 or not _stalled(goal, trials)
+    return "dkn" if own else without_prior(situation)
+
+
+def _off_level(judged: list[OutcomeModel], goal: Goal) -> bool:
+    """Whether the outcomes need another offset or scale, or stay behind every source's best."""
+    if any(model.rescaled for model in judged):
+        return True
+    if len(goal.b) or (goal.objectives != 0).sum() > 1:
+        return False  # the sources' best settings may be of no use for this goal
+    return len(judged[0].y) >= assumptions.GRACE and judged[0].behind(float(goal.signs.sum()))
 
 
 def without_prior(situation: Situation) -> str:
@@ -80,7 +88,7 @@ def _stalled(goal: Goal, trials: Trials) -> bool:
     """Whether the latest trials have all brought no gain worth the name, on any objective."""
     merits = goal.merits(trials.values).masked_fill(broke(goal, trials)[:, None], torch.nan)
     if len(merits) <= assumptions.PATIENCE:
-        return len(merits) >= 2 and not trials.ok.any()
+        return False
     best = merits.nan_to_num(-torch.inf).cummax(0).values
     spread = best[-1] + (-merits).nan_to_num(-torch.inf).amax(0)
     return not (best[-1] - best[-1 - assumptions.PATIENCE] > 0.01 * spread).any()

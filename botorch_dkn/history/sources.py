@@ -1,7 +1,7 @@
 """Turns users' tasks into clean, encoded training data, and says what that took."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -89,7 +89,7 @@ def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | N
     return history
 
 
-def _outcomes(tasks: list[SourceTask], labels: list[str]) -> list[str | None]:
+def _outcomes(tasks: Sequence[SourceTask], labels: list[str]) -> list[str | None]:
     """Every outcome's name. Tasks of one outcome each are about one thing, whatever its name."""
     if all(task.Y.shape[1] == 1 for task in tasks):
         return [next((task.outcome for task in tasks if task.outcome), None)]

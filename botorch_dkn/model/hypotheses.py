@@ -83,7 +83,9 @@ def variants_of(prior: TargetPrior) -> dict[str, Variant]:
     }
     by_facts = sum(share for name, share in shares.items() if variants[name].facts)
     others = sum(shares.values()) - by_facts
-    wanted = prior.support * min(by_facts / (by_facts + others), assumptions.MOST_FACTS)
+    # Evidence from several rows underrates facts, which count most before there are any rows.
+    earned = max(by_facts / (by_facts + others), assumptions.MOST_FACTS * prior.relevance)
+    wanted = prior.support * min(earned, assumptions.MOST_FACTS)
     return {
         name: v._replace(
             share=shares[name] * (wanted / by_facts if v.facts else (1 - wanted) / others)

@@ -61,9 +61,15 @@ class OutcomeModel:
         return self.prior is not None and self.prior.adaptive
 
     @property
-    def off_level(self) -> bool:
-        """Whether the values more likely than not need another offset or scale than the sources'."""
+    def rescaled(self) -> bool:
+        """Whether the values probably need another offset or scale than the sources'."""
         return self.can_doubt and self._belief.share(SAME) < 0.5
+
+    def behind(self, sign: float) -> bool:
+        """Whether the best value is worse than the best of any source within the same bounds."""
+        assert self.prior is not None
+        best = (sign * self.prior.units.standardize(self.y)).max()
+        return bool(best < (sign * self.prior.source_values).amax(0).min())
 
     @property
     def varied(self) -> bool:

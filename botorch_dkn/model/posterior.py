@@ -1,7 +1,8 @@
 """The exact posterior, from one cached Cholesky factor and one pass through the networks."""
 
+from functools import cached_property
+
 import torch
-from botorch.models.model import Model
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import (
     DenseLinearOperator,
@@ -11,6 +12,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from botorch_dkn.model.folded import Folded
 from botorch_dkn.model.modules import DeepKernel, DeepMean
 from botorch_dkn.prior.kernel import cholesky, whiten
 from botorch_dkn.prior.warp import Units
@@ -50,34 +52,43 @@ class Conditioned:
     def __call__(self, X: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor | LinearOperator]:
         """The mean and covariance at `... x q x d` settings, with `noise` added if given."""
         q = X.shape[-2]
-        # Optimisers mostly ask for many single points. As one flat set they take half the time.
-        flat = q == 1 and self.whitened.dim() == 2 and (noise is None or noise.numel() == 1)
-        features = self.kernel.target(X.flatten(0, -2) if flat else X)
+        # Optimisers mostly ask for many single settings, which need no joint covariance.
+        if q == 1 and self.whitened.dim() == 2 and not self.whitened.requires_grad and X.numel():
+            mean, variance, cross = self._folded(X.double().flatten(0, -2))
+            mean, variance, _ = self._update(mean, variance, cross)
+            variance = variance.view(X.shape[:-1])
+            return mean.view(X.shape[:-1]), (
+                variance if noise is None else variance + noise
+            ).unsqueeze(-1)
+        features = self.kernel.target(X)
         new = self.kernel.embed(features, self.settings)
-        cross = new.covariance(self.seen)
-        if self.factor.dim() == 2 < cross.dim():  # one solve for all batches, not one each
-            explained = whiten(self.factor, cross.flatten(0, -2).T).T.reshape(cross.shape)
-        else:
-            explained = whiten(self.factor, cross.mT).mT
-        mean = self.mean.of(features) + (explained @ self.whitened).squeeze(-1)
-        variance = new.variance()
-        extra = JITTER * variance if noise is None else JITTER * variance + noise
+        before = new.variance()
+        mean, variance, explained = self._update(
+            self.mean.of(features), before, new.covariance(self.seen)
+        )
         if q == 1:
-            variance = variance + extra - explained.square().sum(-1)
-            if flat:
-                return mean.view(X.shape[:-1]), variance.view(*X.shape[:-1], 1)
-            return mean, variance.unsqueeze(-1)
+            return mean, (variance if noise is None else variance + noise).unsqueeze(-1)
+        extra = JITTER * before if noise is None else JITTER * before + noise
         if q >= LAZY_FROM and mean.dim() == 1 and self.seen.features.numel():
             lazy = self.kernel(X.double()) + MatmulLinearOperator(-explained, explained.mT)
             return mean, lazy.add_diagonal(extra)
         return mean, new.covariance(new) - explained @ explained.mT + torch.diag_embed(extra)
 
+    def _update(
+        self, mean: Tensor, variance: Tensor, cross: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The posterior's means and variances from the prior's, and the whitened covariances."""
+        if self.factor.dim() == 2 < cross.dim():  # one solve for all batches, not one each
+            explained = whiten(self.factor, cross.flatten(0, -2).T).T.reshape(cross.shape)
+        else:
+            explained = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
+        mean = mean + (explained @ self.whitened).squeeze(-1)
+        return mean, (1 + JITTER) * variance - torch.linalg.vecdot(explained, explained), explained
 
-@torch.no_grad()
-def marginals(model: Model, X: Tensor, noise: bool = True) -> tuple[Tensor, Tensor]:
-    """Any model's `n` means and standard deviations at `n x d` settings."""
-    posterior = model.posterior(X.unsqueeze(1), observation_noise=noise)
-    return posterior.mean.flatten(), posterior.variance.flatten().sqrt()
+    @cached_property
+    def _folded(self) -> Folded:
+        with torch.inference_mode(False), torch.no_grad():
+            return Folded(self.mean, self.kernel, self.settings, self.seen)
 
 
 def distribution(

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn.history.context import Context
 from botorch_dkn.prior.kernel import Embedding
+from botorch_dkn.prior.network import merge_members
 from botorch_dkn.prior.outcome import Calibration, OutcomePrior
 from botorch_dkn.space.matching import SpaceMap
 
@@ -18,6 +20,16 @@ from botorch_dkn.space.matching import SpaceMap
 # Matérn kernels that owe nothing to the history, and one for settings that are new to the prior.
 KERNELS = ("sources", "shapes", "facts", "mean", "constant", "deep", "rough", "smooth", "novel")
 MEAN, LINEAR, NOVEL = 3, 5, 8  # places in that list
+
+
+class Inputs(NamedTuple):
+    """All that is nonlinear in `n` settings, but for the kernel."""
+
+    outputs: Tensor  # E x n x O: the networks' last layers
+    U: Tensor  # in the prior's unit cube
+    own: Tensor  # in the target's
+    guesses: Tensor  # the curves that the facts predict
+    novelty: Tensor  # n x 1
 
 
 class Features(NamedTuple):
@@ -42,6 +54,7 @@ class TargetPrior:
         informed: Whether facts were given that the prior can use.
         predicted: The `P` coefficients of what those facts predict.
         resemblance: `K` log probabilities of being like each source, given the facts.
+        relevance: The share of the held-out error that the most telling fact removes.
         support: How much of the facts that matter is given, from 0 to 1.
         novelty: How much of them lies beyond the history, likewise.
     """
@@ -57,6 +70,7 @@ class TargetPrior:
         self.support, self.novelty, lowest = 0.0, 0.0, prior.training.lowest
         # Zero is taken for a bound if the history touches it, or has a long tail away from it.
         self.never_negative = lowest == 0 or (lowest > 0 and prior.units.warp.sign < 0)
+        self.relevance = 0.0 if prior.context is None else float(prior.context.relevance.max())
         if prior.context is not None:
             stated = prior.context.facts.encode(context)
             self.novelty = prior.context.share(stated.novelty) + 0.2 * float(stated.novelty.max())
@@ -99,6 +113,12 @@ class TargetPrior:
             gaps = (curves @ (self.sources - self.predicted).T).square().mean(0) + 1e-12
             self.resemblance = (self.resemblance - 2 * gaps.log()).log_softmax(0)
 
+    @cached_property
+    @torch.no_grad()
+    def source_values(self) -> Tensor:
+        """Each source's curve at settings all over the target's space: `settings x K`."""
+        return self(self.space.sample(256, 0)).curves @ self.sources.T
+
     def calibrated(self, calibration: Calibration) -> "TargetPrior":
         """The same prior with other constants."""
         other = copy.copy(self)
@@ -111,19 +131,45 @@ class TargetPrior:
 
     def __call__(self, X: Tensor) -> Features:
         """The features of `... x n x d` settings in users' units."""
-        shape, flat = X.shape[:-1], X.double().flatten(0, -2)
-        U, novelty = self._mapping(flat)
-        own = U if self.space is self._mapping.known else self.space.encode(flat)
-        curves, deep = self._prior.on(X.device)(U)
-        if self.informed:
-            curves = torch.cat([curves, self._from_facts(U)], dim=-1)
-        amplitude = flat.new_ones(2, len(flat), 1)
-        if self._mapping.notes:
-            amplitude = torch.cat([amplitude, novelty.unsqueeze(0)])
-        plain = Embedding(own * self._inverse_lengths.to(X.device), amplitude, flat[:, :0], deep.nu)
+        features = self.assemble(self.inputs(X.double().flatten(0, -2)))
         if X.dim() == 2:
-            return Features(curves, deep, plain)
+            return features
+        (curves, deep, plain), shape = features, X.shape[:-1]
         return Features(curves.unflatten(0, shape), deep.unflatten(shape), plain.unflatten(shape))
+
+    def inputs(self, X: Tensor) -> Inputs:
+        """Runs the networks on `n x d` settings."""
+        U, novelty = self._mapping(X)
+        own = U if self.space is self._mapping.known else self.space.encode(X)
+        network = self._prior.on(X.device).network
+        outputs = network.outputs(U.expand(network.recipe.members, -1, -1))
+        guesses = self._from_facts(U) if self.informed else X.new_empty(len(X), 0)
+        return Inputs(outputs, U, own, guesses, novelty)
+
+    def assemble(self, inputs: Inputs, near: Tensor | None = None) -> Features:
+        """The features. All but their amplitudes are affine in `inputs` and in `near`.
+
+        `near` is the Matérn part of the covariances with the anchors, if it is at hand.
+        """
+        outputs, U, own, guesses, novelty = inputs
+        prior = self._prior.on(U.device)
+        mean, deep = merge_members(*prior.network.head(outputs, U))
+        if near is None:
+            covariance = deep.covariance(prior.anchors)
+        else:
+            covariance = near + deep.features @ prior.anchors.features.T
+        curves = torch.cat([prior.curves(mean, covariance), guesses], dim=-1)
+        amplitude = torch.cat([U.new_ones(2, len(U), 1), novelty.unsqueeze(0)])[: self.plain_terms]
+        plain = Embedding(own * self._inverse_lengths.to(U.device), amplitude, U[:, :0], deep.nu)
+        return Features(curves, deep, plain)
+
+    def loudness(self, inputs: Inputs) -> Tensor:
+        """`n x (E + 1)` factors on amplitudes: each member's, and then the novelty."""
+        return torch.cat([self._prior.network.loudness(inputs.outputs).T, inputs.novelty], dim=1)
+
+    def anchors_on(self, device: torch.device) -> Embedding:
+        """The deep embedding of the points that the sources' curves are expanded over."""
+        return self._prior.on(device).anchors
 
     def _from_facts(self, U: Tensor) -> Tensor:
         assert self._forecast is not None

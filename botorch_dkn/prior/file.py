@@ -32,7 +32,7 @@ RESTORE = "Restore it from a backup, or train the prior again."
 
 def to_bytes(learned: Learned) -> bytes:
     """The file's content. The same prior always gives the same bytes."""
-    encoder, tensors = learned.outcomes[0].network.encoder, {}
+    encoder, tensors = learned.outcomes[0].network.encoder, dict[str, Tensor]()
     for i, part in enumerate(learned.parts):
         tensors |= {f"{i}.{name}": tensor for name, tensor in tensors_of(part).items()}
     described = {
@@ -189,4 +189,5 @@ def _outcome(
 
 
 def _calibration(stored: dict[str, Any]) -> Calibration:
-    return Calibration(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})
+    lists = {key: tuple(stored[key]) for key in ("widths", "caution") if key in stored}
+    return Calibration(**stored | lists)

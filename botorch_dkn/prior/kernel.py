@@ -26,7 +26,7 @@ def matern(a: Tensor, b: Tensor, nu: float = 2.5) -> Tensor:
 
 def lifted(a: Tensor) -> Tensor:
     """Points as rows `[p, |p|^2, 1]`, so that one product gives all their squared distances."""
-    return torch.cat([a, torch.nn.functional.pad((a * a).sum(-1, True), (0, 1), value=1.0)], -1)
+    return torch.cat([a, (a * a).sum(-1, keepdim=True), a.new_ones(*a.shape[:-1], 1)], dim=-1)
 
 
 def opposite(b: Tensor, nu: float) -> Tensor:

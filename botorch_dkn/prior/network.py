@@ -89,33 +89,41 @@ class Network:
 
     def __call__(self, U: Tensor) -> tuple[Tensor, Embedding]:
         """Maps `E x n x width` points of the unit cube to `E x n x 1` means and an embedding."""
+        return self.head(self.outputs(U), U)
+
+    def outputs(self, U: Tensor) -> Tensor:
+        """The last layers at `E x n x width` points."""
         recipe, weights = self.recipe, self.weights
-        centred = 2 * U - 1
         if self.encoder is not None:
             hidden = self.encoder(U.flatten(0, 1)).unflatten(0, U.shape[:2])
         else:
-            hidden = centred * weights["gate"].exp() if "gate" in weights else centred
+            gate = weights["gate"].exp() if "gate" in weights else U.new_ones(())
+            hidden = torch.addcmul(-gate, U, gate, value=2)
         layers = 1 if self.encoder is not None else len(recipe.hidden) + 1
         for i in range(layers):
             hidden = torch.baddbmm(weights[f"bias{i}"], hidden, weights[f"weight{i}"])
             hidden = ACTIVATIONS[recipe.activation](hidden) if i < layers - 1 else hidden
-        head = int(recipe.learned_mean)
-        mean, loudness, latent, features = hidden.split(
-            [head, head, recipe.latent_dim, recipe.features], dim=-1
-        )
-        amplitude = (0.5 * weights["outputscale"]).exp().mT.unsqueeze(-1)
-        if recipe.learned_mean:
-            amplitude = amplitude * (2 * torch.tanh(loudness / 2)).exp().unsqueeze(1)
-        else:
-            mean = weights["constant"].expand(-1, U.shape[1], -1)
-            amplitude = amplitude.expand(-1, -1, U.shape[1], -1)
+        return hidden
+
+    def loudness(self, outputs: Tensor) -> Tensor:
+        """The `E x n` factors on the kernel's amplitude. They are 1 where the outputs are 0."""
+        if not self.recipe.learned_mean:
+            return torch.ones_like(outputs[..., 0])
+        return (2 * torch.tanh(outputs[..., 1] / 2)).exp()
+
+    def head(self, outputs: Tensor, U: Tensor) -> tuple[Tensor, Embedding]:
+        """The means and the embedding. Both are affine in the arguments, but for the loudness."""
+        recipe, weights, first = self.recipe, self.weights, 2 * self.recipe.learned_mean
+        mean, latent, features = outputs.split([first, recipe.latent_dim, recipe.features], dim=-1)
+        mean = mean[..., :1] if first else weights["constant"].expand(-1, outputs.shape[1], -1)
+        amplitude = (0.5 * weights["outputscale"]).exp().mT * self.loudness(outputs).unsqueeze(1)
         inverse = weights["lengthscale"].neg().exp()
         if recipe.input_kernel:
             width = max(recipe.latent_dim, U.shape[-1])
-            points = torch.stack([pad(latent, width), pad(centred * inverse, width)], dim=1)
+            points = torch.stack([pad(latent, width), pad((2 * U - 1) * inverse, width)], dim=1)
         else:
             points = (latent * inverse).unsqueeze(1)
-        return mean, Embedding(points, amplitude, features, recipe.nu)
+        return mean, Embedding(points, amplitude.unsqueeze(-1), features, recipe.nu)
 
 
 def encoder_width(encoder: torch.nn.Module | None, width: int) -> int | None:

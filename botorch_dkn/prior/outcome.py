@@ -88,10 +88,12 @@ class OutcomePrior:
     def __call__(self, U: Tensor) -> tuple[Tensor, Embedding]:
         """The curves (one, the mean, each source's deviation) and the embedding of `n` points."""
         mean, embedding = self.network.merged(U)
-        curves = [torch.ones_like(mean), mean - self.summary.mean_level]
-        if len(self.summary.anchors):
-            curves.append(embedding.covariance(self.anchors) @ self.summary.expansion)
-        return torch.cat(curves, dim=-1), embedding
+        return self.curves(mean, embedding.covariance(self.anchors)), embedding
+
+    def curves(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """The curves, from the networks' mean and the `n x M` covariances with the anchors."""
+        level, deviations = mean - self.summary.mean_level, covariance @ self.summary.expansion
+        return torch.cat([torch.ones_like(mean), level, deviations], dim=-1)
 
     @cached_property
     def anchors(self) -> Embedding:

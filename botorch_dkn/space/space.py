@@ -134,7 +134,7 @@ class Space(tuple[Parameter, ...]):
 
     def to_unit(self, X: Tensor) -> Tensor:
         """Maps the bounds to 0 and 1, column by column."""
-        log, lower, span = (t.to(X.device) for t in self._scaling)
+        log, lower, span = self._scaling if X.is_cpu else (t.to(X.device) for t in self._scaling)
         if log.any():
             X = torch.where(log, X.clamp_min(1e-300).log(), X)
         return (X - lower) / span

@@ -16,8 +16,8 @@ class Building(System):
 
     The zone is two thermal masses, air and structure, under a reversible heat pump with PI
     control. A trial is one cold day and one hot day. `cost` is the kilowatt-hours used plus
-    penalties for uncomfortable and stale air during opening hours. `peak_power` is the most that the
-    heat pump delivers at once, in kW.
+    penalties for uncomfortable and stale air during opening hours. `peak_power` is the most that
+    the heat pump delivers at once, in kW.
 
     Args:
         loss: The envelope's conductance, in kW per kelvin.

@@ -139,8 +139,8 @@ def join(tables: list[Table], decimal: str | None, notes: list[str]) -> dict[str
     sizes, columns = [len(table.cells) for table in tables], {}
     for name, found in parts.items():
         pieces = [found.get(i) or _blank(size) for i, size in enumerate(sizes)]
-        cells, headed, *numbers = map(np.concatenate, zip(*pieces, strict=True))
-        columns[name] = Column(name, cells, Numbers(*numbers), headed)
+        cells, headed, *read = map(np.concatenate, zip(*pieces, strict=True))
+        columns[name] = Column(name, cells, Numbers(*read), headed)
     return columns
 
 

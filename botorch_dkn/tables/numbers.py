@@ -29,7 +29,8 @@ _INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.I)
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])? ?(?P<money>[$€£¥])? ?(?P<sign2>-)?"
     r"(?P<digits>\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?|[.,]?\d[\d.,]*)(?:[ed](?P<power>[-+]?\d{1,3}))?"
-    r"(?P<after>-)?(?: ?(?P<unit>[%$€£¥])|(?P<gap> ?)(?P<word>(?:°|[^\W\d])[^\s\d)]{0,7}))?(?(open)\))",
+    r"(?P<after>-)?(?: ?(?P<unit>[%$€£¥])"
+    r"|(?P<gap> ?)(?P<word>(?:°|[^\W\d])[^\s\d)]{0,7}))?(?(open)\))",
     re.I,
 )
 # Which mark is the decimal one, for digits that can be read in one way only.

@@ -38,8 +38,10 @@ class Tasks(list[SourceTask]):
             y = np.concatenate([task.Y[:, i].numpy() for task in self if task.Y.shape[1] > i])
             finite = y[np.isfinite(y)]
             lines.append(
-                f"outcome {name}: {finite.min(initial=np.inf):.4g} to {finite.max(initial=-np.inf):.4g}"
-                + f", and {len(y) - len(finite):,} without a number" * (len(finite) < len(y))
+                f"outcome {name}: {finite.min(initial=np.inf):.4g} to "
+                f"{finite.max(initial=-np.inf):.4g}"
+                + f", and {len(y) - len(finite):,} without a number"
+                * (len(finite) < len(y))
             )
         lines += [f"{count(len(self.space), 'parameter')}:", *(f"  {p}" for p in self.space)]
         if facts := dict.fromkeys(name for task in self for name in task.context):
@@ -206,7 +208,7 @@ def _choose(
 def _fill_blanks(
     X: np.ndarray, space: Space, columns: list[Column], ids: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, dict[str, Value]]:
-    """Fills conditional parameters in place. Gives the rows that are then usable, and the fillers."""
+    """Fills conditional parameters in place. Gives the usable rows, and the fillers."""
     usable, sizes, idle = np.ones(len(X), dtype=bool), np.bincount(ids), {}
     for x, p, column in zip(X.T, space, columns, strict=True):
         blank = np.isnan(x)

@@ -87,9 +87,9 @@ class Records:
     def states(self, settings: Sequence[str]) -> tuple[str | None, np.ndarray]:
         """The column that says whether each trial is complete, if any, and what it says."""
         for name, column in self.columns.items():
-            if name not in settings and not column.is_numeric:
-                if (found := exports.states(name, column.text)) is not None:
-                    return name, found
+            textual = name not in settings and not column.is_numeric
+            if textual and (found := exports.states(name, column.text)) is not None:
+                return name, found
         return None, np.full(len(self.tasks), "", dtype=object)
 
     def outcomes(
@@ -139,14 +139,17 @@ class Records:
             if len(varying := groups.nunique().loc[lambda n: n > 1]):
                 example = self.tasks[ids == varying.index[0]][0]
                 self.notes.append(
-                    f"The context column {column.name!r} varies within {count(len(varying), 'task')}, "
-                    f"such as {example!r:.60}. Took its typical value; if it is tuned, make it a parameter."
+                    f"The context column {column.name!r} varies within "
+                    f"{count(len(varying), 'task')}, such as {example!r:.60}. Took its typical "
+                    "value; if it is tuned, make it a parameter."
                 )
         return found
 
     def _is_trial(self) -> np.ndarray:
         numeric = [column.numbers.values for column in self.columns.values() if column.is_numeric]
-        keep = ~np.isnan(numeric).all(0) if len(numeric) > 1 else np.ones(len(self.tasks), bool)
+        keep = np.ones(len(self.tasks), dtype=bool)
+        if len(numeric) > 1:
+            keep &= ~np.isnan(numeric).all(0)
         lone = {name for name, rows in Counter(self.tasks).items() if rows == 1}
         labelled = {"", *(name for name in lone if _SUMMARY.fullmatch(name))}
         keep &= ~pd.Series(self.tasks).isin(labelled).to_numpy() | (len(lone) == len(keep) == 1)

@@ -23,7 +23,8 @@ _TIME = r"(.* )?(date|timestamp|time stamp|datetime|created|started|finished|upd
 _COUNTER = r"(run|trial|test|experiment|exp|row|sample|iteration|iter|step|record|shot|level 0)"
 _LABEL = r"(.* )?(id|uuid|index|idx|no|nr|serial|seed)|(run|trial|test|arm) (number|num|name)|"
 _REMARK = (
-    rf"(.* )?({NOTES}|operator|engineer|technician|user|author|status|file|seed|generation node)"
+    rf"(.* )?({NOTES}|operator|engineer|technician|user|author|status|file|seed"
+    r"|generation node)"
 )
 _RESULT = (
     r"(?P<of>.* )?(cost|loss|error|err|accuracy|acc|score|reward|yield|objective|result|outcome|regret"
@@ -32,7 +33,7 @@ _RESULT = (
     r"|runtime|(run|wall|train|training|fit|cpu) time|duration|elapsed|sem|std|stderr)"
     r"( (pct|percent|s|sec|ms|kwh|j|mean|avg|std|sem))?"
 )
-_OF_RESULTS = r"((val|valid|validation|test|train|training|eval|mean|avg|final|best|total|peak) )*"
+_OF_RESULTS = r"((val\w*|test|train|training|eval|mean|avg|final|best|total|peak) )*"
 _KNOB = r"\b(weight|gain|limit|max|min|target|setpoint|penalty|tolerance|threshold|budget)\b"
 
 
@@ -185,9 +186,9 @@ def _twins(columns: list[Column]) -> dict[str, str]:
             )
             if line is not None and len(values) >= 8:
                 found[column.name] = f"the same setting as {line!r}"
-        if column.name not in found and len(values) >= max(3 * len(levels), 12):
-            if (other := first.setdefault(codes.tobytes(), column.name)) != column.name:
-                found[column.name] = f"the same setting as {other!r}"
+        repeats = column.name not in found and len(values) >= max(3 * len(levels), 12)
+        if repeats and (other := first.setdefault(codes.tobytes(), column.name)) != column.name:
+            found[column.name] = f"the same setting as {other!r}"
     return found
 
 

@@ -227,7 +227,7 @@ def _unpaste(
         pasted += [number + 1] * (not any(map(tidy, cells[len(names) :])))
     if pasted:
         notes.append(
-            f"Pasted suggestions, so counted as running: row {listing(pasted)}. To record a result, "
+            f"Pasted suggestions, so still running: row {listing(pasted)}. To record a result, "
             "clear that row's forecast and `chosen_by` cells first."
         )
 

@@ -107,8 +107,8 @@ def _episode(task: Task, n: int) -> Episode:
         DeepKernel(task.prior, process.root, process.amplitude),
     )
     single = Conditioned(*modules, task.X[:n], task.y[:n], noise[:n])
-    center, variance = single(task.X[n:, None], None)
-    errors = (center[:, 0] - task.y[n:]).abs() / (variance.flatten() + noise[n:]).sqrt()
+    center, variance = single(task.X[n:], None)
+    errors = (center - task.y[n:]).abs() / (variance.diagonal() + noise[n:]).sqrt()
     mean, latent = mixture.at(task.features)
     known = task.noise[:, None]
     deviation = (latent.square() + known.where(~known.isnan(), mixture.noise)).sqrt()
@@ -191,7 +191,7 @@ def _caution(episodes: list[Episode], side: int) -> float:
     """The least widening at which the gate keeps its promise, at the rows that a search picks.
 
     Whatever the limit, a search wants the most appealing row whose forecast still passes, so it
-    picks among those that no row beats on both counts. Each is judged as if it had only just passed.
+    picks among those that no row beats on both counts. Each is judged as if it had just passed.
     """
     factors, beyond = torch.tensor(CAUTIONS, dtype=torch.float64), []
     for e in episodes:
@@ -200,7 +200,7 @@ def _caution(episodes: list[Episode], side: int) -> float:
         bound = (side * mean + Z90 * deviation) @ weights
         order = e.task.appeal[e.shown :].argsort(descending=True)
         rows = order[bound[order] <= bound[order].cummin(0).values]
-        z = side * (y[rows, None] - mean[rows]) / (assumptions.CAUTION * deviation[rows])
+        z = side * (y[rows, None] - mean[rows]) / deviation[rows]
         beyond.append(chance_below(z / factors.view(-1, 1, 1)) @ weights > 1 - RISK)
     if not beyond:
         return 1.0

@@ -147,3 +147,13 @@ def test_underscored_ax_names_stay_in_one_module():
     assert [p.name for p in folder.glob("*.py") if re.search(pattern, p.read_text())] == [
         "internals.py"
     ]
+
+
+def test_a_snapshot_with_reordered_keys_keeps_its_trials_and_options(rich_prior, tmp_path):
+    client = client_for(rich_prior, limits=["load <= 0.5"], risk=0.05, context={"payload": 5.0})
+    for i in range(11):
+        attach(client, {"a": i / 25, "b": 0.4}, height(i / 25, 0.4) | {"load": i / 25})
+    path = Path(saved(client, tmp_path / "run.json"))
+    path.write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+    resumed = Client.load_from_json_file(str(path)).get_next_trials(1)
+    assert resumed[11] == pytest.approx(client.get_next_trials(1)[11], abs=0.02)

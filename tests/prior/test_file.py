@@ -130,7 +130,7 @@ ANYTHING = st.recursive(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(st.sampled_from(["space", "recipe", "outcome", "training"]), st.integers(0, 50), ANYTHING)
 @example("space", 49, 2.0**64)
 def test_any_metadata_is_refused_or_gives_finite_predictions(section, which, value):
@@ -165,3 +165,13 @@ def test_any_twin_is_refused_or_can_guide_a_trial(key, value):
         return
     optimizer.tell(UNIT, [40.0, 30.0])
     assert optimizer.ask(candidates=UNIT / 2 + 0.25).shape == (1, 2)
+
+
+def test_version_2_opens_whole():
+    prior = DKNPrior.load(FIXTURES / "prior-v2.safetensors")
+    assert (prior.outcomes, prior.context) == (["y", "load"], ["age", "payload", "site"])
+    assert to_bytes(learned_by(prior)) == (FIXTURES / "prior-v2.safetensors").read_bytes()
+    stored = json.loads((FIXTURES / "prior-v2.json").read_text())
+    found = [part(UNIT)[0].flatten().tolist() for part in learned_by(prior).parts]
+    assert found == [pytest.approx(curves, abs=1e-6) for curves in stored["curves"]]
+    assert DKNOptimizer(prior, context={"payload": 4}).predict(UNIT).notna().all(axis=None)

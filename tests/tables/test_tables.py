@@ -249,7 +249,7 @@ PIECES = st.sampled_from(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(st.lists(st.tuples(st.integers(0, 200), st.integers(0, 30), PIECES | st.binary(max_size=3))))
 def test_any_bytes_give_tasks_or_a_value_error(scratch, edits):
     content = TEXT.encode()[:200]

@@ -1,0 +1,163 @@
+"""Ax and ask-and-tell agree, and experiments are read as Ax means them."""
+
+import math
+
+import pandas as pd
+import pytest
+import torch
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
+from ax.core import Arm, Data, Experiment, Metric, ParameterType, RangeParameter, SearchSpace
+
+from botorch_dkn import DKNOptimizer
+from botorch_dkn.ax import dkn_generation_strategy, tasks_from_experiments
+from botorch_dkn.model import belief
+from tests.ax.helpers import attach, client_for, height, nodes, real, run
+from tests.helpers import facts_of, machine, points
+
+lenient = pytest.mark.filterwarnings("ignore::botorch_dkn.DKNWarning")
+
+
+def measure(a, b, **_):
+    return dict(zip(["y", "load"], machine(torch.tensor([a, b]).double()).tolist(), strict=True))
+
+
+def stranger(a, b, **_):
+    return measure(a, b) | {"y": 9 + math.sin(7 * a) * b}
+
+
+def ask(client, **options):
+    ((index, setting),) = client.get_next_trials(1, **options).items()
+    return index, setting
+
+
+def survey(client, outcome=measure):
+    for a, b in points(8).tolist():
+        attach(client, {"a": a, "b": b}, outcome(a, b))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "limits", "options"),
+    [
+        (stranger, None, {}),
+        (measure, ["load <= 0.5"], {"risk": 0.05, "max_step": 0.3, "context": facts_of(0)}),
+    ],
+)
+def test_ax_and_ask_and_tell_make_the_same_trials(rich_prior, outcome, limits, options):
+    client = client_for(rich_prior, limits=limits, **options)
+    rows = run(client, outcome, 8 if outcome is stranger else 4)
+    optimizer = DKNOptimizer(rich_prior, constraints=limits, **options)
+    for row in rows:
+        assert optimizer.ask()[0].tolist() == pytest.approx([row["a"], row["b"]], abs=0.01)
+        optimizer.tell(row, row)
+    assert optimizer.origins == [node.lower() for node in nodes(client)]
+    assert set(optimizer.origins) == ({"dkn", "spread", "gp"} if outcome is stranger else {"dkn"})
+
+
+def test_each_model_is_built_once_for_a_suggestion(rich_prior, monkeypatch):
+    survey(client := client_for(rich_prior, limits=["load <= 0.5"]))
+    calls, weigh = [], belief.weigh
+    monkeypatch.setattr(belief, "weigh", lambda *args: calls.append(1) or weigh(*args))
+    client.get_next_trials(2)
+    assert len(calls) == 2
+
+
+def test_a_trial_that_reports_progress_is_still_running(prior):
+    index, first = ask(client := client_for(prior))
+    client.attach_data(index, {"y": 0.5}, progression=1)
+    assert math.dist(first.values(), ask(client)[1].values()) > 0.005
+
+
+def branching():
+    mode = ChoiceParameterConfig("mode", ["p", "q"], "str", False, {"p": ["u"], "q": ["v"]})
+    return [real("a"), real("b"), mode, real("u"), real("v")]
+
+
+@lenient
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        branching(),
+        [real("a"), DerivedParameterConfig("b", "1 - a", "float")],
+        [real("a"), RangeParameterConfig("b", (0.1, 0.5), "float", 0.1)],
+    ],
+    ids=["hierarchical", "derived", "steps"],
+)
+def test_a_search_space_works_under_the_prior_its_fallback_and_as_history(rich_prior, parameters):
+    index, first = ask(client := client_for(rich_prior, parameters))
+    assert first["a"] == pytest.approx(0.68, abs=0.1)
+    client.mark_trial_failed(index)
+    rows = run(client, stranger, 5)
+    assert {"DKN", "Spread"} <= set(nodes(client))
+    for row in rows:
+        setting = {name: value for name, value in row.items() if name not in ("y", "load")}
+        assert client._experiment.search_space.check_membership(setting)
+        assert setting != first
+    (task,) = tasks_from_experiments(
+        client, ["y", "load"], context=[{"site": "north"}], failures=True
+    )
+    assert task.Y[1:].tolist() == [[row["y"], row["load"]] for row in rows]
+    assert (task.failed.tolist(), task.context) == ([True] + [False] * 5, {"site": "north"})
+
+
+def plain_experiment():
+    ranges = [RangeParameter(name, ParameterType.FLOAT, 0, 1) for name in "ab"]
+    return Experiment(SearchSpace(ranges), name="past", tracking_metrics=[Metric("y")])
+
+
+@lenient
+def test_earlier_trials_take_an_added_parameters_backfill_value(rich_prior):
+    (client := Client()).set_experiment(experiment := plain_experiment())
+    client.configure_optimization(objective="y")
+    client.set_generation_strategy(dkn_generation_strategy(rich_prior))
+    run(client, height, 1)
+    index, failed = ask(client)
+    client.mark_trial_failed(index)
+    experiment.add_parameters_to_search_space(
+        [RangeParameter("c", ParameterType.FLOAT, 0, 1, backfill_value=0.5)]
+    )
+    setting = ask(client, fixed_parameters={"c": 0.5})[1]
+    assert math.dist(failed.values(), (setting["a"], setting["b"])) > 0.005
+    assert tasks_from_experiments(client)[0].X[:, 2].tolist() == [0.5]
+
+
+def test_an_abandoned_arm_is_no_history():
+    trial = (experiment := plain_experiment()).new_batch_trial()
+    trial.add_arms_and_weights([Arm({"a": a, "b": 0.5}) for a in (0.1, 0.9)])
+    trial.mark_running(no_runner_required=True)
+    rows = {"arm_name": [arm.name for arm in trial.arms], "mean": [7.0, 1.0], "sem": 0.0}
+    experiment.attach_data(
+        Data(
+            df=pd.DataFrame(rows | {"trial_index": 0, "metric_name": "y", "metric_signature": "y"})
+        )
+    )
+    trial.mark_arm_abandoned(trial.arms[0].name)
+    trial.mark_completed()
+    assert tasks_from_experiments(experiment, "y")[0].Y.tolist() == [[1.0]]
+
+
+def test_a_far_out_value_of_a_limited_metric_is_a_measurement(prior):
+    survey(client := client_for(prior, limits=["load >= 100"]))
+    attach(client, best := {"a": 0.7, "b": 0.3}, height(**best) | {"load": 150.0})
+    assert client.get_best_parameterization()[0] == best
+
+
+def test_a_failed_trial_is_not_on_the_frontier(rich_prior):
+    survey(client := client_for(rich_prior, objective="y, -load"))
+    attach(client, {"a": 0.5, "b": 0.33}, {"y": -1e9, "load": 1e9})
+    for modelled in (True, False):
+        assert 8 not in [index for *_, index, _ in client.get_pareto_frontier(modelled)]
+
+
+def test_a_limit_on_one_of_two_objectives_shapes_trial_zero(rich_prior):
+    client = client_for(rich_prior, objective="y, -load", limits=["y >= -1", "load <= 0.25"])
+    assert ask(client)[1]["a"] < 0.25
+
+
+def test_a_limit_relative_to_the_baseline_binds_once_that_has_run(rich_prior):
+    client = client_for(rich_prior, limits=["load <= 1.1 * baseline"])
+    baseline = client.attach_baseline({"a": 0.3, "b": 0.6})
+    index, early = ask(client)
+    client.mark_trial_abandoned(index)
+    client.complete_trial(baseline, measure(0.3, 0.6))
+    assert ask(client)[1]["a"] < 0.36 < early["a"]

@@ -1,0 +1,61 @@
+"""`suggest`: the round trip through a trials file, and the words of a goal."""
+
+import json
+
+import pytest
+
+from botorch_dkn.cli import main
+from tests.helpers import facts_of
+
+
+@pytest.fixture
+def suggest(rich_prior, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rich_prior.save("prior")
+
+    def call(*words, status=0):
+        found, said = main(["suggest", "prior", *words]), capsys.readouterr()
+        assert found == status, said.err
+        return said
+
+    return call
+
+
+def test_pasted_suggestions_are_running_and_not_measured(suggest, tmp_path):
+    header, *rows = suggest("-n", "2", "--format", "csv").out.splitlines()
+    assert header.startswith("a,b,predicted,lower_90,upper_90,chosen_by,")
+    assert header.endswith(",y,load")
+    for top in (header + "\n", "b,a,y,load,notes\n"):
+        (tmp_path / "trials.csv").write_text(top + "\n".join(rows))
+        assert "0 finished trials, 0 failed, 2 running" in suggest("trials.csv").err
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_append_keeps_the_files_bytes_and_dialect(suggest, tmp_path, encoding):
+    old = "rig;Größe;b;a;y;load\r\nnew;x;0,5;0,25;0,1;0,3\r\nold;x;0,1;0,1;-1;0,1".encode(encoding)
+    (path := tmp_path / "trials.csv").write_bytes(old)
+    said = suggest(
+        "trials.csv", "--task", "new", "--append", "--bounds", "a=0:0.5:0.1", "--fixed", "b=0.25"
+    )
+    assert "1 finished trial," in said.err
+    assert path.read_bytes().startswith(old)
+    assert path.read_bytes().decode(encoding).endswith("\r\nnew;;0,25;0,5;;\r\n")
+    assert "1 finished trial, 0 failed, 1 running" in suggest("trials.csv", "--task", "rig=new").err
+
+
+def test_a_goal_and_facts_from_the_flags_or_the_file(suggest, tmp_path):
+    goal = ["--constraint", "load <= 0.5", "--risk", "0.05", "--format", "json"]
+    payload = facts_of(0.1)["payload"]
+    (told,) = json.loads(suggest("--context", f"payload={payload}", *goal).out)
+    assert told["parameters"] == pytest.approx({"a": 0.35, "b": 0.53}, abs=0.12)
+    assert told["chance_within_limits"] >= 0.95
+    (lightest,) = json.loads(suggest("--objective", "-load", "--format", "json").out)
+    assert lightest["parameters"]["a"] < 0.05
+    (tmp_path / "trials.csv").write_text(f"payload,a,b,y,load\n{payload},0.1,0.1,,\n")
+    assert suggest("trials.csv").out == suggest("trials.csv", "--context", f"payload={payload}").out
+    assert suggest("trials.csv").out != suggest("trials.csv", "--context", "payload=2").out
+
+
+def test_an_error_gives_the_files_own_row(suggest, tmp_path):
+    (tmp_path / "trials.csv").write_text("Log\n\na,b,y\n0.1,0.2,1\n0.3,oops,2\n")
+    assert "'b' in row 5" in suggest("trials.csv", status=1).err
