@@ -17,7 +17,7 @@ _WHEN = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"(\d+ days? )?[012]?\d:[0-5]\d(:\d\d\S*)?( ?[ap]m)?", re.IGNORECASE)
-FEWEST_ROWS = 20  # to tell whether a column can be predicted
+FEWEST_ROWS = 20  # to tell if a column can be predicted
 CONTEXT = "constant within each task, so perhaps context"
 _TIME = r"(.* )?(date|timestamp|time stamp|datetime|created|started|finished|updated)( \w+)?"
 _COUNTER = r"(run|trial|test|experiment|exp|row|sample|iteration|iter|step|record|shot|level 0)"
@@ -27,7 +27,8 @@ _REMARK = (
     r"|generation node)"
 )
 _RESULT = (
-    r"(?P<of>.* )?(cost|loss|error|err|accuracy|acc|score|reward|yield|objective|result|outcome|regret"
+    r"(?P<of>.* )?(cost|loss|error|err|accuracy|acc|score|reward|yield"
+    r"|objective|result|outcome|regret"
     r"|overshoot|undershoot|settling( time)?|rise time|iae|ise|itae|r?mse|mae|rms|auc|f ?1|r ?2"
     r"|precision|recall|energy|consumption|effort|latency|throughput|efficiency|discomfort"
     r"|runtime|(run|wall|train|training|fit|cpu) time|duration|elapsed|sem|std|stderr)"
