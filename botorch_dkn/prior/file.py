@@ -189,5 +189,5 @@ def _outcome(
 
 
 def _calibration(stored: dict[str, Any]) -> Calibration:
-    lists = {key: tuple(stored[key]) for key in ("widths", "caution") if key in stored}
-    return Calibration(**stored | lists)
+    fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+    return Calibration(**fields)
