@@ -12,7 +12,7 @@ from botorch_dkn.decision.acquisition import coverage, nearest_gaps
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.limits import broke
 from botorch_dkn.decision.models import Models
-from botorch_dkn.decision.scoring import Situation
+from botorch_dkn.decision.scoring import REFERENCES, Situation
 from botorch_dkn.history.trials import Trials
 from botorch_dkn.model.outcome import OutcomeModel
 
@@ -76,9 +76,9 @@ def _unsurveyed(situation: Situation) -> bool:
     space, visited, references = (
         situation.trials.space,
         situation.trials.visited,
-        situation.references,
+        situation.region.sample(REFERENCES, 0),
     )
-    if len(visited) >= 3 * assumptions.SURVEY:
+    if len(visited) >= 2 * assumptions.SURVEY:
         return False
     gain = coverage(space, visited, references)(references).max().exp()
     return bool(gain > assumptions.UNSURVEYED * nearest_gaps(space, visited, references).mean())

@@ -54,7 +54,7 @@ class Folded:
         self.weights = self.weights.mT.contiguous()
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if len(X) > (rows := max(CHUNK // self.weights.numel(), 16)):
+        if len(X) > (rows := max(CHUNK // max(self.weights.numel(), 1), 16)):
             means, variances, covariances = zip(*map(self, X.split(rows)), strict=True)
             return torch.cat(means), torch.cat(variances), torch.cat(covariances)
         inputs = self.target.inputs(X)
