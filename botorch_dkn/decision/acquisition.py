@@ -36,7 +36,8 @@ def improvement(forecaster: Forecaster, sign: float, best: Tensor, greed: float)
 def opening(forecaster: Forecaster, sign: float, references: Tensor, newness: Gain) -> Gain:
     """With nothing to improve on: one less the expected regret, each hypothesis on its range."""
     worst, best = (sign * forecaster(references)[0]).aminmax(dim=0)
-    weights = forecaster.log_weights.exp() / (best - worst).maximum(0.1 * forecaster.size)
+    ranges = (best - worst).maximum(assumptions.LEAST_RANGE * forecaster.size)
+    weights = forecaster.log_weights.exp() / ranges
 
     def gain(X: Tensor) -> Tensor:
         merit = (sign * forecaster(X)[0] - worst) @ weights - assumptions.NOVELTY_COST * newness(X)

@@ -11,6 +11,7 @@ from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
+from botorch_dkn.model.outcome import OutcomeModel
 
 
 class _Limit(NamedTuple):
@@ -18,6 +19,7 @@ class _Limit(NamedTuple):
     side: float  # 1 for an upper limit, and -1 for a lower one
     level: Tensor  # standardised
     caution: float
+    slack: float
 
 
 class Chances(NamedTuple):
@@ -42,13 +44,18 @@ class Limits:
                 self.unjudged = True
                 continue
             forecaster, factor = found
-            caution = max(m.calibration.caution[factor < 0] for m in models.used_by(weights))
-            level = forecaster.units.standardize(bound / factor)
-            self._limits.append(_Limit(forecaster, math.copysign(1, factor), level, caution))
+            self._add(forecaster, bound / factor, factor < 0, models.used_by(weights))
         if models.failure is not None and (failure := models.failure.forecaster()) is not None:
-            level = failure.units.standardize(goal.b.new_tensor(0.5))
-            self._limits.append(_Limit(failure, 1.0, level, models.failure.calibration.caution[0]))
+            self._add(failure, goal.b.new_tensor(0.5), False, [models.failure])
             self._fails = True
+
+    def _add(
+        self, forecaster: Forecaster, bound: Tensor, lower: bool, models: list[OutcomeModel]
+    ) -> None:
+        caution = max(model.calibration.caution[lower] for model in models)
+        slack = max(model.calibration.slack[lower] for model in models)
+        level = forecaster.units.standardize(bound)
+        self._limits.append(_Limit(forecaster, -1.0 if lower else 1.0, level, caution, slack))
 
     def __bool__(self) -> bool:
         return bool(self._limits) or self.unjudged
@@ -57,13 +64,12 @@ class Limits:
         """The chances of `n x d` settings. Outcomes are taken to be independent."""
         total = kept = X.new_zeros(len(X))
         safe = total + (0.5 if self.unjudged else 1.0)
-        for forecaster, side, level, caution in self._limits:
+        for forecaster, side, level, caution, slack in self._limits:
             mean, deviation = forecaster(X)
-            z = side * (level - mean) / (deviation.square() + forecaster.noise).sqrt()
-            likely = (torch.special.log_ndtr(z.clamp_min(-1e4)) + forecaster.log_weights).logsumexp(
-                -1
-            )
-            tails = chance_below(z / (assumptions.CAUTION * caution))
+            room, variance = side * (level - mean), deviation.square() + forecaster.noise
+            each = torch.special.log_ndtr((room / variance.sqrt()).clamp_min(-1e4))
+            likely = (each + forecaster.log_weights).logsumexp(-1)
+            tails = chance_below(room / (caution**2 * variance + slack**2).sqrt())
             kept = tails @ forecaster.log_weights.exp()
             total, safe = total + likely, safe * kept
         return Chances(total, safe, kept if self._fails else torch.ones_like(kept))

@@ -47,21 +47,21 @@ def origin(situation: Situation, fallback: bool) -> str:
         return "spread"  # an objective without a prior needs its cold start too
     if len(trials.X) >= 2 and not trials.ok.any() and models.failure is None:
         return "spread"  # the history did not foresee these failures, and nothing is known yet
-    trusted = trust(models, goal)
-    if trusted < assumptions.LEAD or _off_level(judged, goal):
-        own = len(trials) * GOLDEN % 1 < min(trusted, 0.5) and len(trials) > 2
+    surprised = any(model.rescaled for model in judged) or _behind(judged[0], goal)
+    if surprised and _unsurveyed(situation):
+        return "spread"
+    if (trusted := trust(models, goal)) < assumptions.LEAD:
+        own = len(trials) * GOLDEN % 1 < trusted and len(trials) > 2
     else:
         own = len(trials) % assumptions.TURNS > 0 or not _stalled(goal, trials)
     return "dkn" if own else without_prior(situation)
 
 
-def _off_level(judged: list[OutcomeModel], goal: Goal) -> bool:
-    """Whether the outcomes need another offset or scale, or stay behind every source's best."""
-    if any(model.rescaled for model in judged):
-        return True
-    if len(goal.b) or (goal.objectives != 0).sum() > 1:
-        return False  # the sources' best settings may be of no use for this goal
-    return len(judged[0].y) >= assumptions.GRACE and judged[0].behind(float(goal.signs.sum()))
+def _behind(model: OutcomeModel, goal: Goal) -> bool:
+    """Whether the outcomes stay clearly behind every source's best."""
+    if len(goal.b) or (goal.objectives != 0).sum() > 1 or len(model.y) < assumptions.GRACE:
+        return False  # under limits, the sources' best settings may be of no use
+    return model.shortfall(float(goal.signs.sum())) > assumptions.BEHIND
 
 
 def without_prior(situation: Situation) -> str:
@@ -91,4 +91,4 @@ def _stalled(goal: Goal, trials: Trials) -> bool:
         return False
     best = merits.nan_to_num(-torch.inf).cummax(0).values
     spread = best[-1] + (-merits).nan_to_num(-torch.inf).amax(0)
-    return not (best[-1] - best[-1 - assumptions.PATIENCE] > 0.01 * spread).any()
+    return not (best[-1] - best[-1 - assumptions.PATIENCE] > assumptions.LEAST_GAIN * spread).any()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from botorch_dkn import assumptions
 from botorch_dkn._util import seeded
 from botorch_dkn.decision.goal import check_risk, parse_goal
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
@@ -19,7 +20,6 @@ from botorch_dkn.space import resolve_space
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.train import train
 
-USUAL_RISK = 0.05
 MIN_ROWS = 6
 FOLDS, SHOTS, TRIALS, MAX_TASKS = 3, 5, 8, 30
 
@@ -79,7 +79,7 @@ def safety_for(
         texts = [f"{names[1]} <= {median:.3g}"]
     goal, _ = parse_goal(history.space, names, None, texts, history.minimize)
     check_risk(replace(goal, risk=risk), fails := bool(history.failures()))
-    return Safety(texts, risk or USUAL_RISK) if len(goal.b) or fails else None
+    return Safety(texts, risk or assumptions.USUAL_RISK) if len(goal.b) or fails else None
 
 
 def cross_validate(

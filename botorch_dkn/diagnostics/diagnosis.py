@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from botorch_dkn import assumptions
 from botorch_dkn._util import Z90, count, listing
 from botorch_dkn.diagnostics.scoring import Result, Safety, Scores
 
@@ -46,11 +47,13 @@ class Diagnosis:
         by_chance = np.mean([1 / (result.rows - 1) for result in self._results])
         error = np.sqrt(max(agreement.var(ddof=1), by_chance) / len(agreement))
         regret, errors = self.scores["regret"], self.scores["error"]
-        if agreement.mean() > max(3 * error, 0.2):
-            return "yes" if regret["dkn"] <= 0.9 * regret["gp"] else "unclear"
-        alike = agreement.mean() > max(error, 0.2) and errors["dkn"] < 0.95 * errors["gp"]
+        sooner = regret["dkn"] <= assumptions.CLEARLY_LESS * regret["gp"]
+        if agreement.mean() > max(3 * error, assumptions.ALIKE):
+            return "yes" if sooner else "unclear"
+        closer = errors["dkn"] < assumptions.CLEARLY_LESS * errors["gp"]
+        alike = closer and agreement.mean() > max(error, assumptions.ALIKE)
         # Tasks that are each other's mirror image can still be learned from a few trials.
-        learned = errors["dkn"] < 0.6 * errors["gp"] and regret["dkn"] < 0.9 * regret["gp"]
+        learned = sooner and errors["dkn"] < assumptions.FAR_LESS * errors["gp"]
         return "unclear" if alike or learned else "no"
 
     @property
@@ -87,7 +90,7 @@ class Diagnosis:
         """The tasks that agree with the prior far less than the others do."""
         values = np.array([result.agreement for result in self._results])
         usual = np.median(values)
-        limit = usual - max(0.4, 4 * np.median(abs(values - usual)))
+        limit = usual - max(assumptions.MISFIT, 4 * np.median(abs(values - usual)))
         return [result.name for result in self._results if result.agreement < limit]
 
     @property
@@ -117,7 +120,8 @@ class Diagnosis:
         gains = [r.dkn.agreement - r.blind.agreement for r in self._results if r.blind]
         if len(gains) < 2:
             return None
-        return bool(np.mean(gains) > max(2 * np.std(gains, ddof=1) / len(gains) ** 0.5, 0.01))
+        error = np.std(gains, ddof=1) / len(gains) ** 0.5
+        return bool(np.mean(gains) > max(2 * error, assumptions.LEAST_GAIN))
 
     @property
     def findings(self) -> list[str]:
@@ -133,7 +137,7 @@ class Diagnosis:
         if self.facts_help is not None:
             pairs = [(r.dkn.regret.mean(), r.blind.regret.mean()) for r in self._results if r.blind]
             informed, blind = np.mean(pairs, axis=0)
-            useful = [name for name, share in self.facts.items() if share >= 0.05]
+            useful = [name for name, share in self.facts.items() if share >= assumptions.RELEVANT]
             lines.append(
                 ("The facts help" if self.facts_help else "The facts make no clear difference")
                 + f": replayed regret is {informed:.3f} with them and {blind:.3f} without."

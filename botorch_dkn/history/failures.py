@@ -63,10 +63,11 @@ def in_failing_region(U: Tensor, failed: Tensor) -> Tensor:
             chance = trees.fit(U[seen].numpy(), failed[seen].numpy()).predict_proba(U[judged])[:, 1]
             rate = float(failed.double().mean())
             by_luck = rate + 3 * (rate * (1 - rate) / 12) ** 0.5
-            marked[judged] = torch.from_numpy(chance > min(by_luck, (1 + 2 * rate) / 3 + 0.1))
+            clear = rate + (1 - rate) / 3 + assumptions.FAILURE_MARGIN
+            marked[judged] = torch.from_numpy(chance > min(by_luck, clear))
     return marked & failed
 
 
 def stand_in(cost: Tensor) -> Tensor:
     """The cost given to a failed run: a little worse than the worst of `cost`."""
-    return cost.max() + 0.1 * (cost.max() - cost.min())
+    return cost.max() + assumptions.FAILURE_COST * (cost.max() - cost.min())

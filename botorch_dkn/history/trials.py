@@ -96,7 +96,7 @@ class Trials:
         for row in gaps.amin(1).argsort(stable=True):
             gap, nearest = gaps[row].where(running, torch.inf).min(0)
             if gap <= assumptions.SAME_TRIAL or (
-                gap < 0.5 and self._rounds(self.pending[nearest], X[row])
+                gap < assumptions.MOST_ROUNDING and self._rounds(self.pending[nearest], X[row])
             ):
                 running[nearest] = False
         return replace(self, pending=self.pending[running])

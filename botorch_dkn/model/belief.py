@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dkn import assumptions
 from botorch_dkn.model.hypotheses import SAME, UNRELATED, Hypotheses, hypotheses, kind_shares
 from botorch_dkn.model.target import LINEAR, MEAN, NOVEL, Features, TargetPrior
 from botorch_dkn.prior.kernel import cholesky, whiten
@@ -69,7 +70,8 @@ def _calibration(n: int) -> float:
     Before any data, the sources' spread already includes most of the residual. Later, the
     hypotheses that survive are those that happened to fit, so they understate it.
     """
-    return 1.7 * (n + 0.6) / (n + 3.5)
+    (first, last), halfway = assumptions.RESIDUAL_GROWTH, assumptions.RESIDUAL_HALFWAY
+    return first + (last - first) * n / (n + halfway)
 
 
 def noise_matrices(learned: Tensor, known: Tensor) -> Tensor:

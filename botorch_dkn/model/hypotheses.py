@@ -114,7 +114,7 @@ def _as_trained(prior: TargetPrior) -> Hypotheses:
     """The paper's model: the trained process, and no other."""
     one, noise = torch.ones(1, dtype=torch.float64), prior.summary.noise
     kernels, means = (
-        _weights(deep=one, novel=0.05 * one),
+        _weights(deep=one, novel=assumptions.FIXED_NOVELTY * one),
         (prior.roots[MEAN], one.new_zeros(1, 1, 3)),
     )
     kind = torch.tensor([SAME])
@@ -136,9 +136,9 @@ def _same(prior: TargetPrior, variants: list[Variant]) -> Hypotheses:
     kernels = _weights(
         sources=spread * (1 - rho**2),
         facts=facts**2,
-        mean=0.05 * loose * min(1.0, 4 * scale_variance),
-        constant=0.3 * loose * (1 - rho**2) * offset_variance,
-        deep=(0.5 + _scarcity(prior)) * loose,
+        mean=assumptions.MEAN_VARIANCE * loose * min(1.0, 4 * scale_variance),
+        constant=assumptions.LEVEL_VARIANCE * loose * (1 - rho**2) * offset_variance,
+        deep=(assumptions.DEEP_VARIANCE + _scarcity(prior)) * loose,
         rough=rough,
         smooth=smooth,
         novel=loose,
@@ -172,19 +172,24 @@ def _rescaled(
     )
     scale = log_scale.exp()
     kernels = _weights(
-        shapes=related * 0.5 * (1 - rho**2),
-        mean=related * 0.05 * torch.ones_like(rho),
+        shapes=related * assumptions.SHAPE_VARIANCE * (1 - rho**2),
+        mean=related * assumptions.MEAN_VARIANCE * torch.ones_like(rho),
         constant=torch.full_like(rho, FREE_OFFSET),
-        deep=(0.5 + _scarcity(prior)) * loose,
+        deep=(assumptions.DEEP_VARIANCE + _scarcity(prior)) * loose,
         rough=rough,
         smooth=smooth,
         novel=loose,
     )
     size, usual = (related * scale)[:, None].expand(-1, K), curves.mean(0)
+    shared = scale.new_zeros(len(rho), curves.shape[1])
+    shared[:, 2 : 2 + K] = size * (1 - rho[:, None]) * summary.shares
     offset = y.mean() - size * (usual[1] + rho[:, None] * usual[2 : 2 + K])
+    offset -= (shared @ usual)[:, None]
     offset_variance, scale_variance = _spreads(prior)
     log_prior = (kind_shares(prior)[kind] * share * SCALE_STEP).log()
-    log_prior += _log_cauchy(log_scale, torch.tensor(math.sqrt(scale_variance + 0.25)))
+    log_prior += _log_cauchy(
+        log_scale, torch.tensor(math.sqrt(scale_variance + assumptions.RESCALING))
+    )
     # Each offset was put where the data are. This swaps the density that FREE_OFFSET gives it
     # there for the density of its real, heavy-tailed prior.
     log_prior += 0.5 * math.log(2 * math.pi * FREE_OFFSET) + log_scale
@@ -199,7 +204,7 @@ def _rescaled(
         scale=scale,
         kernels=scale[:, None] ** 2 * kernels,
         noise=scale**2 * (hush * loose * summary.noise + noise),
-        shared=scale.new_zeros(len(rho), curves.shape[1]),
+        shared=shared,
         own=torch.stack([offset, size, size * rho[:, None]], -1),
         stretch=torch.ones_like(log_prior),
         log_prior=log_prior,

@@ -62,14 +62,14 @@ class OutcomeModel:
 
     @property
     def rescaled(self) -> bool:
-        """Whether the values probably need another offset or scale than the sources'."""
-        return self.can_doubt and self._belief.share(SAME) < 0.5
+        """Whether the values all but surely need another offset or scale than the sources'."""
+        return self.can_doubt and self._belief.share(SAME) < assumptions.OFF_LEVEL
 
-    def behind(self, sign: float) -> bool:
-        """Whether the best value is worse than the best of any source within the same bounds."""
+    def shortfall(self, sign: float) -> float:
+        """How far the best value is behind the worst of the sources' bests, in the same bounds."""
         assert self.prior is not None
         best = (sign * self.prior.units.standardize(self.y)).max()
-        return bool(best < (sign * self.prior.source_values).amax(0).min())
+        return float((sign * self.prior.source_values).amax(0).min() - best)
 
     @property
     def varied(self) -> bool:

@@ -73,10 +73,12 @@ class TargetPrior:
         self.relevance = 0.0 if prior.context is None else float(prior.context.relevance.max())
         if prior.context is not None:
             stated = prior.context.facts.encode(context)
-            self.novelty = prior.context.share(stated.novelty) + 0.2 * float(stated.novelty.max())
+            self.novelty = prior.context.share(stated.novelty)
+            self.novelty += assumptions.IDLE_NOVELTY * float(stated.novelty.max())
             if stated.known.any():
                 self._forecast = prior.context.about(stated)
-                self.support = prior.context.share(stated.known * (1 - 0.5 * stated.novelty))
+                weight = 1 - assumptions.NOVEL_DISCOUNT * stated.novelty
+                self.support = prior.context.share(stated.known * weight)
         self.informed = self._forecast is not None
         self.calibration = prior.informed if self.informed else prior.calibration
         self._lay_out_curves()

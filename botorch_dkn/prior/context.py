@@ -71,7 +71,9 @@ class ContextNetwork:
     def about(self, stated: Encoded) -> Forecast:
         """Each member's curves for two opposite guesses of how the true facts differ from these."""
         gate = self.weights["gate"]
-        doubt = (assumptions.FACT_DOUBT + stated.novelty).where(stated.known, 0.7)
+        doubt = (assumptions.FACT_DOUBT + stated.novelty).where(
+            stated.known, assumptions.MISSING_DOUBT
+        )
         noise = torch.randn(
             gate.shape, generator=torch.Generator().manual_seed(0), dtype=gate.dtype
         )

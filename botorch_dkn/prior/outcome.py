@@ -35,7 +35,7 @@ class Training:
 
 @dataclass(frozen=True)
 class Calibration:
-    """What episodes on held-out sources showed. Each is a factor on a default, so starts at 1.
+    """What episodes on held-out sources showed. All but `slack` are factors on a default.
 
     Attributes:
         shares: On each variant's probability, by its name.
@@ -43,6 +43,7 @@ class Calibration:
         widths: On the predictive standard deviation.
         greed: On the deviations in the expected improvement.
         caution: On the deviations when judging an upper limit, and a lower one.
+        slack: A deviation that is added to those, in standardised units.
     """
 
     shares: Mapping[str, float] = field(default_factory=dict)
@@ -50,10 +51,16 @@ class Calibration:
     widths: tuple[float, ...] = (1.0,) * len(CALIBRATED_AT)
     greed: float = 1.0
     caution: tuple[float, ...] = (1.0, 1.0)
+    slack: tuple[float, ...] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
         factors = [*self.shares.values(), self.usefulness, *self.widths, self.greed, *self.caution]
-        complete = (len(self.widths), len(self.caution)) == (len(CALIBRATED_AT), 2)
+        factors += [1 + slack for slack in self.slack]
+        complete = [*map(len, (self.widths, self.caution, self.slack))] == [
+            len(CALIBRATED_AT),
+            2,
+            2,
+        ]
         if not complete or self.usefulness > 1 or not all(1e-6 <= f <= 1e6 for f in factors):
             raise ValueError("its calibration is out of range")
 

@@ -92,8 +92,7 @@ class SpaceMap:
 
     def _note_range(self, p: Real | Integer, name: str, lower: float, upper: float) -> None:
         ends = Space([p]).to_unit(torch.tensor([[lower], [upper]], dtype=torch.float64))
-        # A log never quite reaches its bounds, so a slightly wider target is no news.
-        if (ends - 0.5).abs().max() > 0.55:
+        if (ends - 0.5).abs().max() > 0.5 + assumptions.OVERHANG:
             self.notes.append(
                 f"{name!r} runs from {lower:g} to {upper:g}, and the prior knows {p.lower:g} to "
                 f"{p.upper:g}: the rest is modelled as unknown."
@@ -116,7 +115,7 @@ def _one_hot(matches: Tensor) -> tuple[Tensor, Tensor]:
     """An unseen category is the average of the known ones."""
     unseen = ~matches.any(-1, keepdim=True)
     weights = (matches | unseen).double()
-    return weights / weights.sum(-1, keepdim=True), 1.5 * unseen.double()
+    return weights / weights.sum(-1, keepdim=True), assumptions.UNSEEN * unseen.double()
 
 
 def _by_value(values: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,6 @@ from botorch_dkn.training.episodes import Fold
 ROWS, WEIGHED_ROWS, DRAWS = 96, 8, 2
 GREEDS = (0.5, 1.0, 2.0)
 CAUTIONS = tuple(2 ** (step / 8) for step in range(-6, 17))
-RISK = 0.05  # the level at which the gate is calibrated
 
 
 class Task(NamedTuple):
@@ -85,6 +84,7 @@ def calibrate(
         widths=tuple(widths),
         greed=_greed(episodes, sign) ** weight if sign else 1.0,
         caution=tuple(_caution(episodes, side) ** weight for side in (1, -1)),
+        slack=tuple(_slack(tasks, side) for side in (1, -1)),
     )
 
 
@@ -159,7 +159,7 @@ def _usefulness(episodes: list[Episode]) -> float:
     odds, (usual, spread) = [], assumptions.AGREEMENT
     for pairs in found.values():
         agreement, variance = np.mean(pairs, axis=0)
-        error = math.sqrt(variance / len(pairs) + 0.03**2)
+        error = math.sqrt(variance / len(pairs) + assumptions.CHANCE_AGREEMENT**2)
         odds.append(
             norm.logpdf(agreement, usual, math.hypot(spread, error))
             - norm.logpdf(agreement, 0, error)
@@ -194,6 +194,7 @@ def _caution(episodes: list[Episode], side: int) -> float:
     picks among those that no row beats on both counts. Each is judged as if it had just passed.
     """
     factors, beyond = torch.tensor(CAUTIONS, dtype=torch.float64), []
+    risk = assumptions.USUAL_RISK
     for e in episodes:
         mean, deviation, y = (part[e.shown :] for part in (e.mean, e.deviation, e.task.y))
         weights = e.mixture.log_weights.exp()
@@ -201,8 +202,18 @@ def _caution(episodes: list[Episode], side: int) -> float:
         order = e.task.appeal[e.shown :].argsort(descending=True)
         rows = order[bound[order] <= bound[order].cummin(0).values]
         z = side * (y[rows, None] - mean[rows]) / deviation[rows]
-        beyond.append(chance_below(z / factors.view(-1, 1, 1)) @ weights > 1 - RISK)
+        beyond.append(chance_below(z / factors.view(-1, 1, 1)) @ weights > 1 - risk)
     if not beyond:
         return 1.0
-    kept = torch.cat(beyond, dim=1).double().mean(1) <= RISK
+    kept = torch.cat(beyond, dim=1).double().mean(1) <= risk
     return float(factors[kept][0] if kept.any() else factors[-1])
+
+
+def _slack(tasks: list[Task], side: int) -> float:
+    """What the gate adds for an outcome that rests at a floor, or for `side` -1, at a ceiling.
+
+    An overshoot of 0 does not say how near the edge is, but a process that has seen several is
+    sure of more. Episodes miss this, since few logged rows lie right at that edge.
+    """
+    resting = [(int((t.y == side * (side * t.y).min()).sum()) - 1) / len(t.y) for t in tasks]
+    return assumptions.SLACK * min(float(np.mean(resting)) / assumptions.RESTING, 1.0)

@@ -41,7 +41,7 @@ def train_context(
         chosen = torch.randint(trained.shape[1], (len(trained), tasks), generator=data.rng)
         batch = data.rows(trained.gather(1, chosen), ROWS)
         shown = torch.rand(*chosen.shape, len(facts), generator=data.rng) > assumptions.FACT_DROPOUT
-        noise = 0.2 * torch.randn(
+        noise = assumptions.FACT_JITTER * torch.randn(
             *chosen.shape, len(owners), generator=data.rng, dtype=values.dtype
         )
         loss = _error(
@@ -87,4 +87,6 @@ def _error(
     rows = batch.mask.sum(-1, keepdim=True)
     level = errors.sum(-1, keepdim=True) / rows
     shape = ((errors - level) * batch.mask).square().sum((1, 2))
-    return (shape + (0.2 * rows * level.square().log1p()).sum((1, 2))) / rows.sum((1, 2)) + 1e-9
+    return (
+        shape + (assumptions.LEVEL_WEIGHT * rows * level.square().log1p()).sum((1, 2))
+    ) / rows.sum((1, 2)) + 1e-9

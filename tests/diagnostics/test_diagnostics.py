@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from botorch_dkn import Categorical, DKNOptimizer, Real, SourceTask, diagnose, meta_train, plots
 from botorch_dkn.diagnostics.report import png, report_page
-from tests.helpers import bowl, bowl_tasks, points, tune
+from tests.helpers import bowl, bowl_tasks, points
 
 QUICK = {"steps": 80, "folds": 2, "trials": 5}
 
@@ -44,7 +44,7 @@ def test_too_little_history_is_explained():
 
 def test_plots_draw_their_data_on_the_given_axes(prior, diagnosis):
     axes, optimizer = Figure().subplots(4), DKNOptimizer(prior)
-    tune(optimizer, bowl, 3)
+    optimizer.tell(points(10), bowl(points(10)))
     assert (
         plots.plot_training(prior, ax=axes[0]).lines[1].get_ydata()[0] == prior.training_curve[0][2]
     )
