@@ -7,6 +7,7 @@ theme:
 nav:
   - Overview: index.md
   - BoTorch: botorch.md
+  - Limits and facts: limits.md
   - Ax: ax.md
   - Data and command line: data.md
   - Method: method.md

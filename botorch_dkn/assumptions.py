@@ -92,6 +92,7 @@ UNKNOWN = 0.3  # the length scale along a parameter that the prior never saw
 TREND_REACH = 0.15  # how far beyond the prior's bounds its trends are believed to carry on
 NOVELTY_COST = 0.25  # a first trial forgoes this share of its merit for each unit of novelty
 AGREEMENT = (0.45, 0.25)  # mean and deviation of a useful history's held-out rank correlation
+AGREEMENT_TRIALS = 1.5  # that mean counts as this many trials: a mirrored target soon outweighs it
 CHANCE_AGREEMENT = 0.03  # a useless one still scatters this much, however long its logs
 REFIT_SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}  # of logs, for few trials
 
@@ -100,6 +101,8 @@ GREED = 0.5  # shrinks deviations: plain expected improvement explores for a lon
 LEAD = 0.5  # the prior leads while the target is more likely related than not
 OFF_LEVEL = 0.1  # the sources' own level is rarely less probable than this on a related target
 GRACE, BEHIND = 2, 0.3  # nor is one often this far behind the worst source after so many trials
+SURE = 0.98  # trust that survives trials far apart, and is this high, ends the survey early
+LEAN = 0.6  # log gain for each spread of the sources' average, were it in perfect agreement
 PATIENCE, TURNS = 6, 3  # after so many trials without a gain, one in so many looks elsewhere
 LEAST_GAIN = 0.01  # a gain of less than this share is none worth the name
 LEAST_RANGE = 0.1  # a nearly flat hypothesis must not decide the first trial

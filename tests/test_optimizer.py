@@ -8,6 +8,7 @@ import torch
 from botorch.models import SingleTaskGP
 
 from botorch_dkn import Categorical, DKNOptimizer, Integer, Real
+from botorch_dkn.optimizer import state_of
 from botorch_dkn.systems import PaperSystem
 from tests.helpers import MIXED, UNIT, bowl, mixed_costs, points, tune
 
@@ -158,3 +159,12 @@ def test_mistakes_are_explained_and_change_nothing(prior):
         with pytest.raises(ValueError, match=message):
             call()
     assert len(optimizer.X) == len(optimizer.pending) == 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_fallback_reads_the_history_forwards_or_backwards(prior, sign):
+    optimizer, X = DKNOptimizer(prior), points(12)
+    optimizer.tell(X, sign * bowl(X))
+    (model,) = state_of(optimizer).models.outcomes
+    # Ten trials' worth of a nearly perfect correlation, and 1.5 of the expected 0.45.
+    assert model.agreement == pytest.approx((10 * sign + 1.5 * 0.45) / 11.5, abs=0.05)

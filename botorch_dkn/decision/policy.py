@@ -47,10 +47,12 @@ def origin(situation: Situation, fallback: bool) -> str:
         return "spread"  # an objective without a prior needs its cold start too
     if len(trials.X) >= 2 and not trials.ok.any() and models.failure is None:
         return "spread"  # the history did not foresee these failures, and nothing is known yet
+    trusted = trust(models, goal)
     surprised = any(model.rescaled for model in judged) or _behind(judged[0], goal)
-    if surprised and _unsurveyed(situation):
+    reassured = len(trials) >= assumptions.SURVEY and trusted > assumptions.SURE
+    if surprised and not reassured and _unsurveyed(situation):
         return "spread"
-    if (trusted := trust(models, goal)) < assumptions.LEAD:
+    if trusted < assumptions.LEAD:
         own = len(trials) * GOLDEN % 1 < trusted and len(trials) > 2
     else:
         own = len(trials) % assumptions.TURNS > 0 or not _stalled(goal, trials)

@@ -53,7 +53,20 @@ class Situation:
         return any(model.noisy for model in self.models.used_by(weights))
 
     def gain(self, origin: str, beta: float | None) -> Gain:
-        """What a setting promises to the prior, to a plain GP, or to the space-filling rule."""
+        """What a setting promises to the prior, to a plain GP, or to the space-filling rule.
+
+        The last two lean towards the sources' average curve as far as the trials have agreed with
+        it, and away if they have contradicted it. They know nothing else of an untried category.
+        """
+        own, leanings = self._own_gain(origin, beta), []
+        for sign, model in zip(self.goal.signs, self.models.outcomes, strict=True):
+            if origin != "dkn" and sign and model.prior is not None and model.agreement:
+                leanings.append((sign * model.agreement * assumptions.LEAN, model.prior.trend))
+        return lambda X: (
+            own(X) + sum(weight * trend(X) / len(leanings) for weight, trend in leanings)
+        )
+
+    def _own_gain(self, origin: str, beta: float | None) -> Gain:
         objectives, rows, pending = [], [], self.trials.pending
         chosen = torch.randperm(len(self.goal.objectives))[:MOST_OBJECTIVES].sort().values
         for weights in self.goal.objectives[chosen] if origin != "spread" else ():

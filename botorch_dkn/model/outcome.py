@@ -71,6 +71,21 @@ class OutcomeModel:
         best = (sign * self.prior.units.standardize(self.y)).max()
         return float((sign * self.prior.source_values).amax(0).min() - best)
 
+    @cached_property
+    @torch.no_grad()
+    def agreement(self) -> float:
+        """The correlation of the values with the sources' average, shrunk towards a useful one's.
+
+        Two values always correlate perfectly, so it is 0 until there is a third.
+        """
+        if self.prior is None or (evidence := len(self.y) - 2) < 1:
+            return 0.0
+        pairs = torch.stack([self.prior.trend(self.X), self.prior.units.standardize(self.y)])
+        found = float(pairs.corrcoef()[0, 1].nan_to_num()) if self.varied else 0.0
+        expected = assumptions.AGREEMENT[0] * self.calibration.usefulness
+        doubt = assumptions.AGREEMENT_TRIALS
+        return (evidence * found + doubt * expected) / (evidence + doubt)
+
     @property
     def varied(self) -> bool:
         """Whether the values differ, so that a plain GP has something to fit."""

@@ -121,6 +121,11 @@ class TargetPrior:
         """Each source's curve at settings all over the target's space: `settings x K`."""
         return self(self.space.sample(256, 0)).curves @ self.sources.T
 
+    def trend(self, X: Tensor) -> Tensor:
+        """The sources' average curve at `n` settings, over its own spread."""
+        spread = (self.source_values @ self.summary.shares).std().clamp_min(1e-9)
+        return self(X).curves @ self.average / spread
+
     def calibrated(self, calibration: Calibration) -> "TargetPrior":
         """The same prior with other constants."""
         other = copy.copy(self)
