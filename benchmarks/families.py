@@ -143,6 +143,12 @@ def _scrambled(family: type[System], seed: int) -> Draw:
     return replace(draw, targets=moved)
 
 
+def _shuffled(seed: int) -> Draw:
+    """Each log keeps its outcomes, but against the wrong settings."""
+    rng = torch.Generator().manual_seed(seed)
+    return _pid(seed).with_sources(lambda Y: Y[torch.randperm(len(Y), generator=rng)])
+
+
 def _other_function(seed: int) -> Draw:
     """Sources that are related to each other, being waves with one set of directions."""
     draw, rng = _pid(seed), np.random.default_rng(seed)
@@ -173,7 +179,8 @@ USELESS: dict[str, Family] = {
     "scrambled": partial(_scrambled, PIDLoop),
     "flipped": lambda seed: _pid(seed).with_sources(torch.neg),
     "pure-noise": lambda seed: _pid(seed).with_sources(_noise_like(seed)),
+    "shuffled": _shuffled,
     "other-function": _other_function,
 }
 FAMILIES = RELATED | HARD | USELESS
-SAME_TARGETS = {"2-sources", "5-sources", "flipped", "pure-noise", "other-function"}  # as "pid"
+SAME_TARGETS = {"2-sources", "5-sources", *USELESS} - {"scrambled"}  # as those of "pid"

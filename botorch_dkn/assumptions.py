@@ -73,13 +73,8 @@ UNRELATED_VARIANTS = [
     Variant(0.2, rough=0.1, smooth=1.5, noise=0.05),
     Variant(0.1, rough=0.4, smooth=0.4, noise=0.4),
 ]
-DEEP_VARIANCE = SHAPE_VARIANCE = (
-    0.5  # the learned kernel and the sources' curves overlap: half each
-)
-LEVEL_VARIANCE, MEAN_VARIANCE = (
-    0.3,
-    0.05,
-)  # a target's level and size stray a little from a source's
+DEEP_VARIANCE = SHAPE_VARIANCE = 0.5  # the learned kernel and the sources' curves overlap
+LEVEL_VARIANCE, MEAN_VARIANCE = 0.3, 0.05  # a target's level and size stray from a source's
 RESCALING = 0.25  # the variance of a log scale: other units or sensors, but mostly the same size
 RESIDUAL_GROWTH, RESIDUAL_HALFWAY = (0.29, 1.7), 3.5  # what fits by luck understates its residual
 FIXED_NOVELTY = 0.05  # lets the paper's fixed model learn a parameter that it never saw
@@ -117,9 +112,7 @@ LIKELY_TO_RUN = 0.8  # a setting with a smaller chance of running is tried only 
 
 # Risk.
 USUAL_RISK = 0.05  # where the gate is calibrated, and what `diagnose` replays unless told
-SLACK = (
-    0.25  # added to the gate's deviation for an outcome that rests at a floor, as overshoot does
-)
+SLACK = 0.25  # more deviation at the gate for an outcome that rests at a floor, like overshoot
 RESTING = 0.1  # the share of rows at that floor from which the slack applies in full
 TIGHTENING, MOST_DEBT = 2.0, 2.0  # each unpaid violation, up to two, divides the risk by exp(this)
 
