@@ -55,6 +55,10 @@ class Limits:
         caution = max(model.calibration.caution[lower] for model in models)
         slack = max(model.calibration.slack[lower] for model in models)
         level = forecaster.units.standardize(bound)
+        if len(models) == 1 and (prior := models[0].prior) is not None:
+            # No forecast lies far beyond the floor, so more slack than room would shut the gate.
+            floor = forecaster.units.standardize(bound.new_tensor(prior.extremes[lower]))
+            slack *= min(float((level - floor).abs()), 1.0)
         self._limits.append(_Limit(forecaster, -1.0 if lower else 1.0, level, caution, slack))
 
     def __bool__(self) -> bool:

@@ -70,6 +70,7 @@ class TargetPrior:
         self.support, self.novelty, lowest = 0.0, 0.0, prior.training.lowest
         # Zero is taken for a bound if the history touches it, or has a long tail away from it.
         self.never_negative = lowest == 0 or (lowest > 0 and prior.units.warp.sign < 0)
+        self.extremes = lowest, prior.training.highest  # in the history, in the user's units
         self.relevance = 0.0 if prior.context is None else float(prior.context.relevance.max())
         if prior.context is not None:
             stated = prior.context.facts.encode(context)

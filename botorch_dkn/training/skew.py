@@ -23,6 +23,9 @@ def find_warp(
 
     The outcomes' histogram would not do: an optimiser's log crowds near the best one, and a
     smooth bowl is skewed too, yet needs no warp. `signs` are those that the warp may have.
+
+    An outcome with no direction of its own is there to be limited. If it rests at a floor, its
+    limit will lie near that, so it gets the strongest warp that does not clearly hurt.
     """
     long = [log for log in samples if len(log) >= FEWEST_ROWS]
     logs = [long[i] for i in torch.randperm(len(long), generator=rng)[:TASKS]]
@@ -36,13 +39,18 @@ def find_warp(
         if 1e-90 < (usual := float(gaps[gaps > 0].median())) < 1e90:
             warps += [Warp(sign, sign * top, w * usual) for w in assumptions.WARP_WIDTHS]
     total = torch.stack([_fits(space.encode(log.X), log.y, warps) for log in logs]).sum(0)
+    gains = (total[1:] - total[0]) / len(y)
+    for warp, gain in zip(warps, gains, strict=True):
+        resting = (y == warp.knot).double().mean() >= assumptions.RESTING
+        if len(signs) > 1 and resting and gain > -assumptions.WARP_GAIN:
+            return warp
     # The likelihood of a process whose errors are all `EXACT_FIT`, in the terms of `_fits`.
     exact = sum(
         -len(t) * (assumptions.EXACT_FIT * t.y.std() * math.sqrt(len(t))).log() for t in logs
     )
-    if total[0] > exact or (total.max() - total[0]) / len(y) <= assumptions.WARP_GAIN:
+    if total[0] > exact or not (gains > assumptions.WARP_GAIN).any():
         return Warp()
-    return warps[int(total[1:].argmax())]
+    return warps[int(gains.argmax())]
 
 
 def warped(samples: list[Sample], warp: Warp) -> list[Sample]:

@@ -193,3 +193,17 @@ def test_failure_is_learned_from_the_target_and_then_from_its_log(prior):
 def test_a_bad_goal_is_explained(rich_prior, options, message):
     with pytest.raises(ValueError, match=message):
         DKNOptimizer(rich_prior, **options)
+
+
+@pytest.mark.parametrize(("side", "limit"), [(1, "spill <= 0.05"), (-1, "spill >= -0.05")])
+def test_a_limit_just_off_the_floor_can_still_be_met(side, limit):
+    def measure(X):
+        return torch.cat([bowl(X), side * (X[:, :1] - 0.5).clamp_min(0)], 1)
+
+    logs = [points(30, seed) for seed in range(8)]
+    tasks = [SourceTask(X, measure(X), space=SQUARE, outcome=["y", "spill"]) for X in logs]
+    prior = meta_train(tasks, steps=150, warp=False)
+    optimizer = DKNOptimizer(prior, constraints=[limit], risk=0.05)
+    inside, outside = optimizer.predict([[0.2, 0.5], [0.8, 0.5]])["chance_within_limits"]
+    assert inside > 0.95
+    assert outside < 0.05

@@ -11,7 +11,7 @@ from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, SourceTask, meta_train
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.warp import Warp
-from botorch_dkn.systems import PaperSystem, source_tasks
+from botorch_dkn.systems import PaperSystem, PIDLoop, source_tasks
 from botorch_dkn.training.skew import find_warp
 from tests.ax.helpers import client_for, run
 from tests.helpers import UNIT, bowl_tasks, points, steep_cost, steep_tasks, tune
@@ -107,3 +107,12 @@ def test_a_loaded_warp_makes_the_same_trials_and_works_in_ax(steep_prior, tmp_pa
 
     rows = run(client_for(DKNPrior.load(path), objective="-y"), measure, 5)
     assert min(row["y"] for row in rows) < 1.3
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_outcome_that_rests_at_a_floor_is_resolved_near_it(side):
+    logs = source_tasks(PIDLoop, n_tasks=8, outcome=["cost", "overshoot"])
+    tasks = [SourceTask(t.X, side * t.Y[:, 1], space=t.space) for t in logs]
+    warp = warp_of(tasks, (-1.0, 1.0))
+    floor, limit, usual = warp(side * torch.tensor([0.0, 5.0, 50.0], dtype=float))
+    assert (limit - floor) / (usual - floor) > 0.4
