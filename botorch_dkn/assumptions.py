@@ -112,9 +112,10 @@ LIKELY_TO_RUN = 0.8  # a setting with a smaller chance of running is tried only 
 
 # Risk.
 USUAL_RISK = 0.05  # where the gate is calibrated, and what `diagnose` replays unless told
-SLACK = 0.25  # more deviation at the gate for an outcome that rests at a floor, like overshoot
+SLACK = 1 / 3  # more deviation at the gate for an outcome that rests at a floor, like overshoot
+SHORT_STEP = 0.05  # the slack fades within this of a measured setting: no edge is that sudden
 RESTING = 0.1  # the share of rows at that floor from which the slack applies in full
-TIGHTENING, MOST_DEBT = 2.0, 2.0  # each unpaid violation, up to two, divides the risk by exp(this)
+TIGHTENING, MOST_DEBT = 1.0, 2.0  # each unpaid violation, up to two, divides the risk by exp(this)
 
 # The diagnosis.
 ALIKE = 0.2  # a lower rank correlation saves no trials, however certain it is

@@ -20,6 +20,7 @@ class _Limit(NamedTuple):
     level: Tensor  # standardised
     caution: float
     slack: float
+    measured: OutcomeModel  # its settings vouch for their neighbourhood
 
 
 class Chances(NamedTuple):
@@ -59,7 +60,8 @@ class Limits:
             # No forecast lies far beyond the floor, so more slack than room would shut the gate.
             floor = forecaster.units.standardize(bound.new_tensor(prior.extremes[lower]))
             slack *= min(float((level - floor).abs()), 1.0)
-        self._limits.append(_Limit(forecaster, -1.0 if lower else 1.0, level, caution, slack))
+        side, fewest = -1.0 if lower else 1.0, min(models, key=lambda model: len(model.X))
+        self._limits.append(_Limit(forecaster, side, level, caution, slack, fewest))
 
     def __bool__(self) -> bool:
         return bool(self._limits) or self.unjudged
@@ -68,15 +70,28 @@ class Limits:
         """The chances of `n x d` settings. Outcomes are taken to be independent."""
         total = kept = X.new_zeros(len(X))
         safe = total + (0.5 if self.unjudged else 1.0)
-        for forecaster, side, level, caution, slack in self._limits:
+        for forecaster, side, level, caution, slack, measured in self._limits:
             mean, deviation = forecaster(X)
             room, variance = side * (level - mean), deviation.square() + forecaster.noise
             each = torch.special.log_ndtr((room / variance.sqrt()).clamp_min(-1e4))
             likely = (each + forecaster.log_weights).logsumexp(-1)
-            tails = chance_below(room / (caution**2 * variance + slack**2).sqrt())
+            doubt = slack**2 * _untried(measured, X) if slack else 0.0
+            tails = chance_below(room / (caution**2 * variance + doubt).sqrt())
             kept = tails @ forecaster.log_weights.exp()
             total, safe = total + likely, safe * kept
         return Chances(total, safe, kept if self._fails else torch.ones_like(kept))
+
+
+def _untried(model: OutcomeModel, X: Tensor) -> Tensor:
+    """`n x 1`: 0 at a measured setting, and 1 a short step from all of them.
+
+    Without it, slack would make even a safe trial's neighbours risky, and a search could not creep
+    up to the limit.
+    """
+    if not len(model.X):
+        return X.new_ones(len(X), 1)
+    gaps = model.space.distances(X, model.X).amin(-1, keepdim=True)
+    return -(-(gaps / assumptions.SHORT_STEP).square()).expm1()
 
 
 def broke(goal: Goal, trials: Trials) -> Tensor:
