@@ -6,6 +6,7 @@ runs if it starts with `botorch-dkn`. With `--save`, notebooks keep their new ou
 
 import contextlib
 import io
+import os
 import re
 import shlex
 import sys
@@ -34,7 +35,9 @@ def run_page(path: Path) -> None:
 def run_notebook(path: Path, save: bool) -> None:
     """Raises if any cell fails."""
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
+    env = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}  # plots must go inline
+    client = NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
+    client.execute(env=env)
     if save:
         nbformat.write(notebook, path)
 

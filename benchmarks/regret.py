@@ -48,6 +48,6 @@ def coverage(family: Family, seed: int, quick: bool) -> dict:
             seen, rest = rows[:n], rows[n:][:200]
             (optimizer := DKNOptimizer(prior)).tell(target.X[seen], target.reading[seen])
             _, lower, upper, _ = torch.tensor(optimizer.predict(target.X[rest]).to_numpy()).T
-            inside = (lower < target.reading[rest]) & (target.reading[rest] < upper)
+            inside = (lower <= target.reading[rest]) & (target.reading[rest] <= upper)
             shares.setdefault(str(n), []).append(float(inside.double().mean()))
     return shares
