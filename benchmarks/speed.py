@@ -94,7 +94,7 @@ def _suggest(prior: DKNPrior | None, X: torch.Tensor, Y: torch.Tensor) -> None:
 def suggestion(quick: bool) -> dict:
     """Building a model of 15 observations and optimising LogEI: the median over targets."""
     priors: dict[str, DKNPrior | None] = {"SingleTaskGP": None}
-    tasks = loops(11 if quick else 1020, 50)
+    tasks = loops(11 if quick else 1100, 50)
     for sources in (10,) if quick else (10, 100, 1000):
         short = {"steps": 20} if quick else {}
         priors[f"{sources} sources"] = meta_train(tasks[:sources], bounds=CUBE, **short)

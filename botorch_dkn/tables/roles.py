@@ -148,7 +148,8 @@ def choose(
         reasons |= dict.fromkeys([n for n in left() if n not in after] + leading, "another outcome")
     rest = [name for name in order if name in columns or name == result.name]
     in_order = rest in (sorted(rest), sorted(rest, key=str.casefold))
-    if tool == "Ax" or len(after) == len(left()) or in_order:
+    results_first = all(_plain_result(columns[n]) for n in left() if n not in after)
+    if tool == "Ax" or results_first or in_order:
         after = []
     reasons |= {
         n: "after the outcome, so taken for another" for n in after if _is_varied(columns[n])
@@ -156,7 +157,7 @@ def choose(
     suspects = [n for n in left() if _is_varied(columns[n]) and _named_as_result(n)]
     sound = [name for name in left() if name not in suspects]
     for name in suspects:
-        plainly = re.fullmatch(_OF_RESULTS, _named_as_result(name)["of"] or "")  # type: ignore[index]
+        plainly = _plain_result(columns[name])
         if plainly or len(tasks) < FEWEST_ROWS or _explained(columns, sound, name, tasks) > 0.2:
             reasons[name] = "another outcome"
     reasons |= _twins([columns[name] for name in left()])
@@ -172,6 +173,12 @@ def choose(
 
 def _named_as_result(name: str) -> re.Match[str] | None:
     return None if re.search(_KNOB, _words(name)) else re.fullmatch(_RESULT, _words(name))
+
+
+def _plain_result(column: Column) -> bool:
+    """Whether it is measured, under a name like `mean error` and not like `pulse energy`."""
+    named = _named_as_result(column.name)
+    return bool(named and re.fullmatch(_OF_RESULTS, named["of"] or "")) and _is_varied(column)
 
 
 def _twins(columns: list[Column]) -> dict[str, str]:

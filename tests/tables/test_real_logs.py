@@ -145,3 +145,12 @@ def test_a_table_in_any_dialect_reads_back_equal(tmp_path_factory, cents, marks,
     )
     (task,) = read_tasks(path, outcome="y", parameters=["größe"])
     assert np.c_[task.X, task.Y].tolist() == table.to_numpy().tolist()
+
+
+@pytest.mark.parametrize("results", [["overshoot", "score"], ["score", "overshoot"]])
+def test_results_may_all_come_before_the_settings(results):
+    columns = {"overshoot": WALL, "score": SCORE, "lr": LR, "depth": DEPTH}
+    table = pd.DataFrame(columns)[[*results, "lr", "depth"]]
+    (task,) = read_tasks(table, outcome="score")
+    assert list(task.space.names) == ["lr", "depth"]
+    np.testing.assert_allclose(task.X[:, 0], LR)
