@@ -8,6 +8,7 @@ nav:
   - Overview: index.md
   - BoTorch: botorch.md
   - Limits and facts: limits.md
+  - Runs: runs.md
   - Ax: ax.md
   - Data and command line: data.md
   - Method: method.md

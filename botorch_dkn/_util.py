@@ -9,6 +9,7 @@ import uuid
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
@@ -21,6 +22,7 @@ from torch import Tensor
 
 FilePath = str | os.PathLike[str]
 Z90 = NormalDist().inv_cdf(0.95)  # standard deviations from the mean to the end of a 90% interval
+_SILENT = ContextVar("silent", default=False)
 
 
 class DKNWarning(UserWarning):
@@ -29,11 +31,21 @@ class DKNWarning(UserWarning):
 
 def warn(heading: str, notes: list[str]) -> None:
     """Raises one warning for all of `notes`, or none if there are none."""
-    if notes:
+    if notes and not _SILENT.get():
         frame, level = sys._getframe(), 1  # the warning should point at the user's own line
         while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "botorch_dkn":
             frame, level = frame.f_back, level + 1
         warnings.warn("\n- ".join([heading, *notes]), DKNWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Holds back our own warnings in this thread, without touching the warning filters."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 @contextmanager
@@ -99,7 +111,7 @@ def seeded(seed: int) -> Iterator[None]:
 
 def check_writable(path: FilePath) -> Path:
     """The file that `path` names, unless it plainly cannot be written."""
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
     if target.is_dir():

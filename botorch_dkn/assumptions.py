@@ -14,8 +14,6 @@ FEWEST_FAILURES = 3  # one or two may be accidents, which are not worth a networ
 FAILURE_MARGIN = 0.1  # failures cluster where their chance is this far past a third of the way to 1
 FAILURE_COST = 0.1  # of the range: a stand-in only just worse than the worst keeps the shape smooth
 LOG_REACH = 0.5  # logged rows further beyond the bounds say little about what is within them
-SAME_TRIAL = 0.02  # a dial is rarely set more finely, so this close a setting is the one asked for
-MOST_ROUNDING = 0.5  # a rounding that moves a setting further than this is another trial
 
 # Training.
 WARP_WIDTHS = (0.03, 0.1, 0.3, 1.0, 3.0)  # times the median gap: from logarithmic to nearly none

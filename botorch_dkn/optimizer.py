@@ -2,29 +2,34 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 import torch
 from botorch.models import SingleTaskGP
 from torch import Tensor
 
-from botorch_dkn._util import count, listing, warn
+from botorch_dkn._util import FilePath, count, listing, warn
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.decision import answers, policy
-from botorch_dkn.decision.choose import Method, choose
-from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
+from botorch_dkn.decision.choose import choose
+from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.limits import broke
-from botorch_dkn.decision.models import Models, normal_sizes
+from botorch_dkn.decision.models import Models
+from botorch_dkn.history.context import as_context
+from botorch_dkn.history.reports import screened, with_results, with_status
 from botorch_dkn.history.task import UNNAMED, SourceTask, check_variances, outcome_names
-from botorch_dkn.history.trials import Trials
-from botorch_dkn.model.placement import by_outcome, place, target_space
+from botorch_dkn.history.trials import USER, Status, Trials
+from botorch_dkn.model.placement import by_outcome, target_space
 from botorch_dkn.prior import DKNPrior
+from botorch_dkn.run.file import read_run, write_run
+from botorch_dkn.run.setup import Setup
 from botorch_dkn.space import Space, resolve_space
-from botorch_dkn.space.named import as_outcomes, setting_rows
+from botorch_dkn.space.named import as_outcomes, outcomes_given, setting_rows
 from botorch_dkn.space.parameters import Parameter
+from botorch_dkn.space.region import Region
 
 
 class DKNOptimizer:
@@ -74,24 +79,40 @@ class DKNOptimizer:
         retrain: bool = False,
         fallback: bool = True,
     ) -> None:
-        self._method, self._retrain = Method(int(seed), acquisition, beta, fallback), retrain
-        priors = {} if prior is None else by_outcome(prior)
-        first = next(iter(priors.values()), None)
+        first = None if prior is None else next(iter(by_outcome(prior).values()))
         own = resolve_space(space, bounds) if first is None else target_space(first, space, bounds)
         if own is None:
             raise ValueError("Without a prior, give the parameters as space= or bounds=.")
-        if objective is not None and minimize is not None:
-            raise ValueError("Give objective= or minimize=, not both. '-cost' minimises the cost.")
-        names = list(dict.fromkeys([*(outcome_names(outcomes) if outcomes else ()), *priors]))
-        if minimize is None:
-            minimize = bool(names) and names[0] in priors and priors[names[0]].minimize
-        known = names or [UNNAMED] * (objective is None)
-        goal, self._region = parse_goal(own, known, objective, constraints, minimize, not names)
-        self._goal = replace(goal, risk=risk, max_step=max_step)
-        self._placement = place(priors, own, context).announced()
-        check_risk(self._goal, self._placement.failure is not None)
-        self._trials = Trials.none(own, goal.signs, normal_sizes(self._placement, goal.outcomes))
-        self._origins: list[str] = []
+        setup = Setup(
+            dict(prior) if isinstance(prior, Mapping) else prior,
+            own,
+            as_context(context),
+            seed=int(seed),
+            objective=objective,
+            constraints=(constraints,) if isinstance(constraints, str) else (*(constraints or ()),),
+            risk=risk,
+            max_step=max_step,
+            outcomes=tuple(outcome_names(outcomes)) if outcomes else (),
+            minimize=None if minimize is None else bool(minimize),
+            acquisition=acquisition,
+            beta=beta,
+            retrain=bool(retrain),
+            fallback=bool(fallback),
+        )
+        self._start(setup)
+
+    def _start(self, setup: Setup) -> None:
+        self._setup = setup
+        self._placement, self._goal, self._region, self._method = setup.plan()
+        self._trials = Trials(setup.space, self._goal.outcomes)
+
+    def _record(self, trials: Trials) -> None:
+        """Takes on a record in which results or statuses have changed."""
+        sizes = self._placement.sizes(self.outcomes)
+        self._trials, notes = screened(trials, self._goal.signs, sizes)
+        self.__dict__.pop("_models", None)
+        remedy = "If such a value is a measurement, call amend(number, status='completed')."
+        warn("A finite value counts as a failure:", notes and [*notes[:5], remedy])
 
     def ask(
         self, q: int = 1, *, candidates: Any = None, fixed: Mapping[str, Any] | None = None
@@ -107,10 +128,9 @@ class DKNOptimizer:
         pool = None if candidates is None else setting_rows(self.space, candidates, "candidates")
         check_limit(0 if pool is None else len(pool), MAX_ROWS, "candidates", "Use a sample.")
         region = self._region.holding(fixed)
-        X, origins = choose(self._models, self._goal, self._trials, region, self._method, q, pool)
-        self._trials = self._trials.started(X)
-        self._origins = [*self._origins, *origins]
-        return X.clone()
+        trials = choose(self._models, self._goal, self._trials, region, self._method, q, pool)
+        self._trials = trials
+        return trials.X[-q:].clone()
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
         """Records outcomes, of settings from `ask` or of any others.
@@ -119,32 +139,97 @@ class DKNOptimizer:
             X: `q x d` settings, or a DataFrame or dictionary.
             Y: `q x m` outcomes in the order of `outcomes`, or a DataFrame or dictionary. An
                 objective that is NaN or a huge penalty marks a failed trial, as does any infinity.
-                Other outcomes may be NaN, or left out by name.
+                One NaN is enough, however many outcomes there are. A trial whose objective is left
+                out by name stays running, and its other outcomes are used.
             Yvar: Their noise variances, if known.
         """
-        X, names = setting_rows(self.space, X, "X"), self._names
-        needed = [name for name, sign in zip(names, self._goal.signs, strict=True) if name and sign]
-        Y = as_outcomes(names, Y, len(X), "Y", needed)
-        Yvar = Y * torch.nan if Yvar is None else as_outcomes(names, Yvar, len(X), "Yvar")
-        check_variances(Yvar[Y.isfinite()], "Yvar")
-        before, after = self._trials, self._trials.finished(X, Y, Yvar)
-        self._trials = after
-        self.__dict__.pop("_models", None)
-        if self._origins and len(after) > len(before) and len(after.pending):
-            left = listing(self.space.to_dicts(after.pending[:3]), 3)
+        X = setting_rows(self.space, X, "X")
+        results, before = self._results(Y, Yvar, len(X)), self._trials
+        numbers = before.matches(X)
+        trials = before.started(X[[i for i, number in enumerate(numbers) if number is None]])
+        fresh, changes = iter(range(len(before), len(trials))), []
+        for number, x, found in zip(numbers, X.tolist(), results, strict=True):
+            number = next(fresh) if number is None else number
+            trial = trials.rows[number]._replace(x=tuple(x))
+            changes.append((number, with_results(trial, found, self._goal.optimised)))
+        self._record(trials.changed(changes))
+        running = self._trials.X[: len(before)][self._trials.having(Status.RUNNING)[: len(before)]]
+        if self.origins and len(trials) > len(before) and len(running):
+            left = listing(self.space.to_dicts(running[:3]), 3)
             note = f"Still running: {left}. If it stands for one of these, cancel that one."
             warn("A setting was told that is none of those running:", [note])
+
+    def amend(
+        self, trial: int, Y: Any = None, Yvar: Any = None, *, status: str | None = None
+    ) -> None:
+        """Adds a late result to a trial, corrects one, or changes the trial's status.
+
+        Args:
+            trial: Its number in `trials`.
+            Y: Some of its outcomes by name, or all of them in order. The trial is completed once
+                every objective has a value.
+            Yvar: Their noise variances, if known.
+            status: `"running"`, `"completed"`, `"failed"` or `"cancelled"`.
+        """
+        if not isinstance(trial, Integral) or not 0 <= trial < len(self._trials):
+            known = f"They run from 0 to {len(self._trials) - 1}." if self._trials else "None has."
+            raise ValueError(f"No trial has the number {trial!r:.40}. {known} See `trials`.")
+        if Y is None and status is None:
+            raise ValueError("There is nothing to amend. Give outcomes, a status, or both.")
+        row, objectives = self._trials.rows[trial], self._goal.optimised
+        if Y is not None:
+            row = with_results(
+                row._replace(confirmed=False), *self._results(Y, Yvar, 1), objectives
+            )
+        if status is not None:
+            row = with_status(row, status, objectives, self.outcomes)
+        self._record(self._trials.changed([(int(trial), row)]))
+
+    def _results(self, Y: Any, Yvar: Any, rows: int) -> list[dict[int, tuple[float, float]]]:
+        """For each trial, the value and the variance of each outcome that the user gave."""
+        names = self._names
+        given, Y = outcomes_given(names, Y), as_outcomes(names, Y, rows, "Y")
+        Yvar = Y * torch.nan if Yvar is None else as_outcomes(names, Yvar, rows, "Yvar")
+        check_variances(Yvar[Y.isfinite()], "Yvar")
+        pairs = zip(Y.tolist(), Yvar.tolist(), strict=True)
+        return [{i: (y[i], variance[i]) for i in given} for y, variance in pairs]
 
     def add_pending(self, X: Any) -> None:
         """Records `q x d` settings that are running but did not come from `ask`."""
         self._trials = self._trials.started(setting_rows(self.space, X, "X"))
 
     def cancel(self, X: Any = None) -> None:
-        """Forgets running settings that will get no outcome: those in `X`, or else all."""
-        if X is None:
-            self._trials = replace(self._trials, pending=self._trials.pending[:0])
-        else:
-            self._trials = self._trials.stopped(setting_rows(self.space, X, "X"))
+        """Marks running trials that will not run after all: those in `X`, or else all."""
+        trials = self._trials
+        numbers = trials.matches(trials.pending if X is None else setting_rows(self.space, X, "X"))
+        rows = ((number, trials.rows[number]) for number in numbers if number is not None)
+        self._record(trials.changed((n, row._replace(status=Status.CANCELLED)) for n, row in rows))
+
+    def save(self, path: FilePath) -> None:
+        """Writes the whole run as one file: its priors, space, goal, context, seed and trials.
+
+        A failure leaves any existing file intact.
+        """
+        write_run(path, self._setup, self._trials)
+
+    @classmethod
+    def load(cls, path: FilePath, *, encoder: torch.nn.Module | None = None) -> Self:
+        """Resumes a run that `save` wrote. It suggests exactly what the original would have.
+
+        Args:
+            path: The file. Nothing in it is executed.
+            encoder: As for `DKNPrior.load`.
+
+        Raises:
+            ValueError: If the file is damaged, too large, not a run, or of a newer format.
+        """
+        setup, trials = read_run(path, encoder)
+        optimizer = cls.__new__(cls)
+        optimizer._start(setup)
+        if list(trials.outcomes) != optimizer.outcomes:
+            raise ValueError(f"{path} is not a valid run: its trials do not fit its goal.")
+        optimizer._trials = trials
+        return optimizer
 
     def predict(self, X: Any, *, noise: bool = True) -> pd.DataFrame:
         """Forecasts for `n x d` settings, a row for each.
@@ -170,15 +255,15 @@ class DKNOptimizer:
         trials, signs = self._trials, self._goal.signs
         first = self._placement.given.get(self.outcomes[0])
         return SourceTask(
-            trials.X,
-            trials.values,
-            None if trials.Yvar.isnan().all() else trials.Yvar,
+            self.X,
+            self.Y,
+            None if trials.Yvar[trials.finished].isnan().all() else trials.Yvar[trials.finished],
             name,
             space=self.space,
             outcome=None if self._names == [None] else self.outcomes,
             minimize=bool(signs[0] < 0) if signs[0] else getattr(first, "minimize", None),
             context=self._placement.context,
-            failed=~trials.ok,
+            failed=trials.having(Status.FAILED)[trials.finished],
         )
 
     @property
@@ -192,14 +277,23 @@ class DKNOptimizer:
         return list(self._goal.outcomes)
 
     @property
+    def trials(self) -> pd.DataFrame:
+        """Every trial, indexed by its number, in the order in which they started.
+
+        The columns are `status`, `origin`, the parameters, the outcomes and `feasible`, which says
+        whether the trial kept the constraints, and is blank while that is not known.
+        """
+        return answers.table(self._goal, self._trials, self._region)
+
+    @property
     def X(self) -> Tensor:
-        """The `n x d` settings told so far."""
-        return self._trials.X.clone()
+        """The `n x d` settings of the completed and the failed trials, in the order told."""
+        return self._trials.X[self._trials.finished]
 
     @property
     def Y(self) -> Tensor:
         """Their `n x m` outcomes, NaN for whatever is no measurement."""
-        return self._trials.values.clone()
+        return self._trials.Y[self._trials.finished]
 
     @property
     def pending(self) -> Tensor:
@@ -209,7 +303,7 @@ class DKNOptimizer:
     @property
     def origins(self) -> list[str]:
         """What made each suggestion so far: `"dkn"`, `"gp"`, `"spread"` or `"random"`."""
-        return list(self._origins)
+        return [row.origin for row in self._trials.rows if row.origin != USER]
 
     @property
     def best(self) -> tuple[Tensor, float]:
@@ -243,8 +337,10 @@ class DKNOptimizer:
     def summary(self) -> str:
         """The run so far, in one line."""
         trials, goal = self._trials, self._goal
-        parts = [count(len(trials.X), "finished trial"), f"{len(trials.failed)} failed"]
+        parts = [count(len(trials.finished), "finished trial"), f"{len(trials.failed)} failed"]
         parts += [f"{len(trials.pending)} running"]
+        if cancelled := int(trials.having(Status.CANCELLED).sum()):
+            parts += [f"{cancelled} cancelled"]
         if len(goal.b):
             parts += [f"{int(broke(goal, trials).sum()) - len(trials.failed)} over a limit"]
         with contextlib.suppress(ValueError):  # while no trial qualifies
@@ -264,7 +360,7 @@ class DKNOptimizer:
 
     @cached_property
     def _models(self) -> Models:
-        return Models(self._placement, self.outcomes, self._trials, self._retrain)
+        return Models(self._placement, self.outcomes, self._trials, self._setup.retrain)
 
 
 class State(NamedTuple):
@@ -273,8 +369,23 @@ class State(NamedTuple):
     goal: Goal
     trials: Trials
     models: Models
+    region: Region
+    setup: Setup
 
 
 def state_of(optimizer: DKNOptimizer) -> State:
     """The inside of an optimiser, for plots and diagnostics."""
-    return State(optimizer._goal, optimizer._trials, optimizer._models)
+    parts = optimizer._goal, optimizer._trials, optimizer._models
+    return State(*parts, optimizer._region, optimizer._setup)
+
+
+def optimizer_for(setup: Setup) -> DKNOptimizer:
+    """An optimiser without trials, for the command line."""
+    optimizer = DKNOptimizer.__new__(DKNOptimizer)
+    optimizer._start(setup)
+    return optimizer
+
+
+def set_trials(optimizer: DKNOptimizer, trials: Trials) -> None:
+    """Replaces an optimiser's record, for the command line."""
+    optimizer._record(trials)

@@ -14,6 +14,7 @@ from scipy.stats import norm
 from botorch_dkn._util import DKNWarning, as_tensor, listing, printable, unknown_name
 from botorch_dkn.decision.limits import broke
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
+from botorch_dkn.history.trials import Status
 from botorch_dkn.optimizer import DKNOptimizer, state_of
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.space import Space
@@ -111,17 +112,18 @@ def plot_progress(
         optimizer: The run.
         ax: Axes for each outcome, in the order of `optimizer.outcomes`.
     """
-    (goal, trials, _), count = state_of(optimizer), len(optimizer.outcomes)
+    (goal, trials, *_), count = state_of(optimizer), len(optimizer.outcomes)
     axes = np.atleast_1d(np.asarray(_axes(None, count) if ax is None else ax, dtype=object)).ravel()
     if len(axes) != count:
         raise ValueError(f"ax has {len(axes)} axes. Give one for each of {listing(goal.outcomes)}.")
-    turns, bad = torch.arange(1, len(trials.X) + 1), broke(goal, trials)
-    counted = ~bad & ~goal.excess(trials.values).isnan().any(-1)
-    for i, (each, y, sign) in enumerate(zip(axes, trials.values.T, goal.signs, strict=True)):
+    turns, bad = torch.arange(len(trials)), broke(goal, trials)
+    failed = trials.having(Status.FAILED)
+    counted = trials.having(Status.COMPLETED) & (goal.excess(trials.Y) <= 0).all(-1)
+    for i, (each, y, sign) in enumerate(zip(axes, trials.Y.T, goal.signs, strict=True)):
         each.plot(turns[~bad], y[~bad], "o", label="trials")
-        if (over := bad & trials.ok).any():
+        if (over := bad & ~failed).any():
             each.plot(turns[over], y[over], "x", color="C3", label="over a limit")
-        for k, turn in enumerate(turns[~trials.ok].tolist()):
+        for k, turn in enumerate(turns[failed].tolist()):
             each.axvline(turn, color="C3", alpha=0.25, label=None if k else "failed")
         if sign and counted.any():
             best = sign * (sign * y).where(counted, -torch.inf).cummax(0).values

@@ -63,6 +63,7 @@ def test_cancel_and_add_pending(prior):
 
 
 @pytest.mark.parametrize("failure", [math.nan, math.inf, -1e30])
+@pytest.mark.filterwarnings("ignore:A finite value")
 def test_a_failing_region_is_left(prior, failure):
     def crashes(X):
         return bowl(X).where(X[:, :1] < 0.6, failure)

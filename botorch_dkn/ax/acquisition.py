@@ -16,7 +16,7 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import Status, Trials
 
 
 def named_acquisition(
@@ -28,11 +28,11 @@ def named_acquisition(
     cold: bool,
 ) -> AcquisitionFunction | None:
     """That function on the priors' models or on plain GPs, or None until a trial is complete."""
-    complete = trials.ok & ~trials.values.isnan().any(-1)
+    complete = trials.having(Status.COMPLETED) & ~trials.Y.isnan().any(-1)
     if not complete.any():
         return None
     parts = [each.gp if cold or each.prior is None else each.dkn for each in models.outcomes]
-    X, Y = trials.X[complete], trials.values[complete]
+    X, Y = trials.X[complete], trials.Y[complete]
     names = {"feature_names": trials.space.names, "outcome_names": list(goal.outcomes)}
     given: dict[str, Any] = {
         "model": parts[0] if len(parts) == 1 else ModelListGP(*parts),

@@ -24,13 +24,14 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
 from botorch.utils.datasets import SupervisedDataset
 
-from botorch_dkn._util import quiet
+from botorch_dkn._util import quiet, warn
 from botorch_dkn.ax.acquisition import named_acquisition
 from botorch_dkn.ax.storage import Priors
-from botorch_dkn.ax.target import Target, goal_of
+from botorch_dkn.ax.target import Target
 from botorch_dkn.ax.transform import ToColumns
 from botorch_dkn.decision.choose import Method, choose
 from botorch_dkn.decision.goal import check_risk
+from botorch_dkn.decision.remarks import remarks_on_goal
 from botorch_dkn.history.context import Context
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
@@ -88,11 +89,10 @@ class DKNAdapter(TorchAdapter):
     """Ax's adapter, which reads the experiment as a `Target` and leaves the choice to `choose`."""
 
     target: Target
-    _notes: list[str] = []
 
     @functools.wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, *, experiment: Experiment, generator: DKNGenerator, **kwargs: Any) -> None:
-        self.generator = generator
+        self.generator, self._said = generator, set[str]()
         self._read(experiment, kwargs.get("data"))
         # Added here and not in the registry, so that an experiment's trials load without us.
         kwargs["transforms"] = [ToColumns]
@@ -102,9 +102,13 @@ class DKNAdapter(TorchAdapter):
         generator = self.generator
         self.target = Target(experiment, data, generator.priors, generator.context)
         generator.surrogate.target = self.target
-        if self.target.placement.notes != self._notes:
-            self._notes = self.target.placement.announced().notes
+        self._warn_once("The target differs from the history:", self.target.placement.notes)
         self._last_experiment_data = None  # Ax would skip the fit if only the search space changed
+
+    def _warn_once(self, heading: str, notes: list[str]) -> None:
+        new = [note for note in notes if note not in self._said]
+        self._said.update(new)
+        warn(heading, new)
 
     def _process_and_transform_data(self, experiment: Experiment, data: Any = None) -> Any:
         self._read(experiment, data)
@@ -112,7 +116,7 @@ class DKNAdapter(TorchAdapter):
 
     def _set_and_filter_training_data(self, experiment_data: ExperimentData, **kwargs: Any) -> Any:
         """Ax's best point, frontier and cross-validation see only the arms that ran well."""
-        good = set(self.target.results.keys) - set(self.target.failed)
+        good = set(self.target.completed)
         arms, observed = experiment_data.arm_data, experiment_data.observation_data
         kept = (frame.loc[[key[:2] in good for key in frame.index]] for frame in (arms, observed))
         return super()._set_and_filter_training_data(ExperimentData(*kept), **kwargs)
@@ -140,13 +144,14 @@ class DKNAdapter(TorchAdapter):
         fixed_features: Any = None,
         model_gen_options: Any = None,
     ) -> GeneratorRun:
-        """Ax's own, with the region read before the search space is transformed."""
+        """Ax's own, with the region and the goal read before Ax transforms them."""
         own, columns = search_space or self._search_space, self.target.columns
         held = own.get_disabled_parameter_fixed_features(fixed_features)
         fixed = {
             k: v for k, v in (held.parameters if held else {}).items() if k in columns.space.names
         }
         self._region = columns.region(own).holding(fixed, bounded=False)
+        self._config = optimization_config or self._optimization_config
         # Attached trials are known from the experiment. Any others are of the batch being made.
         listed = (p for each in (pending_observations or {}).values() for p in each)
         loose = {
@@ -157,26 +162,30 @@ class DKNAdapter(TorchAdapter):
         self._batch = (rows := columns.rows(loose.values()))[rows.isfinite().all(-1)]
         return super().gen(n, search_space, optimization_config, None, None, model_gen_options)
 
-    def _gen(
-        self, n: int, optimization_config: Any, model_gen_options: Any = None, **_: Any
-    ) -> GenResults:
-        generator, names = self.generator, self.target.columns.space.names
-        goal = replace(
-            goal_of(optimization_config), risk=generator.risk, max_step=generator.max_step
+    def _gen(self, n: int, model_gen_options: Any = None, **_: Any) -> GenResults:
+        generator, target, names = self.generator, self.target, self.target.columns.space.names
+        goal = replace(target.goal(self._config), risk=generator.risk, max_step=generator.max_step)
+        if not self._config.all_constraints:
+            check_risk(goal, target.placement.failure is not None)
+        trials, models = target.run(goal)
+        remarks = remarks_on_goal(goal, self._region, target.placement, True)
+        self._warn_once("The goal may not mean what you meant:", remarks)
+        self._warn_once("A finite value counts as a failure:", target.penalties)
+        lapse = "The constraint {!r}" + " and the risk" * bool(goal.risk) + " cannot be kept."
+        warn(
+            "The baseline has no result yet. Complete a trial of the status quo first:",
+            [lapse.format(text) for text in target.unresolved(self._config)],
         )
-        if not optimization_config.all_constraints:
-            check_risk(goal, self.target.placement.failure is not None)
-        trials, models = self.target.run(goal)
         known = trials.space.among(self._batch, torch.cat([trials.pending, trials.failed]))
         custom = None
         if generator.named is not None:
             kind, options = generator.named
             custom = functools.partial(named_acquisition, kind, options, models, goal)
         method = Method(fallback=bool((model_gen_options or {}).get("fallback")), custom=custom)
-        X, origins = choose(
-            models, goal, trials.started(self._batch[~known]), self._region, method, n
-        )
-        features = [ObservationFeatures(dict(zip(names, row, strict=True))) for row in X.tolist()]
+        trials = trials.started(self._batch[~known])
+        new = choose(models, goal, trials, self._region, method, n).rows[-n:]
+        features = [ObservationFeatures(dict(zip(names, row.x, strict=True))) for row in new]
+        origins = [row.origin for row in new]
         return GenResults(features, [1.0] * n, gen_metadata={"origins": origins})
 
     def _predict(self, observation_features: list, **kwargs: Any) -> list[ObservationData]:

@@ -1,62 +1,96 @@
-"""An experiment's trials as tensors. Their state comes from the experiment, not from their data."""
+"""An experiment's arms as the trials of a run."""
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from ax.core.base_trial import BaseTrial
 from ax.core.data import Data
 from ax.core.experiment import Experiment
+from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from botorch_dkn.ax.columns import Columns
+from botorch_dkn.history.trials import ORIGINS, USER, Status, Trials
+from botorch_dkn.space import Space
 
 Key = tuple[int, str]  # a trial's index and an arm's name
+STATUSES = {  # Any other is running. A trial that was stopped early ran, and gave no result.
+    TrialStatus.COMPLETED: Status.COMPLETED,
+    TrialStatus.FAILED: Status.FAILED,
+    TrialStatus.EARLY_STOPPED: Status.FAILED,
+    TrialStatus.ABANDONED: Status.CANCELLED,
+    TrialStatus.STALE: Status.CANCELLED,
+}
 
 
 class Results(NamedTuple):
-    """The arms that have ended, and the settings of those that have not.
+    """Every arm of every trial, in order.
 
     Attributes:
-        keys: One for each ended arm.
+        keys: One for each arm that the search space can express.
         X: Their settings.
-        failed: Marks those whose trial Ax has as failed.
-        values: For each metric's signature, `n x 2` means and variances. They are NaN unless the
-            trial completed and the arm was not abandoned.
-        running: The other settings.
+        statuses: What Ax says became of them.
+        origins: What suggested them.
+        values: For each metric's signature, the mean and the variance of each arm that has it.
+        baseline: The status quo's mean of each metric, over the times that it was measured.
     """
 
     keys: list[Key]
     X: Tensor
-    failed: Tensor
-    values: dict[str, Tensor]
-    running: Tensor
+    statuses: list[Status]
+    origins: list[str]
+    values: dict[str, dict[Key, tuple[float, float]]]
+    baseline: dict[str, float]
 
-    def outcomes(self, metrics: list[str]) -> tuple[Tensor, Tensor]:
-        """The `n x m` means and variances of some metrics."""
-        blank = self.X.new_full((len(self.X), 2), torch.nan)
-        both = torch.stack([self.values.get(metric, blank) for metric in metrics], dim=-1)
-        return both[:, 0], both[:, 1]
+    def trials(self, space: Space, metrics: Sequence[str], objectives: Sequence[str]) -> Trials:
+        """The record of some metrics. A completed arm that lacks an objective still awaits it."""
+
+        def status(key: Key, stated: Status) -> Status:
+            found = [self.values.get(metric, {}).get(key) for metric in objectives]
+            if stated != Status.COMPLETED:
+                return stated
+            if any(pair and math.isnan(pair[0]) for pair in found):
+                return Status.FAILED
+            return Status.COMPLETED if all(found) else Status.RUNNING
+
+        blank = (math.nan, math.nan)
+        pairs = [[self.values.get(m, {}).get(key, blank) for m in metrics] for key in self.keys]
+        Y, Yvar = self.X.new_tensor(pairs).view(len(self.keys), len(metrics), 2).unbind(-1)
+        statuses = map(status, self.keys, self.statuses)
+        return Trials.of(space, metrics, (self.X, Y, Yvar), statuses, self.origins)
 
 
 def results_of(experiment: Experiment, columns: Columns, data: Data | None = None) -> Results:
-    """Reads the last value of each metric. Arms that `columns` cannot express are left out."""
-    arms = [(t, arm) for _, t in sorted(experiment.trials.items()) for arm in t.arms]
-    X = columns.rows(arm.parameters for _, arm in arms)
-    dropped = {(t.index, a.name) for t in experiment.trials.values() for a in t.abandoned_arms}
-    usable = X.isfinite().all(-1)
-    ended = usable & torch.tensor(
-        [t.status.is_terminal or (t.index, arm.name) in dropped for t, arm in arms],
-        dtype=torch.bool,
-    )
-    keys = [(t.index, arm.name) for (t, arm), flag in zip(arms, ended, strict=True) if flag]
-    statuses = [experiment.trials[index].status for index, _ in keys]
-    places = {k: i for i, k in enumerate(keys) if statuses[i].is_completed and k not in dropped}
-    values: dict[str, list[tuple[float, float]]] = {}
+    """Reads the last value of each metric. A running trial's progress reports are no results."""
+    trials = [trial for _, trial in sorted(experiment.trials.items())]
+    arms = {(t.index, arm.name): arm for t in trials for arm in t.arms}
+    dropped = {(t.index, arm.name) for t in trials for arm in t.abandoned_arms}
+    statuses = {
+        key: Status.CANCELLED
+        if key in dropped
+        else STATUSES.get(experiment.trials[key[0]].status, Status.RUNNING)
+        for key in arms
+    }
+    values: dict[str, dict[Key, tuple[float, float]]] = defaultdict(dict)
     for row in (experiment.lookup_data() if data is None else data).df.itertuples():
-        if (i := places.get((row.trial_index, row.arm_name))) is not None:
-            if row.metric_signature not in values:
-                values[row.metric_signature] = [(math.nan, math.nan)] * len(keys)
-            values[row.metric_signature][i] = float(row.mean), float(row.sem) ** 2
-    failed = torch.tensor([status.is_failed for status in statuses], dtype=torch.bool)
-    tensors = {metric: X.new_tensor(pairs) for metric, pairs in values.items()}
-    return Results(keys, X[ended], failed, tensors, X[usable & ~ended])
+        status = statuses.get(key := (row.trial_index, row.arm_name))
+        final = math.isnan(getattr(row, "step", math.nan))
+        if status == Status.COMPLETED or (status == Status.RUNNING and final):
+            values[row.metric_signature][key] = float(row.mean), float(row.sem) ** 2
+    quo, baseline = getattr(experiment.status_quo, "name", None), {}
+    for metric, found in values.items():
+        if means := [y for key, (y, _) in found.items() if key[1] == quo and math.isfinite(y)]:
+            baseline[metric] = sum(means) / len(means)
+    X = columns.rows(arm.parameters for arm in arms.values())
+    usable = torch.isfinite(X).all(-1)
+    keys = [key for key, flag in zip(arms, usable.tolist(), strict=True) if flag]
+    origins = [_origin(experiment.trials[index]) for index, _ in keys]
+    return Results(keys, X[usable], [statuses[k] for k in keys], origins, dict(values), baseline)
+
+
+def _origin(trial: BaseTrial) -> str:
+    found = (o for run in trial.generator_runs for o in (run.gen_metadata or {}).get("origins", ()))
+    return next((origin for origin in found if origin in ORIGINS), USER)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from ax.core.experiment import Experiment
 from ax.storage.json_store.decoder import object_from_json
 
@@ -16,6 +17,7 @@ from botorch_dkn.ax.internals import experiment_of
 from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
 from botorch_dkn.history.task import SourceTask, outcome_names
+from botorch_dkn.history.trials import Status
 from botorch_dkn.space.parameters import Categorical, Parameter
 
 
@@ -88,22 +90,26 @@ def _task(
     columns = Columns(experiment.search_space, tuned, held)
     results, known = results_of(experiment, columns), experiment.metrics
     signatures = [known[metric].signature if metric in known else metric for metric in metrics]
-    Y, Yvar = results.outcomes(signatures)
-    rows = ~Y.isnan().all(-1)
-    rows |= results.failed & failures & rows.any()
+    trials = results.trials(columns.space, signatures, ())
+    Y, Yvar = trials.reported, trials.Yvar
+    failed = torch.tensor(
+        [experiment.trials[index].status.is_failed for index, _ in results.keys], dtype=torch.bool
+    )
+    rows = trials.having(Status.COMPLETED) & ~Y.isnan().all(-1)
+    rows |= failed & failures & rows.any()
     config = experiment.optimization_config
     weight = None if config is None else dict(config.objective.metric_weights).get(signatures[0])
     lower = known[metrics[0]].lower_is_better if metrics[0] in known else None
     return SourceTask(
         results.X[rows],
         Y[rows],
-        None if Yvar.isnan().all() else Yvar[rows],
+        None if Yvar[rows].isnan().all() else Yvar[rows],
         name,
         space=columns.space,
         outcome=metrics,
         minimize=lower if weight is None else weight < 0,
         context=context,
-        failed=results.failed[rows],
+        failed=failed[rows],
     )
 
 

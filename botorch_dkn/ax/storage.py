@@ -11,7 +11,7 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 
 from botorch_dkn._util import FilePath
 from botorch_dkn.prior import DKNPrior, learned_by
-from botorch_dkn.prior.file import encoder_name, from_bytes, read_file, to_bytes
+from botorch_dkn.prior.file import PRIOR, encoder_name, from_bytes, to_bytes
 
 _ENCODERS: dict[str, torch.nn.Module] = {}
 
@@ -35,7 +35,7 @@ class PriorFile:
 
     def __init__(self, path: FilePath, sha256: str | None = None) -> None:
         self.path = str(Path(path).absolute())
-        content = read_file(self.path)
+        content = PRIOR.read(self.path)
         self.sha256 = hashlib.sha256(content).hexdigest()
         if sha256 not in (None, self.sha256):
             raise ValueError(

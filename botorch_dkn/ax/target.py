@@ -1,24 +1,25 @@
 """A live Ax experiment as what `decision` takes: models, a goal and trials."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from ax.adapter.adapter_utils import extract_objective_weight_matrix, extract_outcome_constraints
+from ax.adapter.adapter_utils import extract_objective_weight_matrix
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.optimization_config import OptimizationConfig
 from ax.core.search_space import SearchSpace
+from ax.core.types import ComparisonOp
 
 from botorch_dkn._util import listing
 from botorch_dkn.ax.columns import Columns
 from botorch_dkn.ax.results import Key, results_of
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.decision.goal import Goal
-from botorch_dkn.decision.models import Models, normal_sizes
+from botorch_dkn.decision.models import Models
 from botorch_dkn.history.context import Context
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.reports import screened
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import by_outcome, place
 from botorch_dkn.prior import DKNPrior
@@ -45,12 +46,41 @@ class Target:
         self.placement = place(signed, self.columns.space, context)
         self.results = results_of(experiment, self.columns, data)
         self._runs: dict[tuple, Run] = {}
-        self.optimised = goal_of(self._config).outcomes
+        self.penalties: list[str] = []
+        self.optimised = self.goal().outcomes
         self.metrics = sorted({*self.optimised, *signed, *self.results.values})
+
+    def goal(self, config: OptimizationConfig | None = None) -> Goal:
+        """The objectives and constraints. One whose baseline has no result yet is left out."""
+        config, baseline = config or self._config, self.results.baseline
+        parts = (config.objective, *config.all_constraints)
+        metrics = sorted({signature for part in parts for signature in part.metric_signatures})
+        objectives = torch.tensor(extract_objective_weight_matrix(config.objective, metrics))
+        rows, texts = [], []
+        for constraint in config.all_constraints:
+            if constraint.expression in self.unresolved(config):
+                continue
+            weights, bound = dict(constraint.metric_weights), constraint.bound
+            if constraint.relative:  # its bound is a change in percent
+                level = sum(weight * baseline[metric] for metric, weight in weights.items())
+                bound = level + abs(level) * bound / 100
+            side = 1 if constraint.op == ComparisonOp.LEQ else -1
+            rows.append([side * value for value in (*(weights.get(m, 0) for m in metrics), bound)])
+            texts.append(constraint.expression)
+        table = torch.tensor(rows, dtype=torch.float64).view(-1, len(metrics) + 1)
+        return Goal(metrics, objectives.double(), table[:, :-1], table[:, -1], texts)
+
+    def unresolved(self, config: OptimizationConfig | None = None) -> list[str]:
+        """The relative constraints whose baseline has no result yet."""
+        return [
+            each.expression
+            for each in (config or self._config).all_constraints
+            if each.relative and not set(each.metric_signatures) <= self.results.baseline.keys()
+        ]
 
     def run(self, goal: Goal | None = None) -> Run:
         """The trials and models for a goal. The default is the experiment's own."""
-        goal = goal or goal_of(self._config)
+        goal = goal or self.goal()
         return self._run(tuple(goal.outcomes), tuple(goal.signs.tolist()))
 
     def model(self, metric: str) -> tuple[OutcomeModel, list[Key]]:
@@ -58,36 +88,26 @@ class Target:
         tracked = metric not in self.optimised
         trials, models = self._run((metric,), (0.0,)) if tracked else self.run()
         i = 0 if tracked else self.optimised.index(metric)
-        return models.outcomes[i], _marked(self.results.keys, ~trials.values[:, i].isnan())
+        return models.outcomes[i], _marked(self.results.keys, ~trials.Y[:, i].isnan())
 
     @property
-    def failed(self) -> list[Key]:
-        """The arms that ended without a measurement."""
-        return _marked(self.results.keys, ~self.run().trials.ok)
+    def completed(self) -> list[Key]:
+        """The arms that have a measurement of every objective."""
+        return _marked(self.results.keys, self.run().trials.having(Status.COMPLETED))
 
     def _run(self, metrics: tuple[str, ...], signs: tuple[float, ...]) -> Run:
         if (metrics, signs) not in self._runs:
-            found, sizes = self.results, normal_sizes(self.placement, metrics)
-            data = found.X, *found.outcomes(list(metrics)), found.running
-            trials = Trials(self.columns.space, sizes.new_tensor(signs), sizes, *data)
+            objectives = [metric for metric, sign in zip(metrics, signs, strict=True) if sign]
+            stated = self.results.trials(self.columns.space, metrics, objectives)
+            sizes = self.placement.sizes(metrics)
+            trials, notes = screened(stated, sizes.new_tensor(signs), sizes)
+            self.penalties += notes
             self._runs[metrics, signs] = Run(trials, Models(self.placement, metrics, trials))
         return self._runs[metrics, signs]
 
 
 def _marked(keys: list[Key], marks: torch.Tensor) -> list[Key]:
     return [key for key, marked in zip(keys, marks.tolist(), strict=True) if marked]
-
-
-def goal_of(config: OptimizationConfig) -> Goal:
-    """The objectives and limits. One that is still relative to a baseline cannot bind yet."""
-    parts = (config.objective, *config.all_constraints)
-    metrics = sorted({signature for part in parts for signature in part.metric_signatures})
-    weights = torch.tensor(extract_objective_weight_matrix(config.objective, metrics)).double()
-    goal = Goal(metrics, weights, weights[:0], weights[0, :0])
-    if absolute := [limit for limit in config.all_constraints if not limit.relative]:
-        A, b = map(weights.new_tensor, extract_outcome_constraints(absolute, metrics))
-        return replace(goal, A=A, b=b[:, 0])
-    return goal
 
 
 def _columns(search_space: SearchSpace, known: list[Space]) -> Columns:

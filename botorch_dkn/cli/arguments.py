@@ -22,6 +22,8 @@ _EXAMPLES = {
         "suggest prior.safetensors trials.csv -n 3 --format csv",
         "suggest prior.safetensors trials.csv --append --bounds kp=0.1:5 --fixed kd=0.1",
         "suggest prior.safetensors --context lag=4 --constraint 'overshoot <= 5' --risk 0.05",
+        "suggest prior.safetensors trials.csv --constraint 'heat <= 8' --save rig-13.dkn",
+        "suggest rig-13.dkn trials.csv --append",
     ],
 }
 
@@ -97,13 +99,14 @@ def parser() -> argparse.ArgumentParser:
     train.add_argument("--steps", type=int, help="training steps, in place of the recipe's")
 
     suggest = command("suggest", "Print the settings to try next on a new system.")
-    suggest.add_argument("prior", help="a file from `train`")
+    suggest.add_argument("prior", help="a prior from `train`, or a run file from --save")
     suggest.add_argument("trials", nargs="?", help="its trials so far; a blank outcome is running")
     suggest.add_argument("-n", type=int, default=1, help="how many settings (default: 1)")
     suggest.add_argument("--format", choices=("table", "csv", "json"), default="table")
     suggest.add_argument(
         "--append", action="store_true", help="add the settings to a CSV of trials"
     )
+    suggest.add_argument("--save", metavar="RUN", help="store the prior, the goal and the trials")
     suggest.add_argument("--outcome", help="if not named as in the history", **_many("COLUMN"))
     suggest.add_argument(
         "--task", help="this system's rows in a file of several", **_many("[COLUMN=]NAME")
@@ -130,5 +133,8 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument("--encoding", help="of a text file, if the guess is wrong")
         each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     for each in (demo, train, suggest):
-        each.add_argument("--seed", type=int, default=0, help="the same seed repeats the result")
+        default = None if each is suggest else 0  # a run file brings its own
+        each.add_argument(
+            "--seed", type=int, default=default, help="the same seed repeats the result"
+        )
     return top

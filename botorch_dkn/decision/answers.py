@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import pandas as pd
 import torch
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
@@ -11,7 +12,7 @@ from botorch_dkn._util import Z90
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.limits import Limits
 from botorch_dkn.decision.models import Models
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.space.region import Region
@@ -29,11 +30,11 @@ class Interval(NamedTuple):
 
 def averaged(trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
     """The distinct settings that ran well and are valid today, and their mean outcomes."""
-    if not trials.ok.any():
+    if not (completed := trials.having(Status.COMPLETED)).any():
         raise ValueError("No trial has succeeded yet. Tell at least one finite outcome first.")
-    if not (rows := trials.ok & region.contains(trials.X)).any():
+    if not (rows := completed & region.contains(trials.X, logged=True)).any():
         raise ValueError("No trial lies within today's bounds and constraints. Run one that does.")
-    X, Y = trials.X[rows], trials.values[rows]
+    X, Y = trials.X[rows], trials.Y[rows]
     _, group = (1e6 * trials.space.to_unit(X)).round().unique(dim=0, return_inverse=True)
     first = torch.full((int(group.max()) + 1,), len(X)).scatter_reduce(
         0, group, torch.arange(len(X)), "amin"
@@ -73,8 +74,8 @@ def pareto(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
     """The settings within the limits that no other beats on every objective, and their values."""
     X, Y = within_limits(goal, trials, region)
     merits = goal.merits(Y)
-    rows = is_non_dominated(merits).nonzero()[:, 0]
-    rows = rows[merits[rows, 0].argsort(descending=True)]
+    rows = is_non_dominated(merits, deduplicate=False).nonzero()[:, 0]
+    rows = rows[merits[rows, 0].argsort(descending=True, stable=True)]
     return X[rows], objective_values(goal, Y)[rows]
 
 
@@ -94,6 +95,28 @@ def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tup
     mean = moments(found[0], X[eligible])[0]
     row = int((math.copysign(1, found[1]) * mean).argmax())
     return X[eligible][row], float(found[0].units.restore(mean[row]))
+
+
+def table(goal: Goal, trials: Trials, region: Region) -> pd.DataFrame:
+    """The record as the user reads it. A name that is taken already gets an underscore."""
+    excess, failed = goal.excess(trials.Y), trials.having(Status.FAILED)
+    broken = failed | (excess > 0).any(-1) | ~region.contains(trials.X, False, logged=True)
+    unknown = excess.isnan().any(-1) | (trials.having(Status.RUNNING) & (not len(goal.b)))
+    unknown = (unknown & ~broken) | trials.having(Status.CANCELLED)
+    settings = pd.DataFrame(trials.space.to_dicts(trials.X), columns=trials.space.names)
+    columns = [
+        ("status", [str(row.status) for row in trials.rows]),
+        ("origin", [row.origin for row in trials.rows]),
+        *settings.items(),
+        *zip(goal.outcomes, trials.reported.T.numpy().copy(), strict=True),
+        ("feasible", pd.arrays.BooleanArray(~broken.numpy(), unknown.numpy())),
+    ]
+    found: dict[str, object] = {}
+    for name, values in columns:
+        while name in found:
+            name += "_"
+        found[name] = values
+    return pd.DataFrame(found, pd.RangeIndex(len(trials), name="trial"))
 
 
 def _only_one(goal: Goal) -> None:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +17,9 @@ from botorch_dkn.capacity import MAX_BATCH, MAX_OBSERVATIONS, check_limit
 from botorch_dkn.decision import policy, search
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.remarks import remarks_on_blends
 from botorch_dkn.decision.scoring import Situation
+from botorch_dkn.decision.steps import remarks_on_step, within_step
 from botorch_dkn.history.trials import Trials
 from botorch_dkn.space.region import Region
 
@@ -46,13 +47,6 @@ class Method:
             raise ValueError(f"beta is {self.beta}. Give a number, zero or more.")
 
 
-class Choice(NamedTuple):
-    """`q x d` settings, and for each, what chose it."""
-
-    X: Tensor
-    origins: list[str]
-
-
 def choose(
     models: Models,
     goal: Goal,
@@ -61,8 +55,8 @@ def choose(
     method: Method,
     q: int = 1,
     pool: Tensor | None = None,
-) -> Choice:
-    """The next `q` settings from a region, or from the rows of `pool` that lie in it.
+) -> Trials:
+    """The record with `q` more trials, from a region or from the rows of `pool` that lie in it.
 
     Each is chosen with those before it as running. The same arguments give the same result.
     """
@@ -70,12 +64,12 @@ def choose(
         raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
     check_limit(q, MAX_BATCH, "settings at once", "Ask for fewer.")
     check_limit(len(trials) + q, MAX_OBSERVATIONS, "trials", "Running trials count too.")
-    origins, doubts = [], []
+    doubts, steps = [], []
     for _ in range(q):
-        within = region
-        if goal.max_step is not None and len(trials):
-            within = region.around(trials.visited[-1], goal.max_step)
-        seed = int(np.random.SeedSequence([method.seed % 2**63, len(trials)]).generate_state(1)[0])
+        visited, within = trials.visited, region
+        if goal.max_step is not None and len(visited):
+            within = within_step(region, visited[-1], goal.max_step)
+        seed = int(np.random.SeedSequence([method.seed % 2**63, len(visited)]).generate_state(1)[0])
         with seeded(seed), torch.inference_mode(False), torch.no_grad():
             situation = Situation(
                 models, goal, trials, region, within, _open_rows(trials, within, pool), seed
@@ -83,14 +77,16 @@ def choose(
             x, origin = _next(situation, method)
             if goal.risk is not None and (safe := float(situation.limits(x).safe)) < 1 - goal.risk:
                 doubts.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
-        trials = trials.started(x)
-        origins.append(origin)
-    if doubts:
-        warn(
-            f"No setting keeps the risk of breaking a limit or failing under {goal.risk:.3g}:",
-            doubts[:5],
-        )
-    return Choice(trials.pending[-q:].clone(), origins)
+        if goal.max_step is not None and len(visited):
+            steps += remarks_on_step(region, visited[-1], x[0], goal.max_step)
+        trials = trials.started(x, origin)
+    warn(
+        f"No setting keeps the risk of breaking a constraint or failing under {goal.risk}:",
+        doubts[:5],
+    )
+    warn(f"max_step={goal.max_step} cannot be kept as it stands:", list(dict.fromkeys(steps)))
+    warn("The history is of blends:", remarks_on_blends(trials.X[-q:], region, models.placement))
+    return trials
 
 
 def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
@@ -146,7 +142,7 @@ def _one_shot(acquisition: OneShotAcquisitionFunction, situation: Situation) -> 
 def _at_random(situation: Situation, seed: int) -> Tensor:
     if (pool := situation.pool) is not None:
         return pool[torch.randint(len(pool), (1,))]
-    return situation.reach.sample(len(situation.trials) + 1, seed % 2**63)[-1:]
+    return situation.reach.sample(len(situation.trials.visited) + 1, seed % 2**63)[-1:]
 
 
 def _open_rows(trials: Trials, region: Region, pool: Tensor | None) -> Tensor | None:
@@ -154,7 +150,7 @@ def _open_rows(trials: Trials, region: Region, pool: Tensor | None) -> Tensor | 
     if pool is None:
         if (pool := region.everything()) is None:
             return None
-    elif not len(pool := pool[region.contains(pool, bounded=False)]):
+    elif not len(pool := pool[region.contains(pool, bounded=False, logged=True)]):
         raise ValueError(
             "No candidate meets the parameter constraints, the fixed values and max_step. Give "
             "more candidates, or loosen one of those."

@@ -1,7 +1,9 @@
 """What a run is after: objectives, limits on outcomes, and how carefully to proceed."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from numbers import Real as Number
 
 import torch
@@ -10,8 +12,8 @@ from torch import Tensor
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import MAX_CONSTRAINTS, check_limit
 from botorch_dkn.space import Space
-from botorch_dkn.space.expressions import Linear, parse_constraint, parse_objectives
-from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.space.expressions import Inequality, Linear, parse_constraint, parse_objectives
+from botorch_dkn.space.parameters import Categorical, spacing
 from botorch_dkn.space.region import Region
 
 
@@ -31,7 +33,8 @@ class Goal:
         outcomes: The names of the `m` outcomes `y`.
         objectives: `k x m` weights.
         A: `c x m` weights.
-        b: `c` limits.
+        b: `c` bounds.
+        texts: The constraint that each row comes from, as the user wrote it.
         risk: The share of trials that may break a limit or fail, if any is set.
         max_step: The share of each range by which one trial may differ from the last.
     """
@@ -40,6 +43,7 @@ class Goal:
     objectives: Tensor
     A: Tensor
     b: Tensor
+    texts: Sequence[str] = ()
     risk: float | None = None
     max_step: float | None = None
 
@@ -51,6 +55,11 @@ class Goal:
         """For each outcome, 1 if more is better, -1 if less is, and 0 if it is no objective."""
         total = self.objectives.sum(0)
         return total.where(total != 0, self.objectives.abs().sum(0)).sign()
+
+    @property
+    def optimised(self) -> list[int]:
+        """The places of the outcomes that are part of an objective."""
+        return self.signs.nonzero()[:, 0].tolist()
 
     def merits(self, Y: Tensor) -> Tensor:
         """The `n x k` objectives of `n x m` outcomes."""
@@ -81,6 +90,7 @@ def parse_goal(
     constraints: str | Iterable[str] | None,
     minimize: bool,
     any_name: bool = False,
+    units: Mapping[str, str] | None = None,
 ) -> tuple[Goal, Region]:
     """The goal and the search region that users' expressions describe.
 
@@ -91,6 +101,7 @@ def parse_goal(
         constraints: Each about outcomes alone, or about parameters alone.
         minimize: The direction of that default.
         any_name: Whether a name that is not known is a further outcome, and not a mistake.
+        units: The units of the history's columns.
     """
     texts = [constraints] if isinstance(constraints, str) else list(constraints or ())
     check_limit(len(texts), MAX_CONSTRAINTS, "constraints", "Keep those that can bind.")
@@ -101,10 +112,10 @@ def parse_goal(
         sums = parse_objectives(objective, names, any_name)
     if wrong := [n for each in sums for n in each if n in space.names and n not in outcomes]:
         raise ValueError(f"The objective names the parameter {wrong[0]!r}. It must name outcomes.")
-    limits, cuts = list[Linear](), list[Linear]()
+    limits, cuts = list[Inequality](), list[Inequality]()
     for text in texts:
-        found = parse_constraint(text, names, any_name)
-        used = [name for each in found for name in each if name]
+        found = parse_constraint(text, names, any_name, units)
+        used = [name for each in found for name in each.weights if name]
         settings = [name for name in used if name in space.names]
         if settings and (len(settings) < len(used) or set(settings) & set(outcomes)):
             raise ValueError(
@@ -114,16 +125,45 @@ def parse_goal(
         for name in settings:
             if isinstance(space[space.names.index(name)], Categorical):
                 raise ValueError(f"{text!r} adds up the category {name!r}. Use fixed= or space=.")
-        if not settings and "==" in text:
+        if not settings and any(each.sign == "==" for each in found):
             raise ValueError(f"No outcome meets {text!r} exactly. Give a band, as '4 <= y <= 6'.")
         (cuts if settings else limits).extend(found)
-    everything = [*dict.fromkeys([*outcomes, *(n for each in sums + limits for n in each if n)])]
-    goal = Goal(everything, _rows(sums, everything)[0], *_rows(limits, everything))
-    A, b = _rows(cuts, space.names)
-    region = replace(Region.whole(space), A=A, b=b)
+    on_outcomes = [_on_readings(each) for each in limits]
+    everything = [
+        *dict.fromkeys([*outcomes, *(n for each in sums + on_outcomes for n in each if n)])
+    ]
+    objectives, written = _rows(sums, everything)[0], [each.text for each in limits]
+    goal = Goal(everything, objectives, *_rows(on_outcomes, everything), written)
+    A, b = _rows([_on_settings(each, space) for each in cuts], space.names)
+    region = replace(Region.whole(space), A=A, b=b, texts=[each.text for each in cuts])
     if cuts:
         region.any_setting()
     return goal, region
+
+
+def _on_readings(inequality: Inequality) -> Linear:
+    """A strict inequality excludes a reading that equals its bound, up to rounding."""
+    constant = inequality.weights.get("", 0.0)
+    margin = max(1e-12 * abs(constant), 1e-300) if inequality.sign in ("<", ">") else 0.0
+    return inequality.weights | {"": constant + margin}
+
+
+def _on_settings(inequality: Inequality, space: Space) -> Linear:
+    """A strict inequality on whole numbers and dials ends at the last sum that they can reach."""
+    weights = inequality.weights
+    used = [p for p in space if p.name in weights]
+    if inequality.sign not in ("<", ">") or not all(map(spacing, used)):
+        return weights
+
+    def exact(value: float) -> Fraction:
+        return Fraction(value).limit_denominator(10**9)
+
+    steps = [exact(weights[p.name]) * exact(spacing(p)) for p in used]
+    common = math.lcm(*(step.denominator for step in steps))
+    grain = Fraction(math.gcd(*(int(step * common) for step in steps)) or 1, common)
+    start = sum(exact(weights[p.name]) * exact(p.lower) for p in used)
+    count = math.ceil((-exact(weights.get("", 0.0)) - start) / grain) - 1
+    return weights | {"": -float(start + count * grain)}
 
 
 def _rows(sums: list[Linear], names: Sequence[str]) -> tuple[Tensor, Tensor]:

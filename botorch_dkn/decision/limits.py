@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
 from botorch_dkn.model.outcome import OutcomeModel
 
@@ -96,7 +96,7 @@ def _untried(model: OutcomeModel, X: Tensor) -> Tensor:
 
 def broke(goal: Goal, trials: Trials) -> Tensor:
     """Marks the trials that failed or were measured beyond a limit."""
-    return ~trials.ok | (goal.excess(trials.values) > 0).any(-1)
+    return trials.having(Status.FAILED) | (goal.excess(trials.Y) > 0).any(-1)
 
 
 def allowed_risk(goal: Goal, trials: Trials) -> float:
@@ -106,6 +106,8 @@ def allowed_risk(goal: Goal, trials: Trials) -> float:
     """
     assert goal.risk is not None
     debt = 0.0
-    for violated in broke(goal, trials).tolist():
+    for violated in broke(goal, trials)[
+        ~trials.Y.isnan().all(-1) | trials.having(Status.FAILED)
+    ].tolist():
         debt = min(max(debt + violated - goal.risk, 0.0), assumptions.MOST_DEBT)
     return goal.risk * math.exp(-assumptions.TIGHTENING * debt)

@@ -5,16 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, WeightedSum
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import Placement
-
-
-def normal_sizes(placement: Placement, outcomes: Sequence[str]) -> Tensor:
-    """The magnitude of each outcome's normal values where a prior knows it, and else 0."""
-    sizes = [placement.priors[name].size if name in placement.priors else 0.0 for name in outcomes]
-    return torch.tensor(sizes, dtype=torch.float64)
 
 
 class Models:
@@ -33,8 +27,9 @@ class Models:
             OutcomeModel(space, given.get(name), priors.get(name), *trials.measured(i), retrain)
             for i, name in enumerate(outcomes)
         ]
-        y = (~trials.ok).double()
-        failure = OutcomeModel(space, None, placement.failure, trials.X, y, y * torch.nan)
+        self.placement, ended = placement, trials.having(Status.COMPLETED, Status.FAILED)
+        y = trials.having(Status.FAILED)[ended].double()
+        failure = OutcomeModel(space, None, placement.failure, trials.X[ended], y, y * torch.nan)
         self.failure = failure if placement.failure is not None or failure.varied else None
 
     def used_by(self, weights: Tensor) -> list[OutcomeModel]:

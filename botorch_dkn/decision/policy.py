@@ -13,7 +13,7 @@ from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.limits import broke
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.scoring import REFERENCES, Situation
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.outcome import OutcomeModel
 
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill the unit interval evenly, so deal out turns
@@ -37,25 +37,29 @@ def origin(situation: Situation, fallback: bool) -> str:
     """Whose turn it is: `"dkn"`, `"gp"`, `"spread"` or, for the baseline, `"random"`."""
     models, goal, trials = situation.models, situation.goal, situation.trials
     if not (judged := _judged(models, goal)):
-        if trials.ok.sum() >= RANDOM_START:
+        if trials.having(Status.COMPLETED).sum() >= RANDOM_START:
             return "gp"
-        return "spread" if goal.risk is not None and len(trials.X) else "random"
+        return "spread" if goal.risk is not None and len(trials.finished) else "random"
     if not fallback or not all(model.can_doubt for model in judged):
         return "dkn"
     unknown = [model for model in models.used_by(goal.objectives) if model.prior is None]
-    if len(trials) % 2 and any(len(model.y) < assumptions.SURVEY for model in unknown):
+    if len(trials.visited) % 2 and any(len(model.y) < assumptions.SURVEY for model in unknown):
         return "spread"  # an objective without a prior needs its cold start too
-    if len(trials.X) >= 2 and not trials.ok.any() and models.failure is None:
+    if (
+        len(trials.finished) >= 2
+        and not trials.having(Status.COMPLETED).any()
+        and models.failure is None
+    ):
         return "spread"  # the history did not foresee these failures, and nothing is known yet
     trusted = trust(models, goal)
     surprised = any(model.rescaled for model in judged) or _behind(judged[0], goal)
-    reassured = len(trials) >= assumptions.SURVEY and trusted > assumptions.SURE
+    reassured = len(trials.visited) >= assumptions.SURVEY and trusted > assumptions.SURE
     if surprised and not reassured and _unsurveyed(situation):
         return "spread"
     if trusted < assumptions.LEAD:
-        own = len(trials) * GOLDEN % 1 < trusted and len(trials) > 2
+        own = len(trials.visited) * GOLDEN % 1 < trusted and len(trials.visited) > 2
     else:
-        own = len(trials) % assumptions.TURNS > 0 or not _stalled(goal, trials)
+        own = len(trials.visited) % assumptions.TURNS > 0 or not _stalled(goal, trials)
     return "dkn" if own else without_prior(situation)
 
 
@@ -88,7 +92,8 @@ def _unsurveyed(situation: Situation) -> bool:
 
 def _stalled(goal: Goal, trials: Trials) -> bool:
     """Whether the latest trials have all brought no gain worth the name, on any objective."""
-    merits = goal.merits(trials.values).masked_fill(broke(goal, trials)[:, None], torch.nan)
+    merits = goal.merits(trials.Y).masked_fill(broke(goal, trials)[:, None], torch.nan)
+    merits = merits[trials.finished]
     if len(merits) <= assumptions.PATIENCE:
         return False
     best = merits.nan_to_num(-torch.inf).cummax(0).values

@@ -14,7 +14,7 @@ from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.limits import Limits, allowed_risk, broke
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.search import Score
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, Mixture, moments
 from botorch_dkn.model.outcome import MOST_PENDING
 from botorch_dkn.space.region import Region
@@ -102,7 +102,7 @@ class Situation:
         trials, limits, risk = self.trials, self.limits, self.goal.risk
         crowded = len(trials.failed) + len(trials.pending) > 0
         penalty = acquisition.crowding(
-            trials.space, trials.X[trials.ok], trials.failed, trials.pending
+            trials.space, trials.X[trials.having(Status.COMPLETED)], trials.failed, trials.pending
         )
         allowed = None if risk is None else allowed_risk(self.goal, trials)
 
@@ -122,7 +122,7 @@ class Situation:
 
     def repeats(self, x: Tensor, cold: bool) -> bool:
         """Whether `x` is as good as a setting that was measured, so that it can teach nothing."""
-        measured = self.trials.X[self.trials.ok]
+        measured = self.trials.X[self.trials.having(Status.COMPLETED)]
         if not len(measured):
             return False
         gap, nearest = self.trials.space.distances(x, measured)[0].min(0)
@@ -146,8 +146,9 @@ class Situation:
     def _found(self) -> Tensor:
         """Marks the finished trials that are valid answers today."""
         trials = self.trials
-        found = ~broke(self.goal, trials) & self.region.contains(trials.X)
-        unmeasured = found & self.goal.excess(trials.values).isnan().any(-1)
+        found = trials.having(Status.COMPLETED) & ~broke(self.goal, trials)
+        found &= self.region.contains(trials.X, logged=True)
+        unmeasured = found & self.goal.excess(trials.Y).isnan().any(-1)
         found[unmeasured] = self._likely(trials.X[unmeasured])
         return found
 
@@ -165,7 +166,7 @@ class Situation:
     def _observed(self, weights: Tensor, forecaster: Forecaster, sign: float) -> Tensor:
         """The best value that was measured, or that is forecast for a running trial."""
         used = weights != 0
-        y = self.trials.values[self._found][:, used]
+        y = self.trials.Y[self._found][:, used]
         y = y[:, 0] if used.sum() == 1 else y @ weights[used]
         running = self._rivals[len(y) :]
         believed = forecaster(running)[0][:, 0] if len(running) else y[:0]

@@ -20,13 +20,15 @@ def absurd(y: Tensor, size: float) -> Tensor:
     return y.abs() > min(assumptions.ABSURD * size, 1e100)
 
 
-def penalties(U: Tensor, cost: Tensor, size: float) -> Tensor:
+def penalties(U: Tensor, cost: Tensor, size: float, held: float = 0.0) -> Tensor:
     """Marks the rows whose outcome stands for a failure and is no measurement.
 
     Args:
         U: `n x width` encoded settings.
         cost: `n` outcomes, signed so that smaller is better. NaN is never marked.
         size: The magnitude of a normal outcome.
+        held: The largest magnitude that was measured on other systems. A cost of about that size
+            is a measurement, however good the other rows are.
     """
     marked = absurd(cost, size)
     # An optimiser's log crowds around its best point. One row for each cell of a coarse grid
@@ -37,7 +39,7 @@ def penalties(U: Tensor, cost: Tensor, size: float) -> Tensor:
     while len(bulk := cost[spread_out & ~marked & ~cost.isnan()].unique()) >= assumptions.BULK:
         best, edge = bulk[0], bulk[3 * (len(bulk) - 1) // 4]
         limit = max(edge + assumptions.DIVERGED * (edge - best), 10 * best.abs(), 10 * edge.abs())
-        if not (further := (cost > limit) & ~marked).any():
+        if not (further := (cost > max(limit, 3 * held)) & ~marked).any():
             break
         marked |= further
     return marked

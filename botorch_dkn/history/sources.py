@@ -127,8 +127,7 @@ def _repair_outcomes(logs: list[Log], space: Space, sign: float, repairs: _Repai
     Y, lengths = torch.cat([log.Y for log in logs]), [len(log) for log in logs]
     U, sizes = space.encode(torch.cat([log.X for log in logs])), [typical_size(y) for y in Y.T]
     penalty = torch.stack([absurd(y, size) for y, size in zip(Y.T, sizes, strict=True)], dim=1)
-    pairs = zip(U.split(lengths), logs, strict=True)
-    penalty[:, 0] = torch.cat([penalties(u, sign * log.Y[:, 0], sizes[0]) for u, log in pairs])
+    penalty[:, 0] = _penalties(U.split(lengths), (sign * Y[:, 0]).split(lengths), sizes[0])
     stated = torch.cat([log.failed for log in logs])
     # A task that never recorded the first outcome says nothing by leaving it blank.
     told = torch.cat([(~log.Y[:, 0].isnan()).any().expand(len(log)) for log in logs])
@@ -154,3 +153,12 @@ def _repair_outcomes(logs: list[Log], space: Space, sign: float, repairs: _Repai
             repairs.add("repeated", log, len(log) - len(log.X.unique(dim=0)))
             kept.append(log)
     return kept
+
+
+def _penalties(U: Sequence[Tensor], costs: Sequence[Tensor], size: float) -> Tensor:
+    """Marks the costs that are far beyond their own task's others, and beyond a typical task's."""
+    marks = [penalties(u, cost, size) for u, cost in zip(U, costs, strict=True)]
+    kept = (cost.abs().nan_to_num().masked_fill(m, 0) for cost, m in zip(costs, marks, strict=True))
+    held = float(torch.stack([cost.max() for cost in kept]).median())
+    tasks = zip(U, costs, marks, strict=True)
+    return torch.cat([penalties(u, cost, size, held) if m.any() else m for u, cost, m in tasks])

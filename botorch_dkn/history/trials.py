@@ -1,114 +1,186 @@
-"""The record of one tuning run."""
+"""The record of one run: an ordered table of trials, each with a status."""
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_dkn import assumptions
 from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
-from botorch_dkn.history.failures import absurd, penalties, typical_size
 from botorch_dkn.space import Space
+
+SAME_TRIAL = 0.02  # of a range: a dial is rarely set more finely than this
+MOST_ROUNDING = 0.5  # of a range: a rounding that moves a setting further makes another trial
+USER = "user"  # the origin of a trial that was not suggested
+ORIGINS = ("dkn", "gp", "spread", "random")
+
+
+class Status(StrEnum):
+    """What became of a trial. A cancelled one never ran, so it says nothing about its setting."""
+
+    RUNNING = "running"
+    COMPLETED = "completed"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class Trial(NamedTuple):
+    """One row of the record.
+
+    Attributes:
+        x: Its `d` settings.
+        y: Its `m` outcomes as they were reported, NaN for one that has not arrived.
+        variance: Their noise variances, NaN where unknown.
+        status: What became of it.
+        origin: What suggested it.
+        void: The outcomes whose reported number stands for a failure and is no measurement.
+        ended: Its place in the order in which trials completed or failed.
+        confirmed: Whether the user has vouched for its numbers, however poor they are.
+    """
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+    variance: tuple[float, ...]
+    status: Status = Status.RUNNING
+    origin: str = USER
+    void: tuple[int, ...] = ()
+    ended: int = 0
+    confirmed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """Finished trials, failed ones included, and the settings that are still running.
+    """The trials of a run, in the order in which they started. A trial's number is its place.
 
     Attributes:
         space: The target's parameters.
-        signs: For each of `m` outcomes, 1 if it is maximised, -1 if minimised, and 0 if neither.
-        sizes: The magnitude of each outcome's normal values where a prior knows it, and else 0.
-        X: `n x d` settings.
-        Y: `n x m` outcomes as they were told.
-        Yvar: `n x m` noise variances, NaN where unknown.
-        pending: The running settings, oldest first.
+        outcomes: The names of the `m` outcomes.
+        rows: The trials.
     """
 
     space: Space
-    signs: Tensor
-    sizes: Tensor
-    X: Tensor
-    Y: Tensor
-    Yvar: Tensor
-    pending: Tensor
+    outcomes: Sequence[str]
+    rows: tuple[Trial, ...] = ()
 
     def __post_init__(self) -> None:
         remedy = "Running trials count too. Keep those that matter."
-        check_limit(len(self), MAX_OBSERVATIONS, "trials", remedy)
+        check_limit(len(self.rows), MAX_OBSERVATIONS, "trials", remedy)
 
     @classmethod
-    def none(cls, space: Space, signs: Tensor, sizes: Tensor) -> "Trials":
-        """The record before the first trial."""
-        X, Y = space.bounds[:0], signs.new_zeros(0, len(signs))
-        return cls(space, signs, sizes, X, Y, Y, X)
+    def of(
+        cls,
+        space: Space,
+        outcomes: Sequence[str],
+        data: tuple[Tensor, Tensor, Tensor],
+        statuses: Iterable[Status],
+        origins: Iterable[str],
+    ) -> "Trials":
+        """A whole record from its settings, outcomes and variances, as Ax or a table holds it."""
+        columns = zip(*(map(tuple, part.tolist()) for part in data), statuses, origins, strict=True)
+        return cls(space, outcomes, tuple(Trial(*row) for row in columns))
 
     def __len__(self) -> int:
-        return len(self.X) + len(self.pending)
+        return len(self.rows)
 
     @cached_property
-    def values(self) -> Tensor:
-        """`Y`, with NaN for whatever is no measurement: a blank, an infinity or a penalty.
-
-        Only an objective has a bad side, so a far-out value of any other outcome is measured.
-        """
-        values, U = self.Y.clone(), self.space.encode(self.X)
-        for y, sign, known in zip(values.T, self.signs, self.sizes, strict=True):
-            size = max(float(known), typical_size(y[y.abs() < 1e25]))
-            y[penalties(U, -sign * y, size) if sign and len(y) else absurd(y, size)] = torch.nan
-        return values
+    def X(self) -> Tensor:
+        """The `n x d` settings of all trials."""
+        return _table([row.x for row in self.rows], len(self.space))
 
     @cached_property
-    def ok(self) -> Tensor:
-        """Marks the trials that did not fail: each objective is measured, and nothing diverged."""
-        lost = self.values.isnan()
-        return ~(lost & (~self.Y.isnan() | (self.signs != 0))).any(-1)
+    def reported(self) -> Tensor:
+        """The `n x m` outcomes as they were reported."""
+        return _table([row.y for row in self.rows], len(self.outcomes))
 
-    def measured(self, outcome: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The settings, values and variances that one outcome's model should see."""
-        rows = ~self.values[:, outcome].isnan()
-        return self.X[rows], self.values[rows, outcome], self.Yvar[rows, outcome]
+    @cached_property
+    def Y(self) -> Tensor:
+        """The `n x m` measurements, with NaN for whatever is none."""
+        Y = self.reported.where(self.reported.isfinite(), torch.nan)
+        Y[self.having(Status.CANCELLED)] = torch.nan
+        for number, row in enumerate(self.rows):
+            for outcome in row.void:
+                Y[number, outcome] = torch.nan
+        return Y
+
+    @cached_property
+    def Yvar(self) -> Tensor:
+        """Their noise variances, NaN where unknown."""
+        return _table([row.variance for row in self.rows], len(self.outcomes))
+
+    def having(self, *statuses: Status) -> Tensor:
+        """Marks the trials that have one of these statuses."""
+        return torch.tensor([row.status in statuses for row in self.rows], dtype=torch.bool)
+
+    @cached_property
+    def finished(self) -> list[int]:
+        """The numbers of the completed and the failed trials, in the order in which they ended."""
+        numbers = self.having(Status.COMPLETED, Status.FAILED).nonzero()[:, 0].tolist()
+        return sorted(numbers, key=lambda number: self.rows[number].ended)
+
+    @property
+    def pending(self) -> Tensor:
+        """The settings of the running trials."""
+        return self.X[self.having(Status.RUNNING)]
 
     @property
     def failed(self) -> Tensor:
-        """The settings of the trials that failed."""
-        return self.X[~self.ok]
+        """The settings of the failed trials."""
+        return self.X[self.having(Status.FAILED)]
 
     @property
     def visited(self) -> Tensor:
-        """Every setting that has been run or is running."""
-        return torch.cat([self.X, self.pending])
+        """The settings of the trials that ran or are running, in order."""
+        return self.X[~self.having(Status.CANCELLED)]
 
-    def started(self, X: Tensor) -> "Trials":
-        """With more settings running."""
-        return replace(self, pending=torch.cat([self.pending, X]))
+    def measured(self, outcome: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The settings, values and variances of the trials that have one outcome."""
+        rows = ~self.Y[:, outcome].isnan()
+        return self.X[rows], self.Y[rows, outcome], self.Yvar[rows, outcome]
 
-    def stopped(self, X: Tensor) -> "Trials":
-        """Without the running settings that the rows of `X` stand for, one for each at most.
+    def started(self, X: Tensor, origin: str = USER) -> "Trials":
+        """With more trials running."""
+        blank = (math.nan,) * len(self.outcomes)
+        new = (Trial(tuple(x), blank, blank, origin=origin) for x in X.tolist())
+        return replace(self, rows=(*self.rows, *new))
 
-        A row stands for the nearest running setting that it equals, is close to, or is a
-        rounding of. Exact pairs are settled first.
+    def changed(self, changes: Iterable[tuple[int, Trial]]) -> "Trials":
+        """With some trials replaced, by number. Those that end now come after all that have."""
+        rows, turn = list(self.rows), max((row.ended for row in self.rows), default=0)
+        over = (Status.COMPLETED, Status.FAILED)
+        for number, row in changes:
+            ends = row.status in over and rows[number].status not in over
+            rows[number] = row._replace(ended=(turn := turn + 1)) if ends else row
+        return replace(self, rows=tuple(rows))
+
+    def matches(self, X: Tensor) -> list[int | None]:
+        """For each row of `X`, the number of the running trial that it stands for, if any.
+
+        That is the nearest one that it equals, is close to, or is a rounding of. Exact pairs are
+        settled first, and no trial is matched twice.
         """
-        if not len(self.pending) or not len(X):
-            return self
-        gaps, running = self.space.distances(X, self.pending), torch.ones(len(self.pending)) > 0
-        for row in gaps.amin(1).argsort(stable=True):
-            gap, nearest = gaps[row].where(running, torch.inf).min(0)
-            if gap <= assumptions.SAME_TRIAL or (
-                gap < assumptions.MOST_ROUNDING and self._rounds(self.pending[nearest], X[row])
-            ):
-                running[nearest] = False
-        return replace(self, pending=self.pending[running])
+        found: list[int | None] = [None] * len(X)
+        numbers, pending = self.having(Status.RUNNING).nonzero()[:, 0], self.pending
+        if not len(pending) or not len(X):
+            return found
+        gaps = self.space.distances(X, pending)
+        for row in gaps.amin(1).argsort(stable=True).tolist():
+            gap, nearest = gaps[row].min(0)
+            if gap < MOST_ROUNDING and self._rounds(pending[nearest], X[row]):
+                found[row], gaps[:, nearest] = int(numbers[nearest]), torch.inf
+        return found
 
     def _rounds(self, asked: Tensor, told: Tensor) -> bool:
         """Whether each value is near the one asked for, or is that to fewer decimals."""
         near = (self.space.to_unit(asked) - self.space.to_unit(told)).abs()
         rounded = torch.stack([asked.round(decimals=places) for places in range(-3, 7)])
         same = torch.isclose(rounded, told, rtol=2e-7, atol=0).any(0)
-        return bool((same | (near <= assumptions.SAME_TRIAL)).all())
+        return bool((same | (near <= SAME_TRIAL)).all())
 
-    def finished(self, X: Tensor, Y: Tensor, Yvar: Tensor) -> "Trials":
-        """With more outcomes."""
-        X_, Y, Yvar = (torch.cat(pair) for pair in ((self.X, X), (self.Y, Y), (self.Yvar, Yvar)))
-        return replace(self.stopped(X), X=X_, Y=Y, Yvar=Yvar)
+
+def _table(rows: list[tuple[float, ...]], width: int) -> Tensor:
+    with torch.inference_mode(False):  # or the cache could never take part in a gradient
+        return torch.tensor(rows, dtype=torch.float64).view(-1, width)

@@ -1,7 +1,10 @@
 """Places priors on a target's space and facts, and notes what is new to them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
 
 from botorch_dkn._util import warn
 from botorch_dkn.history.context import Context, as_context
@@ -22,6 +25,30 @@ class Placement(NamedTuple):
     failure: TargetPrior | None
     context: Context
     notes: list[str]
+    space: Space
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of each outcome in the history."""
+        return {name: prior.extremes for name, prior in self.priors.items()}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each outcome and parameter whose table gave one."""
+        found: dict[str, str] = {}
+        for name, prior in self.given.items():
+            units = learned_by(prior).conventions.units
+            found |= {**units, name: units.get(prior.outcome or "", "")}
+        return found
+
+    def sizes(self, outcomes: Sequence[str]) -> Tensor:
+        """The largest magnitude of each outcome in the history, or 0 if it has no prior."""
+        sizes = [max(map(abs, self.ranges.get(name, (0.0,)))) for name in outcomes]
+        return torch.tensor(sizes, dtype=torch.float64)
+
+    def column(self, name: str) -> int:
+        """The target's column for a parameter of the priors."""
+        return next(p.columns[name] for p in self.priors.values() if name in p.columns)
 
     def announced(self) -> "Placement":
         """Gives one warning for all the notes, if there are any."""
@@ -67,4 +94,4 @@ def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placeme
         if failure is None and each.failure is not None:
             failure = TargetPrior(each.failure, mapping, facts)
         notes += mapping.notes + each.facts.encode(facts).notes
-    return Placement(priors, placed, failure, facts, list(dict.fromkeys(notes)))
+    return Placement(priors, placed, failure, facts, list(dict.fromkeys(notes)), space)

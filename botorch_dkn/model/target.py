@@ -67,6 +67,7 @@ class TargetPrior:
             prior.size,
             prior.training.tasks,
         )
+        self.columns = mapping.columns
         self.support, self.novelty, lowest = 0.0, 0.0, prior.training.lowest
         # Zero is taken for a bound if the history touches it, or has a long tail away from it.
         self.never_negative = lowest == 0 or (lowest > 0 and prior.units.warp.sign < 0)

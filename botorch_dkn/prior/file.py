@@ -1,19 +1,17 @@
 """A prior as a safetensors file. docs/file-format.md specifies it."""
 
-import hashlib
 import json
 import math
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import FilePath
-from botorch_dkn.capacity import MAX_FACTS, MAX_PRIOR_BYTES, check_limit
+from botorch_dkn.capacity import MAX_FACTS, check_limit
 from botorch_dkn.history.task import Conventions, outcome_names
+from botorch_dkn.prior.container import Format
 from botorch_dkn.prior.facts import Fact, Facts
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.migration import from_version_1
@@ -24,10 +22,23 @@ from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical, Integer, Real
 
-FORMAT, FORMAT_VERSION = "botorch_dkn.prior", 2
-MAX_HEADER_BYTES = 8 * 2**20
+PRIOR = Format(
+    "prior",
+    2,
+    "DKNPrior.save or `botorch-dkn train`",
+    "Restore it from a backup, or train the prior again.",
+)
 KINDS: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
-RESTORE = "Restore it from a backup, or train the prior again."
+
+
+def space_to_json(space: Space) -> list[dict[str, Any]]:
+    """Each parameter's kind and fields."""
+    return [{"kind": type(p).__name__.lower(), **asdict(p)} for p in space]
+
+
+def space_from_json(stored: list[dict[str, Any]]) -> Space:
+    """The inverse of `space_to_json`."""
+    return Space(KINDS[p.pop("kind")](**p) for p in stored)
 
 
 def to_bytes(learned: Learned) -> bytes:
@@ -36,7 +47,7 @@ def to_bytes(learned: Learned) -> bytes:
     for i, part in enumerate(learned.parts):
         tensors |= {f"{i}.{name}": tensor for name, tensor in tensors_of(part).items()}
     described = {
-        "space": [{"kind": type(p).__name__.lower(), **asdict(p)} for p in learned.space],
+        "space": space_to_json(learned.space),
         "minimize": learned.minimize,
         "facts": [asdict(fact) for fact in learned.facts],
         "conventions": asdict(learned.conventions),
@@ -44,16 +55,7 @@ def to_bytes(learned: Learned) -> bytes:
         "failure": None if learned.failure is None else _described(learned.failure),
         "encoder": None if encoder is None else type(encoder).__name__,
     }
-    metadata = {key: json.dumps(value) for key, value in described.items()}
-    metadata |= {"format": FORMAT, "format_version": str(FORMAT_VERSION)}
-    header, data = _split(safetensors.torch.save(tensors))
-    metadata["sha256"] = _checksum(metadata, data)
-    # safetensors writes metadata in a random order, so the header is written again, sorted.
-    text = json.dumps(header | {"__metadata__": metadata}, sort_keys=True).encode()
-    text += b" " * (-len(text) % 8)
-    content = len(text).to_bytes(8, "little") + text + data
-    check_limit(len(content), MAX_PRIOR_BYTES, "bytes in the prior", "Use a smaller network.")
-    return content
+    return PRIOR.pack({key: json.dumps(value) for key, value in described.items()}, tensors)
 
 
 def _described(prior: OutcomePrior) -> dict[str, Any]:
@@ -64,21 +66,9 @@ def _described(prior: OutcomePrior) -> dict[str, Any]:
     return {"name": prior.name, **described}
 
 
-def read_file(path: FilePath) -> bytes:
-    """A prior file's content, unless it is absent or past the size limit."""
-    file = Path(path)
-    if not file.is_file():
-        raise FileNotFoundError(f"There is no prior file at {path}. Check the path.")
-    remedy = "A prior is a few megabytes at most; check that this is the right file."
-    check_limit(file.stat().st_size, MAX_PRIOR_BYTES, f"bytes in {path}", remedy)
-    return file.read_bytes()
-
-
 def from_bytes(content: bytes, name: str, encoder: torch.nn.Module | None = None) -> Learned:
     """Checks a file's content and rebuilds the prior. `name` is what messages call the file."""
-    metadata, data = _metadata(content, name)
-    if metadata.pop("sha256", None) != _checksum(metadata, data):
-        raise ValueError(f"{name} is truncated or damaged: its checksum does not match. {RESTORE}")
+    metadata = PRIOR.metadata(content, name)
     if (metadata.get("encoder", "null") == "null") != (encoder is None):
         raise ValueError(
             f"{name} was trained with a custom encoder, {metadata['encoder']}. Give a module of "
@@ -87,48 +77,19 @@ def from_bytes(content: bytes, name: str, encoder: torch.nn.Module | None = None
             else f"{name} has no custom encoder. Load it without encoder=."
         )
     try:
-        return _rebuild(metadata, safetensors.torch.load(content), encoder)
+        tensors = {name: t.clone() for name, t in safetensors.torch.load(content).items()}
+        return _rebuild(metadata, tensors, encoder)
     except Exception as error:  # any field of a foreign file may hold anything
-        remedy = RESTORE if encoder is None else "Check that the encoder's architecture matches."
+        remedy = (
+            PRIOR.restore if encoder is None else "Check that the encoder's architecture matches."
+        )
         raise ValueError(f"{name} is not a valid prior ({error!s:.300}). {remedy}") from error
 
 
 def encoder_name(content: bytes, name: str) -> str | None:
     """The class name of the user's encoder that the file needs, if it needs one."""
-    stored = _metadata(content, name)[0].get("encoder", "null")
+    stored = PRIOR.metadata(content, name).get("encoder", "null")
     return None if stored == "null" else stored.strip('"')
-
-
-def _split(content: bytes) -> tuple[dict[str, Any], bytes]:
-    end = 8 + int.from_bytes(content[:8], "little")
-    if end > min(len(content), MAX_HEADER_BYTES):
-        raise ValueError("the header's length is impossible")
-    return dict(json.loads(content[8:end])), content[end:]
-
-
-def _checksum(metadata: dict[str, str], data: bytes) -> str:
-    return hashlib.sha256(json.dumps(metadata, sort_keys=True).encode() + data).hexdigest()
-
-
-def _metadata(content: bytes, name: str) -> tuple[dict[str, str], bytes]:
-    try:
-        header, data = _split(content)
-        metadata = {key: str(value) for key, value in header.get("__metadata__", {}).items()}
-    except (ValueError, TypeError, AttributeError, RecursionError):
-        raise ValueError(
-            f"{name} is truncated, or is not a safetensors file. Give a file that DKNPrior.save "
-            "or `botorch-dkn train` wrote."
-        ) from None
-    if metadata.get("format") != FORMAT:
-        raise ValueError(
-            f"{name} is a safetensors file, but not a botorch_dkn prior. Check the path."
-        )
-    if (version := metadata.get("format_version")) not in ("1", str(FORMAT_VERSION)):
-        raise ValueError(
-            f"{name} has format version {version!s:.20}, and this release reads up to "
-            f"{FORMAT_VERSION}. It comes from a newer release: upgrade botorch_dkn."
-        )
-    return metadata, data
 
 
 def _rebuild(
@@ -137,7 +98,7 @@ def _rebuild(
     stored = {key: json.loads(text) for key, text in metadata.items() if key != "format"}
     if stored["format_version"] == 1:
         stored, tensors = from_version_1(stored, tensors)
-    space = Space(KINDS[p.pop("kind")](**p) for p in stored["space"])
+    space = space_from_json(stored["space"])
     check_limit(len(stored["facts"]), MAX_FACTS, "facts", "")
     facts = Facts(Fact(**f | {"choices": tuple(f["choices"])}) for f in stored["facts"])
     outcome_names(str(outcome["name"]) for outcome in stored["outcomes"])

@@ -1,7 +1,9 @@
 """Everything that a prior consists of."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
+from botorch_dkn.history.blends import Blend, find_blends
 from botorch_dkn.history.task import UNNAMED, Conventions
 from botorch_dkn.prior.facts import Facts
 from botorch_dkn.prior.outcome import OutcomePrior
@@ -19,6 +21,7 @@ class Learned:
         failure: The prior of an outcome that is 1 where a run failed, if enough did.
         facts: What the sources stated about themselves.
         conventions: How their table was read.
+        directed: Whether `minimize` was stated in training, and is not a guess.
     """
 
     space: Space
@@ -27,6 +30,12 @@ class Learned:
     failure: OutcomePrior | None = None
     facts: Facts = Facts()
     conventions: Conventions = field(default_factory=Conventions)
+    directed: bool = True
+
+    @cached_property
+    def blends(self) -> list[Blend]:
+        """The groups of parameters that add up to one constant in the logged settings."""
+        return find_blends(self.space, self.outcomes[0].summary.anchors)
 
     @property
     def labels(self) -> list[str]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn._util import FilePath, count, unknown_name, write_atomically
-from botorch_dkn.prior.file import from_bytes, read_file, to_bytes
+from botorch_dkn.prior.file import PRIOR, from_bytes, to_bytes
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.space import Space
 
@@ -62,7 +62,10 @@ class DKNPrior:
         chosen = self._learned.outcomes[labels.index(outcome)]
         # Of a later outcome, only the warp tells which way is bad.
         minimize = self.minimize if outcome == labels[0] else chosen.units.warp.sign <= 0
-        return DKNPrior(replace(self._learned, outcomes=(chosen,), minimize=minimize))
+        directed = self._learned.directed and outcome == labels[0]
+        return DKNPrior(
+            replace(self._learned, outcomes=(chosen,), minimize=minimize, directed=directed)
+        )
 
     __iter__ = None  # indexing by name does not make it a sequence
 
@@ -96,7 +99,7 @@ class DKNPrior:
         Raises:
             ValueError: If the file is damaged, too large, not a prior, or of a newer format.
         """
-        return cls(from_bytes(read_file(path), str(path), encoder))
+        return cls(from_bytes(PRIOR.read(path), str(path), encoder))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DKNPrior":
         return self

@@ -3,8 +3,9 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 from botorch_dkn._util import unknown_name
 from botorch_dkn.capacity import MAX_EXPRESSION, check_limit
@@ -13,9 +14,26 @@ Linear = dict[str, float]  # a weight for each name; the constant has the name "
 Token = tuple[str, str]  # "name", "number" or an operator, and its text
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?(?![\w.])", re.IGNORECASE | re.ASCII)
-_OPERATOR = re.compile(r"<=|>=|==|[-+*/,<>≤≥−]")
+_OPERATOR = re.compile(r"<=|>=|==|=<|=>|[-+*/,<>=≤≥−]")
+_NONLINEAR = re.compile(
+    r"\||\^|\*\*|!=|[²³√]|\b(abs|min|max|sqrt|exp|log\w*|ln|pow|a?sin|a?cos|a?tan)\s*\(", re.I
+)
 _WORDS = re.compile(r"(\([^()]*\)|\[[^\[\]]*\]|[^-+*/,<>=≤≥−])+|.", re.DOTALL)
-_SPELLINGS = {"<": "<=", "≤": "<=", ">": ">=", "≥": ">=", "−": "-"}
+_SPELLINGS = {"≤": "<=", "=<": "<=", "≥": ">=", "=>": ">=", "=": "==", "−": "-"}
+_SIDES = {"<=": [1], "<": [1], ">=": [-1], ">": [-1], "==": [1, -1]}
+_LINEAR = (
+    "It must be linear: a sum of names times numbers, without brackets or functions, such as "
+    "'kp + 2*ki <= 3'. For abs(x) <= 2, write '-2 <= x <= 2'."
+)
+FRACTION, POINTS = "%", "% points"  # the units in which 80% is read as 0.8, and as 80
+
+
+class Inequality(NamedTuple):
+    """A sum that must be zero or less, with the sign and the constraint that it comes from."""
+
+    weights: Linear
+    sign: str
+    text: str
 
 
 def parse_objectives(text: str, names: Sequence[str], any_name: bool = False) -> list[Linear]:
@@ -34,22 +52,41 @@ def parse_objectives(text: str, names: Sequence[str], any_name: bool = False) ->
     return sums
 
 
-def parse_constraint(text: str, names: Sequence[str], any_name: bool = False) -> list[Linear]:
-    """The sums that must be zero or less for `"overshoot <= 5"` or `"1 <= a + b <= 2"` to hold."""
+def parse_constraint(
+    text: str, names: Sequence[str], any_name: bool = False, units: Mapping[str, str] | None = None
+) -> list[Inequality]:
+    """The inequalities that `"overshoot <= 5"` or `"1 <= a + b <= 2"` consists of.
+
+    `units` says which names were logged as percentages, so that a number may have a percent sign.
+    """
     remedy = "Write it as 'overshoot <= 5' or 'kp + 2*ki >= 1'."
-    parts, signs = _split(_tokens(text, names, any_name), {"<=", ">=", "=="})
+    tokens = list(_tokens(text, names, any_name))
+    if any(kind == "percent" for kind, _ in tokens):
+        factor = _percent(text, {word for kind, word in tokens if kind == "name"}, units or {})
+        tokens = [
+            ("number", repr(float(word[:-1]) / factor)) if kind == "percent" else (kind, word)
+            for kind, word in tokens
+        ]
+    parts, signs = _split(tokens, set(_SIDES))
     if not signs:
         raise _malformed(text, f"It has no <= or >=. {remedy}")
-    found = []
-    for (left, right), sign in zip(
-        pairwise(_sum(p, text, remedy) for p in parts), signs, strict=True
-    ):
+    found, sums = [], (_sum(part, text, remedy) for part in parts)
+    for (left, right), sign in zip(pairwise(sums), signs, strict=True):
         excess = {name: left.get(name, 0.0) - right.get(name, 0.0) for name in left | right}
         if not any(name and weight for name, weight in excess.items()):
             raise _malformed(text, f"It depends on no name. {remedy}")
-        for factor in {"<=": [1], ">=": [-1], "==": [1, -1]}[sign]:
-            found.append({name: factor * weight for name, weight in excess.items() if weight})
+        for side in _SIDES[sign]:
+            weights = {name: side * weight for name, weight in excess.items() if weight}
+            found.append(Inequality(weights, sign, text))
     return found
+
+
+def _percent(text: str, names: set[str], units: Mapping[str, str]) -> float:
+    """What a number with a percent sign is divided by, to be in the units of these names."""
+    found = {units.get(name) or POINTS * bool(re.search(r"[(\[]%[)\]]$", name)) for name in names}
+    if found not in ({FRACTION}, {POINTS}):
+        raise _malformed(text, "Give the number as the log's values are read, without %.")
+    return 100.0 if found == {FRACTION} else 1.0
 
 
 def _malformed(text: str, remedy: str) -> ValueError:
@@ -68,15 +105,16 @@ def _tokens(text: str, names: Sequence[str], any_name: bool) -> Iterator[Token]:
         if found := _name_at(text, at, spellings):
             kind, word = "name", found
         elif match := _NUMBER.match(text, at):
-            kind, word = "number", match[0]
+            percent = re.match(r"\s*%", text[match.end() :])
+            kind, word = ("percent", match[0] + percent[0]) if percent else ("number", match[0])
         elif match := _OPERATOR.match(text, at):
             kind, word = _SPELLINGS.get(match[0], match[0]), match[0]
         else:
             kind, word = "name", next(_WORDS.finditer(text, at))[0].rstrip()
-            if word.startswith("%"):
-                raise _malformed(text, "Give the number as the log's values are read, without %.")
+            if word[0] == "(" or _NONLINEAR.search(word):
+                raise _malformed(text, _LINEAR)
             if not word[0].isalpha():
-                raise _malformed(text, f"{word!r:.40} is no name, number or operator.")
+                raise _malformed(text, f"{word!r:.40} is no name, number or operator. {_LINEAR}")
             if not any_name:
                 raise unknown_name("name", word, names)
         yield kind, spellings.get(word, spellings.get(word.lower(), word)) if found else word
@@ -97,12 +135,12 @@ def _spellings(names: Sequence[str]) -> dict[str, str]:
 def _name_at(text: str, at: int, spellings: dict[str, str]) -> str | None:
     for form in spellings:
         word, rest = text[at : at + len(form)], text[at + len(form) :].lstrip()
-        if form in (word, word.lower()) and (not rest or rest[0] == "=" or _OPERATOR.match(rest)):
+        if form in (word, word.lower()) and (not rest or _OPERATOR.match(rest)):
             return word
     return None
 
 
-def _split(tokens: Iterator[Token], at: set[str]) -> tuple[list[list[Token]], list[str]]:
+def _split(tokens: Iterable[Token], at: set[str]) -> tuple[list[list[Token]], list[str]]:
     parts: list[list[Token]] = [[]]
     marks = []
     for token in tokens:
@@ -132,7 +170,7 @@ def _sum(tokens: list[Token], text: str, remedy: str) -> Linear:
         elif kind == "name" and operator == "*" and not name:
             name, operator = word, ""
         else:
-            raise _malformed(text, f"It must be a sum of names times numbers. {remedy}")
+            raise _malformed(text, _LINEAR)
     if not all(map(math.isfinite, total.values())):
         raise _malformed(text, "A number in it is too large.")
     return dict(total)

@@ -23,6 +23,7 @@ class SpaceMap:
         space: The target's space.
 
     Attributes:
+        columns: The target's column for each of the prior's parameters.
         unknown: The target's columns that the prior never saw.
         notes: What is new to the prior, in words.
     """
@@ -47,6 +48,7 @@ class SpaceMap:
                 f"{listing(space.names, 50)}. {remedy}"
             )
         self._blocks = [(i, self._block(p, space[i])) for i, p in zip(columns, known, strict=True)]
+        self.columns = dict(zip(known.names, columns, strict=True))
         self.unknown = [i for i in varied if i not in columns]
         if self.unknown:
             names = listing(space.names[i] for i in self.unknown)

@@ -104,28 +104,22 @@ def space_around(columns: Columns) -> Space:
     return Space(parameter(name, cells) for name, cells in columns.items())
 
 
-def as_outcomes(
-    names: Sequence[str | None], values: Any, rows: int, what: str, needed: Sequence[str] = ()
-) -> Tensor:
+def as_outcomes(names: Sequence[str | None], values: Any, rows: int, what: str) -> Tensor:
     """Outcomes or their variances as `rows x m`, NaN for one that named values leave out.
 
     Args:
         names: The `m` outcomes. A lone one may have no name.
-        values: An array in that order, or anything with names.
+        values: An array in that order, or anything with names. One NaN, or one for each trial,
+            stands for all outcomes.
         rows: The number of trials.
         what: What messages call the values.
-        needed: The names that may not be left out.
     """
-    columns = named_columns(values, what)
-    if columns is not None and isinstance(values, pd.Series) and not columns.keys() & set(names):
-        columns = None  # its index labels the trials
-    if columns is not None:
-        lone = len(names) == len(columns) == 1 and not columns.keys() & set(names)
-        if not (lone and (names[0] is None or isinstance(values, pd.DataFrame))):
-            values = _in_order(names, columns, what, needed, isinstance(values, Mapping))
-        else:
-            (values,) = columns.values()
+    if (columns := _outcome_columns(names, values, what)) is not None:
+        blank = [None] * len(next(iter(columns.values())))
+        values = as_tensor([columns.get(name, blank) for name in names], what).T
     table, shape = as_tensor(values, what), (rows, len(names))
+    if table.numel() in (1, rows) and table.shape != shape and not table.isfinite().any():
+        return table.reshape(-1, 1).expand(shape).clone()
     flat = table.dim() < 2 and 1 in shape and table.numel() == rows * len(names)
     if table.shape != shape and not flat:
         each = "one number" if len(names) == 1 else f"the outcomes {listing(names, 20)}"
@@ -138,17 +132,28 @@ def as_outcomes(
     return table.reshape(shape)
 
 
-def _in_order(
-    names: Sequence[str | None], columns: Columns, what: str, needed: Sequence[str], strict: bool
-) -> Tensor:
+def outcomes_given(names: Sequence[str | None], values: Any) -> list[int]:
+    """The places of the outcomes that `values` has. An array without names has them all."""
+    columns = _outcome_columns(names, values, "Y")
+    return [i for i, name in enumerate(names) if columns is None or name in columns]
+
+
+def _outcome_columns(
+    names: Sequence[str | None], values: Any, what: str
+) -> dict[str | None, list[Any]] | None:
     """A table may have further columns. In a dictionary, an unknown name is taken for a slip."""
+    if (columns := named_columns(values, what)) is None:
+        return None
     unknown = [name for name in columns if name not in names]
-    if unknown and (len(unknown) == len(columns) or (strict and set(names) - columns.keys())):
+    if len(unknown) == len(columns):
+        if isinstance(values, pd.Series):
+            return None  # its index labels the trials
+        if len(names) == len(columns) == 1 and (not names[0] or isinstance(values, pd.DataFrame)):
+            return {names[0]: columns[unknown[0]]}
+    slip = isinstance(values, Mapping) and set(names) - columns.keys()
+    if unknown and (len(unknown) == len(columns) or slip):
         raise unknown_name("outcome", unknown[0], [name for name in names if name])
-    if lacking := [name for name in needed if name not in columns]:
-        raise ValueError(f"{what} lacks {listing(lacking)}. Give it, as NaN if the trial failed.")
-    blank = [None] * len(next(iter(columns.values())))
-    return as_tensor([columns.get(name or "", blank) for name in names], what).T
+    return {name: cells for name, cells in columns.items() if name in names}
 
 
 def bounds_by_name(space: Space, bounds: Any) -> Tensor:

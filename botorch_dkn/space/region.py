@@ -1,7 +1,7 @@
 """The part of a space that the next trial may come from."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ from botorch_dkn.space.space import Space
 
 ENUMERATED = 20_000  # a discrete region up to this size is searched whole
 PROJECTIONS = 60
-SLACK = 1e-10  # relative: what rounding may add to a sum that is meant to sit on its limit
+SLACK = 1e-10  # relative: what rounding may add to a sum that is meant to sit on its bound
+ROUNDING = 0.02  # relative: the most that a log's rounding is believed to add to such a sum
 
 
 class Derived(NamedTuple):
@@ -48,6 +49,7 @@ class Region:
         levels: The only values that some numeric columns may take.
         conditionals: Parents come before their children.
         derived: They are computed last.
+        texts: The constraint that each row comes from, if it was written as a text.
     """
 
     space: Space
@@ -57,6 +59,7 @@ class Region:
     levels: Mapping[int, Tensor] = field(default_factory=dict)
     conditionals: tuple[Conditional, ...] = ()
     derived: tuple[Derived, ...] = ()
+    texts: Sequence[str] = ()
 
     @classmethod
     def whole(cls, space: Space) -> "Region":
@@ -97,6 +100,12 @@ class Region:
         marked[[*self.levels, *(rule.column for rule in self.derived)]] = False
         return marked
 
+    @property
+    def equalities(self) -> Tensor:
+        """Marks the rows of `A` that are one side of an equality."""
+        rows = torch.cat([self.A, self.b[:, None]], dim=1)
+        return (rows[:, None] == -rows).all(-1).any(-1)
+
     def complete(self, X: Tensor) -> Tensor:
         """Fills in the conditional and the derived columns. Gradients pass through."""
         if not self.conditionals and not self.derived:
@@ -110,10 +119,11 @@ class Region:
             columns[column] = torch.stack(columns, dim=-1) @ weights + constant
         return torch.stack(columns, dim=-1)
 
-    def contains(self, X: Tensor, bounded: bool = True) -> Tensor:
+    def contains(self, X: Tensor, bounded: bool = True, logged: bool = False) -> Tensor:
         """Marks the rows that meet the constraints and lie in the box.
 
-        Without `bounded`, the box counts only where it is narrower than the space.
+        Without `bounded`, the box counts only where it is narrower than the space. Rows that
+        were `logged` by the user may miss an equality by their own rounding.
         """
         lower, upper = self.box
         margin = 2e-7 * torch.maximum(lower.abs(), upper.abs()).minimum(X.abs() + upper - lower)
@@ -121,7 +131,11 @@ class Region:
         outside[..., [rule.column for rule in self.conditionals]] = False
         if not bounded:
             outside &= ((self.box != self.space.bounds) | (lower == upper)).unsqueeze(1)
-        slack = SLACK * (X.abs() @ self.A.abs().T)
+        size = X.abs() @ self.A.abs().T
+        slack = SLACK * size
+        if logged and len(self.b):
+            rounding = (_rounding(X) @ self.A.abs().T).minimum(ROUNDING * size)
+            slack = 2e-7 * size + self.equalities * rounding
         return ~outside.any(0).any(-1) & (self.b + slack >= X @ self.A.T).all(-1)
 
     def nearest(self, X: Tensor) -> Tensor:
@@ -160,6 +174,15 @@ class Region:
         X = self.complete(self._snap(torch.cartesian_prod(*axes).view(-1, len(axes))))
         return found.unique(dim=0) if len(found := X[self.contains(X)]) else self.any_setting()
 
+    def inhabited(self) -> bool:
+        """Whether the region holds any valid setting."""
+        if len(self.nearest(self.box.mean(0, keepdim=True))):
+            return True
+        try:
+            return bool(len(self.any_setting()))
+        except ValueError:
+            return False
+
     def any_setting(self) -> Tensor:
         """One `1 x d` setting of the region, found by an integer program, or an error."""
         origin, steps = self.space.bounds[0], self.space.spacings
@@ -169,8 +192,8 @@ class Region:
         found = milp(0 * origin, integrality=steps > 0, bounds=bounds, constraints=rows).x
         if found is None or not len(X := self.nearest(origin + unit * torch.tensor(found)[None])):
             raise ValueError(
-                "No setting meets the parameter constraints, within the bounds, the fixed values "
-                "and max_step. Loosen one of them."
+                "No setting meets the parameter constraints, within the bounds and the fixed "
+                "values. Loosen one of them."
             )
         return X
 
@@ -200,3 +223,12 @@ class Region:
             length = excess.clamp_min(0) / (direction * weights).sum(-1).clamp_min(1e-300)
             X = (X - direction * (length * (1 + SLACK)).clamp_max(1e100)[:, None]).clamp(*self.box)
         return X
+
+
+def _rounding(X: Tensor) -> Tensor:
+    """Half of the last decimal that each value is written with, in float32 too."""
+    found = torch.zeros_like(X)
+    for places in range(6, -1, -1):
+        exact = torch.isclose(X.round(decimals=places), X, rtol=2e-7, atol=0)
+        found = found.masked_fill(exact, 0.5 * 10.0**-places)
+    return found

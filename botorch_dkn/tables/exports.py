@@ -10,14 +10,16 @@ import pandas as pd
 
 from botorch_dkn.tables.header import PARAMETER_PREFIX, key, tidy
 
-COMPLETE, FAILED, RUNNING, STOPPED = "complete", "failed", "running", "stopped"
+COMPLETE, FAILED, RUNNING, CANCELLED = "completed", "failed", "running", "cancelled"
+STOPPED = "stopped"  # it ran, and was ended before it had a result
 _STATES = {
     word: state
     for state, words in {
         COMPLETE: "complete completed finished terminated success succeeded successful ok done",
         FAILED: "fail failed failure error errored crashed",
         RUNNING: "running waiting pending queued scheduled candidate staged paused planned",
-        STOPPED: "pruned killed abandoned earlystopped stopped cancelled canceled stale preempted",
+        STOPPED: "pruned killed earlystopped stopped aborted",
+        CANCELLED: "cancelled canceled abandoned stale preempted skipped withdrawn notrun",
     }.items()
     for word in words.split()
 }
@@ -47,6 +49,11 @@ def states(name: str, cells: pd.Series) -> np.ndarray | None:
     if not words or not all(word in _STATES for word in words.values()):
         return None
     return cells.map(lambda text: _STATES[words[text]] if text else "").to_numpy(object)
+
+
+def state_of(cell: str) -> str:
+    """The state that a cell names, or '' if it names none."""
+    return _STATES.get(key(cell.removeprefix("TrialState.")), "")
 
 
 def tool_of(names: Collection[str]) -> str | None:

@@ -108,6 +108,7 @@ def read_tasks(
     for unfinished, why in (
         (exports.RUNNING, "Still running"),
         (exports.STOPPED, "Pruned or stopped early"),
+        (exports.CANCELLED, "Cancelled"),
     ):
         records, states = records.without(states == unfinished, why), states[states != unfinished]
     results = [records.columns[name] for name in given["outcome"]]

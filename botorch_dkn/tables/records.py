@@ -106,7 +106,8 @@ class Records:
                     f"In {self.place(row)}, {column.name!r} is {column.text[row]!r:.40}, but its "
                     f"other values are in {column.unit!r}. Write them all in one unit."
                 )
-            if (worded := column.numbers.unreadable & ~column.is_none & ~failed).any():
+            worded = column.numbers.unreadable & ~column.is_none & (states != exports.CANCELLED)
+            if (worded := worded & ~failed).any():
                 taken = "a failed trial" if column is first else "blank"
                 self.notes.append(
                     f"Text in place of {column.name!r}, so read as {taken}: "

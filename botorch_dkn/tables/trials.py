@@ -7,11 +7,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from botorch_dkn._util import listing, warn
 from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
 from botorch_dkn.history.context import Context
-from botorch_dkn.prior.learned import Learned
+from botorch_dkn.history.task import Conventions
+from botorch_dkn.history.trials import ORIGINS, USER, Status, Trials
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import column_of
 from botorch_dkn.space.parameters import Categorical
@@ -23,33 +25,53 @@ from botorch_dkn.tables.numbers import Numbers
 from botorch_dkn.tables.records import Records
 from botorch_dkn.tables.units import split_header
 
-ORIGINS = ("dkn", "gp", "spread", "random")
 FORECAST = ("predicted", "lower_90", "upper_90")  # `suggest` prints these, and then `chosen_by`
 _SYSTEM = r"(rig|machine|system|task|plant|unit|device|site|line|dataset)(id|name|no)?"
 
 
 class TrialTable(NamedTuple):
-    """One system's `n x d` settings and `n x m` outcomes, and where they came from.
+    """One system's trials, and where they came from.
 
     Attributes:
-        running: Marks the rows that have no result yet.
-        context: The facts that the table states.
+        trials: The rows, in the table's order.
+        context: The context that the table states.
+        table: Its cells.
         constant: The cells that every new row of this system should have too, by column.
     """
 
-    X: np.ndarray
-    Y: np.ndarray
-    running: np.ndarray
+    trials: Trials
     context: Context
     table: Table
     constant: dict[str, str]
 
 
+class Expected(NamedTuple):
+    """What a table of trials is read by.
+
+    Attributes:
+        space: The system's parameters.
+        columns: The column of each of the run's outcomes.
+        objectives: The outcomes that a trial needs to be completed.
+        constrained: The outcomes that a constraint names.
+        conventions: How the history was read.
+        ranges: The history's range of each outcome, numeric parameter and numeric context.
+        context: The names of the context variables.
+        shows_chance: Whether `suggest` prints a chance after the forecasts in CSV.
+    """
+
+    space: Space
+    columns: dict[str, str]
+    objectives: list[str]
+    constrained: list[str]
+    conventions: Conventions
+    ranges: dict[str, tuple[float, float]]
+    context: list[str]
+    shows_chance: bool
+
+
 def read_trials(
     source: Any,
-    learned: Learned,
-    space: Space,
-    outcomes: Sequence[str],
+    expected: Expected,
     task: Sequence[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
@@ -59,16 +81,15 @@ def read_trials(
 
     Args:
         source: The file.
-        learned: The prior.
-        space: The system's parameters.
-        outcomes: The column of each of the prior's outcomes.
+        expected: The run that they belong to.
         task: Which system's rows to take: its name, or a column and its name.
         sheet: Which sheet to take.
         encoding: As for `read_tasks`.
         decimal: Likewise.
     """
+    space, outcomes = expected.space, list(expected.columns.values())
     opener = Opener([*outcomes, *space.names], encoding, sheet, lone=len(space) == 1)
-    opener.mend = partial(_unpaste, learned, outcomes, opener.notes)
+    opener.mend = partial(_unpaste, expected, opener.notes)
     tables = opener.open(source)
     if len(tables) > 1:
         if not (named := [table for table in tables if task and key(table.stem) == key(task[-1])]):
@@ -78,46 +99,82 @@ def read_trials(
             )
         tables, task = named, ()
     records = Records.of(tables, None, decimal, opener.notes)
-    records, constant = _one_system(records, learned, [*space.names, *outcomes], task)
+    records, constant = _one_system(records, expected.conventions, [*space.names, *outcomes], task)
     remedy = "Running trials count too. Keep those that matter."
     check_limit(len(records.tasks), MAX_OBSERVATIONS, f"trials in {records.where}", remedy)
 
-    def alike(name: str, found: str, usual: tuple[float, float] | None) -> Column:
-        unit = learned.conventions.units.get(name) or split_header(name)[1].strip("%")
-        return replace(records.column(found), wanted=unit, usual=usual)
+    def alike(name: str, found: str) -> Column:
+        unit = expected.conventions.units.get(name) or split_header(name)[1].strip("%")
+        return replace(records.column(found), wanted=unit, usual=expected.ranges.get(name))
 
-    ranges = {p.name: (p.lower, p.upper) for p in learned.space if not isinstance(p, Categorical)}
-    settings = [alike(name, name, ranges.get(name)) for name in space.names]
+    settings = [alike(name, name) for name in space.names]
     pairs = zip(settings, space, strict=True)
     X = np.column_stack([kinds.values_of(column, p, records.place) for column, p in pairs])
     state, states = records.states([column.name for column in settings])
-    results = [
-        alike(label, name, (part.training.lowest, part.training.highest))
-        if not i or find(name, records.columns)
-        else _absent(name, len(X))
-        for i, (label, name, part) in enumerate(
-            zip(learned.labels, outcomes, learned.outcomes, strict=True)
-        )
-    ]
-    Y, failed = records.outcomes(results, states)
-    blank = np.all([records.unanswered(column) for column in results], axis=0)
-    running = ~failed & np.where(states == "", blank, states == exports.RUNNING)
-    Y[failed | (states == exports.STOPPED)] = np.nan
+    results = {}
+    for i, (name, column) in enumerate(expected.columns.items()):
+        if find(column, records.columns) or (not i and name in expected.objectives):
+            results[name] = alike(name, column)
+            continue
+        results[name] = _absent(column, len(X))
+        if name in expected.objectives + expected.constrained:
+            role = "an objective" if name in expected.objectives else "constrained"
+            records.notes.append(
+                f"{name!r} is {role}, but has no column, so no trial has a value of it. The "
+                f"columns are {listing(records.columns, 30)}: rename one, or add it."
+            )
+    Y, statuses = _results(records, results, expected.objectives, states)
     empty = np.isnan(X).all(1)
-    if (lost := empty & ~blank).any():
+    if (lost := empty & ~np.isnan(Y).all(1)).any():
         records.notes.append(f"No settings, so left out: {records.named(lost)}.")
-    _complete(X, empty, records, settings, space, learned)
+    ignored = empty | (np.isnan(X).any(1) & (statuses == exports.CANCELLED))
+    _complete(X, ignored, records, settings, expected)
 
-    facts = {
-        fact.name: alike(fact.name, fact.name, None if fact.choices else (fact.lower, fact.upper))
-        for fact in learned.facts
-        if find(fact.name, records.columns)
-    }
-    context = records.contexts(facts, np.zeros(len(X), int)).get(0, {})
-    constant |= {c.name: c.text[c.text != ""].iloc[-1] for n, c in facts.items() if n in context}
+    variables = {n: alike(n, n) for n in expected.context if find(n, records.columns)}
+    context = records.contexts(variables, np.zeros(len(X), int)).get(0, {})
+    stated = (column for name, column in variables.items() if name in context)
+    constant |= {column.name: column.text[column.text != ""].iloc[-1] for column in stated}
     constant |= {} if state is None else {state: "running"}
     warn("Reading the trials took some judgement:", records.notes)
-    return TrialTable(X[~empty], Y[~empty], running[~empty], context, tables[0], constant)
+    kept = ~(empty | np.isnan(X).any(1))
+    chosen_by = records.columns["chosen_by"].text if "chosen_by" in records.columns else statuses
+    origins = [text if text in ORIGINS else USER for text in np.asarray(chosen_by)[kept]]
+    data = torch.from_numpy(X[kept]), (values := torch.from_numpy(Y[kept])), values * torch.nan
+    trials = Trials.of(space, list(results), data, map(Status, statuses[kept]), origins)
+    return TrialTable(trials, context, tables[0], constant)
+
+
+def _results(
+    records: Records, columns: dict[str, Column], objectives: list[str], states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `n x m` outcomes, and each row's status.
+
+    A row is running until every objective has a value, unless its status column, or a word in the
+    place of an objective, says that it failed or was cancelled.
+    """
+    needed = [columns[name] for name in objectives]
+    states = np.where(states == exports.STOPPED, exports.FAILED, states)
+    for column in needed:
+        words = column.text.where(np.isnan(column.numbers.values), "").map(exports.state_of)
+        states = np.where(words == exports.CANCELLED, exports.CANCELLED, states)
+    Y, failed = records.outcomes(list(columns.values()), states)
+    blank = np.array([records.unanswered(column) for column in needed])
+    failed |= (np.isnan([column.numbers.values for column in needed]) & ~blank).any(0)
+    waiting, marked = blank.any(0), states == exports.RUNNING
+    if exports.bookkeeping(records.columns):  # a tool logs a running trial's progress
+        Y[marked], waiting, failed = np.nan, waiting | marked, failed & ~marked
+    elif (filled := marked & ~waiting & ~failed).any():
+        records.notes.append(
+            f"Marked as running, but filled in, so counted as completed: {records.named(filled)}. "
+            "Change the status to say so."
+        )
+    if (unfilled := (states == exports.COMPLETE) & waiting & ~failed).any():
+        records.notes.append(
+            f"Marked as completed, but without a result, so counted as running: "
+            f"{records.named(unfilled)}. Fill it in, or mark it as failed."
+        )
+    choices = [exports.CANCELLED, exports.FAILED, exports.RUNNING]
+    return Y, np.select([states == exports.CANCELLED, failed, waiting], choices, exports.COMPLETE)
 
 
 def _absent(name: str, rows: int) -> Column:
@@ -130,14 +187,13 @@ def _complete(
     empty: np.ndarray,
     records: Records,
     columns: list[Column],
-    space: Space,
-    learned: Learned,
+    expected: Expected,
 ) -> None:
     """Fills conditional settings in place, refuses other gaps, and notes suspect values."""
-    for x, p, column in zip(X.T, space, columns, strict=True):
-        if p.name in learned.conventions.idle:
+    for x, p, column in zip(X.T, expected.space, columns, strict=True):
+        if p.name in expected.conventions.idle:
             blank = np.isnan(x) & ~column.numbers.unreadable
-            x[blank] = float(column_of(p, [learned.conventions.idle[p.name]]))
+            x[blank] = float(column_of(p, [expected.conventions.idle[p.name]]))
         if (bad := np.isnan(x) & ~empty).any():
             raise ValueError(
                 f"{records.where} has no usable {p.name!r} in {records.named(bad)}"
@@ -155,12 +211,12 @@ def _complete(
 
 
 def _one_system(
-    records: Records, learned: Learned, used: list[str], task: Sequence[str]
+    records: Records, conventions: Conventions, used: list[str], task: Sequence[str]
 ) -> tuple[Records, dict[str, str]]:
     """The rows of one system, and the cell that names it."""
     taken = {find(name, records.columns) for name in used}
     others = {name: column for name, column in records.columns.items() if name not in taken}
-    stored = learned.conventions.task and find(learned.conventions.task, others)
+    stored = conventions.task and find(conventions.task, others)
     name = stored or next((n for n in others if re.fullmatch(_SYSTEM, key(n))), None)
     value = task[-1] if task else None
     if len(task) > 1:
@@ -194,12 +250,11 @@ def _one_system(
     return records.without(~own), {name: cells[own].iloc[0] if own.any() else value}
 
 
-def _unpaste(
-    learned: Learned, outcomes: Sequence[str], notes: list[str], rows: list[list[Any]], start: int
-) -> None:
+def _unpaste(expected: Expected, notes: list[str], rows: list[list[Any]], start: int) -> None:
     """Moves the cells of rows that were pasted from `suggest` under the table's own columns."""
-    header, names, pasted = [tidy(cell) for cell in rows[start]], learned.space.names, []
-    gap = 3 * (len(outcomes) - 1) + shows_chance(learned)  # further forecasts, before the outcomes
+    header, names, pasted = [tidy(cell) for cell in rows[start]], expected.space.names, []
+    outcomes = list(expected.columns.values())
+    gap = 3 * (len(outcomes) - 1) + expected.shows_chance  # further forecasts, before the outcomes
     for number, row in enumerate(rows[start + 1 :], start + 1):
         ends = range(len(names) + len(FORECAST), len(row))
         at = next(
@@ -230,8 +285,3 @@ def _unpaste(
             f"Pasted suggestions, so still running: row {listing(pasted)}. To record a result, "
             "clear that row's forecast and `chosen_by` cells first."
         )
-
-
-def shows_chance(learned: Learned) -> bool:
-    """Whether `suggest` prints a column with the chance of staying within the limits."""
-    return len(learned.parts) > 1

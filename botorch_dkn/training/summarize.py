@@ -46,7 +46,9 @@ def summarize(
     offsets, shares = F.mean(0) + scales * constants, shares / shares.sum()
     center, spans = shares @ offsets, (F.amax(0) - F.amin(0)).maximum(0.1 * scales)
     standardised = ((offsets - center) / scale, scales / scale, spans / scale)
-    summary = SourceSummary(U[chosen], expansion, *standardised, shares, mean.mean(), noise)
+    summary = SourceSummary(
+        U[chosen], expansion.contiguous(), *standardised, shares, mean.mean(), noise
+    )
     return summary, float(center), float(scale)
 
 

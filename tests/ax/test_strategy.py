@@ -92,7 +92,8 @@ def test_several_arms_in_one_generator_run(prior):
     assert min(gaps([arm.parameters for arm in arms])) > 0.01
 
 
-@pytest.mark.parametrize("how", ["failed", "abandoned", math.nan, -math.inf, -1e30])
+@pytest.mark.parametrize("how", ["failed", math.nan, -math.inf, -1e30])
+@pytest.mark.filterwarnings("ignore:A finite value")
 def test_a_trial_without_a_measurement_is_not_repeated(prior, how):
     client = client_for(prior)
     ((index, first),) = client.get_next_trials(1).items()
@@ -188,6 +189,7 @@ def test_misleading_history_hands_over_as_the_optimizer_would(prior):
         assert optimizer.origins == [node.lower()]
 
 
+@pytest.mark.filterwarnings("ignore:A finite value")
 def test_the_gp_node_copes_with_failures_mixed_errors_and_mixed_parameters(mixed_prior):
     client = client_for(mixed_prior, [GAIN, HORIZON, MODE], "-cost")
     for i, setting in enumerate(MIXED.to_dicts(MIXED.sample(10, 0))):

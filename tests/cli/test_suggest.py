@@ -59,3 +59,35 @@ def test_a_goal_and_facts_from_the_flags_or_the_file(suggest, tmp_path):
 def test_an_error_gives_the_files_own_row(suggest, tmp_path):
     (tmp_path / "trials.csv").write_text("Log\n\na,b,y\n0.1,0.2,1\n0.3,oops,2\n")
     assert "'b' in row 5" in suggest("trials.csv", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("row", "counts", "remark"),
+    [
+        ("0.5,0.4,running", "1 finished trial, 0 failed, 0 running", "counted as completed"),
+        (",0.4,", "0 failed, 1 running", ""),
+        (",,done", "0 failed, 1 running", "without a result"),
+        (",,Canceled", "0 failed, 0 running, 1 cancelled", ""),
+        ("cancelled,,", "0 failed, 0 running, 1 cancelled", ""),
+        ("unstable,,running", "1 failed, 0 running", "failed trial"),
+    ],
+)
+def test_a_rows_status(suggest, tmp_path, row, counts, remark):
+    (tmp_path / "trials.csv").write_text(f"a,b,y,load,status\n0.4,0.3,{row}\n")
+    said = suggest("trials.csv").err
+    assert counts in said
+    assert remark in said
+
+
+def test_an_outcome_of_the_goal_without_a_column_is_named(suggest, tmp_path):
+    (tmp_path / "trials.csv").write_text("a,b,y,laod\n0.4,0.3,0.5,0.4\n")
+    assert "'load' is constrained" in suggest("trials.csv", "--constraint", "load <= 0.5").err
+    assert "'load' is an objective" in suggest("trials.csv", "--objective", "y, -load").err
+
+
+def test_no_chance_is_shown_of_constraints_that_were_not_given(suggest, tmp_path):
+    assert "chance" not in suggest().out
+    assert "chance_within_limits" in suggest("--constraint", "load <= 0.5").out
+    (tmp_path / "trials.csv").write_text("a,b,y,load\n0.4,0.3,0.5,0.4\n0.9,0.3,failed,\n")
+    assert suggest("trials.csv").out.splitlines()[0].endswith("load_upper_90  chance_of_running")
+    assert "chance_within_limits" in suggest("--format", "csv").out

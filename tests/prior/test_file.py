@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, meta_train
 from botorch_dkn.prior import learned_by
-from botorch_dkn.prior.file import _checksum, _split, from_bytes, to_bytes
+from botorch_dkn.prior.container import checksum, split
+from botorch_dkn.prior.file import from_bytes, to_bytes
 from tests.helpers import FIXTURES, MIXED, UNIT, mixed_costs, steep_tasks, tune
 
 STORED = (FIXTURES / "prior-v1.safetensors").read_bytes()
@@ -25,11 +26,11 @@ def forecast(prior):
 
 def rewritten(change, content=STORED):
     """The stored file with its metadata changed and a checksum to match."""
-    header, data = _split(content)
+    header, data = split(content)
     metadata = header["__metadata__"]
     del metadata["sha256"]
     change(metadata)
-    metadata["sha256"] = _checksum(metadata, data)
+    metadata["sha256"] = checksum(metadata, data)
     text = json.dumps(header).encode()
     return len(text).to_bytes(8, "little") + text + data
 

@@ -16,6 +16,10 @@ NAMES = ["kp", "Overshoot (%)", "aq-mode", "8x8dct", "flow, l/min", "rise", "ris
 WEIGHTS = st.integers(-99, 99).filter(bool).map(lambda n: n / 4)
 
 
+def sums(text, **options):
+    return [each.weights for each in parse_constraint(text, NAMES, **options)]
+
+
 @given(
     st.dictionaries(st.sampled_from(NAMES), WEIGHTS, min_size=1),
     WEIGHTS,
@@ -23,13 +27,13 @@ WEIGHTS = st.integers(-99, 99).filter(bool).map(lambda n: n / 4)
 )
 def test_a_written_sum_reads_back(weights, bound, gap):
     text = gap.join(f"{weight:+}{gap}*{gap}{name}" for name, weight in weights.items())
-    assert parse_constraint(f"{text}{gap}<={gap}{bound}", NAMES) == [weights | {"": -bound}]
+    assert sums(f"{text}{gap}<={gap}{bound}") == [weights | {"": -bound}]
     assert parse_objectives(f"{text}, -kp", NAMES) == [weights, {"kp": -1}]
 
 
 def test_other_ways_of_writing():
-    assert parse_constraint("5 ≥ overshoot", NAMES) == [{"": -5, "Overshoot (%)": 1}]
-    assert parse_constraint("1 < KP/2 <= 1e1", NAMES) == [{"": 1, "kp": -0.5}, {"kp": 0.5, "": -10}]
+    assert sums("5 ≥ overshoot") == [{"": -5, "Overshoot (%)": 1}]
+    assert sums("1 < KP/2 <= 1e1") == [{"": 1, "kp": -0.5}, {"kp": 0.5, "": -10}]
     assert parse_objectives("-energy (kWh)", [], any_name=True) == [{"energy (kWh)": -1}]
 
 
@@ -42,7 +46,6 @@ def test_other_ways_of_writing():
         "1/kp <= 1",
         "kp/0 <= 1",
         "1 <= 2",
-        "kp = 1",
         "kp <= 1e999",
         "kp <= 5%",
         "__import__('os') <= 1",
@@ -58,7 +61,7 @@ def test_anything_else_is_refused(text):
 @given(st.lists(st.sampled_from([*NAMES, *"+-*/,<>=()%.e 12", "<="]), max_size=8).map("".join))
 def test_any_text_gives_weights_or_a_value_error(text):
     with contextlib.suppress(ValueError):
-        assert all(set(found) <= {"", *NAMES} for found in parse_constraint(text, NAMES))
+        assert all(set(found) <= {"", *NAMES} for found in sums(text))
 
 
 SPACE = Space(

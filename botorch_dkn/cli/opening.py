@@ -1,0 +1,162 @@
+"""Opens a run from a prior or a run file, the flags, and a table of trials."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from botorch_dkn._util import listing, silenced, warn
+from botorch_dkn.cli.flags import bounded, pairs
+from botorch_dkn.history.context import Context
+from botorch_dkn.history.task import Conventions
+from botorch_dkn.history.trials import USER, Trials
+from botorch_dkn.optimizer import DKNOptimizer, optimizer_for, set_trials
+from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.run.file import RUN, read_run
+from botorch_dkn.run.setup import Setup
+from botorch_dkn.space import Space
+from botorch_dkn.space.expressions import parse_constraint
+from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.tables.trials import Expected, TrialTable, read_trials
+
+
+class Opened(NamedTuple):
+    """A run, how its table is read, and that table if there is one."""
+
+    optimizer: DKNOptimizer
+    expected: Expected
+    table: TrialTable | None
+
+
+def open_run(args: Namespace, path: Path | None) -> Opened:
+    """The run that the arguments describe. The table at `path` is the truth about its trials."""
+    if RUN.describes(args.prior):
+        stored, trials = read_run(args.prior)
+    else:
+        prior = DKNPrior.load(args.prior)
+        stored, trials = Setup(prior, prior.space, {}), None
+    setup, table = _flagged(stored, args, trials), None
+    expected = _expected(setup, args.outcome or [])
+    if path is not None:
+        options = {name: getattr(args, name) for name in ("sheet", "encoding", "decimal")}
+        table = read_trials(path, expected, args.task or (), **options)
+    stated = pairs(args.context, "--context", "context variable", expected.context)
+    context = stored.context | (table.context if table else {}) | _typed(stated, expected)
+    optimizer = optimizer_for(setup := replace(setup, context=context))
+    if trials is not None:
+        warn(f"This command overrules the goal in {args.prior}:", _changes(stored, setup))
+    if table is not None:
+        set_trials(optimizer, _with_origins(table.trials, trials))
+    elif trials is not None:
+        set_trials(optimizer, _moved(trials, setup.space, optimizer.outcomes))
+    return Opened(optimizer, expected, table)
+
+
+def _flagged(stored: Setup, args: Namespace, trials: Trials | None) -> Setup:
+    """A new constraint takes the place of the stored ones on the same names. The others stay."""
+    flags = ("seed", "objective", "risk", "max_step")
+    changes: dict[str, Any] = {n: getattr(args, n) for n in flags if getattr(args, n) is not None}
+    if "objective" in changes:
+        changes["minimize"] = None
+    if trials is not None and args.constraint:
+        known, units = [*trials.outcomes, *stored.space.names], _conventions(stored).units
+
+        def names(text: str) -> set[str]:
+            found = parse_constraint(text, known, stored.prior is None, units)
+            return {name for each in found for name in each.weights if name}
+
+        new = [names(text) for text in args.constraint]
+        kept = [text for text in stored.constraints if names(text) not in new]
+        changes["constraints"] = (*kept, *args.constraint)
+    elif args.constraint:
+        changes["constraints"] = tuple(args.constraint)
+    return replace(stored, space=bounded(stored.space, args.bounds), **changes)
+
+
+def _changes(stored: Setup, setup: Setup) -> list[str]:
+    def values(each: Setup) -> dict[str, Any]:
+        found = {n: getattr(each, n) for n in ("seed", "objective", "risk", "max_step")}
+        found["the list of constraints"] = sorted(each.constraints)
+        found |= {f"the context {name!r}": value for name, value in each.context.items()}
+        return found | {f"the parameter {p.name!r}": str(p) for p in each.space}
+
+    old, new = values(stored), values(setup)
+    return [
+        f"{name[0].upper()}{name[1:]} is now {value!r}, in place of {old.get(name)!r}."
+        if name.startswith("the ")
+        else f"{name} is now {value!r}, in place of {old[name]!r}."
+        for name, value in new.items()
+        if value != old.get(name)
+    ]
+
+
+def _conventions(setup: Setup) -> Conventions:
+    found = [learned_by(prior).conventions for prior in setup.priors.values()]
+    return Conventions(
+        next((each.task for each in found if each.task), None),
+        {name: unit for each in found for name, unit in each.units.items()},
+        {name: value for each in found for name, value in each.idle.items()},
+    )
+
+
+def _expected(setup: Setup, columns: list[str]) -> Expected:
+    with silenced():  # it is planned again once the context is known
+        placement, goal, *_ = setup.plan()
+    names = list(goal.outcomes)
+    if len(columns) > len(names):
+        raise ValueError(f"--outcome names {len(columns)} columns. The prior has {len(names)}.")
+    ranges, variables = placement.ranges, []
+    for learned in map(learned_by, setup.priors.values()):
+        variables += learned.facts.names
+        ranges |= {v.name: (v.lower, v.upper) for v in learned.facts if not v.choices}
+        ranges |= {
+            p.name: (p.lower, p.upper) for p in learned.space if not isinstance(p, Categorical)
+        }
+    return Expected(
+        setup.space,
+        dict(zip(names, [*columns, *names[len(columns) :]], strict=True)),
+        [names[i] for i in goal.optimised],
+        [name for name, used in zip(names, goal.A.any(0), strict=True) if used],
+        _conventions(setup),
+        ranges,
+        list(dict.fromkeys(variables)),
+        len(names) > 1 or placement.failure is not None,
+    )
+
+
+def _typed(stated: dict[str, str], expected: Expected) -> Context:
+    """Context from flags, with numbers as numbers so that they are stored and compared as such."""
+
+    def value(name: str, text: str) -> float | str:
+        try:
+            return float(text) if name in expected.ranges else text
+        except ValueError:
+            return text
+
+    return {name: value(name, text) for name, text in stated.items() if text}
+
+
+def _with_origins(trials: Trials, stored: Trials | None) -> Trials:
+    """A table does not say what suggested its rows, but the run file may."""
+    if stored is None or stored.space.names != trials.space.names:
+        return trials
+    known = {row.x: row for row in stored.rows}
+    return trials.changed(
+        (number, row._replace(origin=old.origin, confirmed=old.confirmed and old.y == row.y))
+        for number, row in enumerate(trials.rows)
+        if row.origin == USER and (old := known.get(row.x))
+    )
+
+
+def _moved(trials: Trials, space: Space, outcomes: list[str]) -> Trials:
+    """Stored trials in a space whose bounds or categories the flags may have changed."""
+    if list(trials.outcomes) != outcomes:
+        raise ValueError(
+            f"The stored trials have the outcomes {listing(trials.outcomes)}, and this goal has "
+            f"{listing(outcomes)}. Give a table of trials with all of them."
+        )
+    if space == trials.space:
+        return trials
+    X = space.from_dicts(trials.space.to_dicts(trials.X)).tolist()
+    rows = (row._replace(x=tuple(x)) for row, x in zip(trials.rows, X, strict=True))
+    return Trials(space, outcomes, tuple(rows))

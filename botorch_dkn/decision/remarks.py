@@ -1,0 +1,110 @@
+"""Finds what in a goal or a suggestion is allowed, but is probably not what the user meant."""
+
+import torch
+from scipy.optimize import linprog
+from torch import Tensor
+
+from botorch_dkn._util import listing
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.model.placement import Placement
+from botorch_dkn.prior import learned_by
+from botorch_dkn.space.expressions import FRACTION
+from botorch_dkn.space.region import ROUNDING, Region
+
+
+def remarks_on_goal(goal: Goal, region: Region, placement: Placement, stated: bool) -> list[str]:
+    """Notes on the constraints and, if the user `stated` them, on the objectives' directions."""
+    notes = _directions(goal, placement) if stated else []
+    unknown = (-torch.inf, torch.inf)
+    ranges = [placement.ranges.get(name, unknown) for name in goal.outcomes]
+    for text, weights, bound in zip(goal.texts, goal.A, goal.b.tolist(), strict=True):
+        low, high = _extent(weights, goal.b.new_tensor(ranges).T)
+        names = [name for name, weight in zip(goal.outcomes, weights, strict=True) if weight]
+        side = 1.0 if weights.sum() > 0 else -1.0
+        held = "The history has it from {:.4g} to {:.4g}.".format(
+            *sorted((side * low, side * high))
+        )
+        if note := _percentages(
+            text, names, placement, abs(bound) >= 1 or not low <= bound <= high
+        ):
+            notes.append(note)
+        elif _far_above(bound, low, high):
+            notes.append(f"The constraint {text!r} would never bind. {held} Check its unit.")
+        elif _far_above(-bound, -high, -low):
+            notes.append(f"The constraint {text!r} would never hold. {held} Check its unit.")
+    for text, weights, bound in zip(region.texts, region.A, region.b.tolist(), strict=False):
+        names = [name for name, weight in zip(region.space.names, weights, strict=True) if weight]
+        if note := _percentages(text, names, placement, bound > _extent(weights, region.box)[1]):
+            notes.append(note)
+    return list(dict.fromkeys(notes + _contradictions(goal)))
+
+
+def _directions(goal: Goal, placement: Placement) -> list[str]:
+    notes = []
+    for name, sign in zip(goal.outcomes, goal.signs.tolist(), strict=True):
+        prior = placement.given.get(name)
+        if sign and prior and learned_by(prior).directed and prior.minimize != (sign < 0):
+            verbs = ["minimise", "maximise"][:: -1 if prior.minimize else 1]
+            notes.append(
+                f"The objective will {verbs[0]} {name!r}, but the prior was trained to {verbs[1]} "
+                f"it, which is the opposite direction. To {verbs[1]} it, write "
+                f"{'-' * prior.minimize + name!r}."
+            )
+    return notes
+
+
+def _extent(weights: Tensor, box: Tensor) -> tuple[float, float]:
+    """The least and the greatest value of a weighted sum within `2 x n` bounds."""
+    ends = (weights * box)[:, weights != 0]
+    return float(ends.amin(0).sum()), float(ends.amax(0).sum())
+
+
+def _far_above(level: float, low: float, high: float) -> bool:
+    """Whether a level exceeds a range by half its width, or leaves negative values far behind."""
+    return level > high + (high - low) / 2 or (high < 0 and level > high / 3)
+
+
+def _percentages(text: str, names: list[str], placement: Placement, suspect: bool) -> str | None:
+    columns = [name for name in names if placement.units.get(name) == FRACTION]
+    if not (columns and suspect) or "%" in text.replace("(%)", ""):
+        return None
+    return (
+        f"In the constraint {text!r}, {listing(columns)} is a fraction: the history's 5% was read "
+        "as 0.05. If you mean a percentage, write the number with a percent sign."
+    )
+
+
+def _contradictions(goal: Goal) -> list[str]:
+    """Names a least set of constraints that no outcomes could meet together, if there is one."""
+
+    def possible(rows: list[int]) -> bool:
+        A, b = goal.A[rows].numpy(), goal.b[rows].numpy()
+        size = abs(b).max() or 1.0  # the solver's tolerance is absolute
+        return bool(linprog(0 * A[0], A, b / size, bounds=(None, None)).status != 2)
+
+    rows = list(range(len(goal.b)))
+    if len(rows) < 2 or possible(rows):
+        return []
+    for row in list(rows):
+        if not possible(others := [other for other in rows if other != row]):
+            rows = others
+    texts = listing(dict.fromkeys(goal.texts[row] for row in rows))
+    return [f"The constraints contradict each other, so no trial can keep them all: {texts}."]
+
+
+def remarks_on_blends(X: Tensor, region: Region, placement: Placement) -> list[str]:
+    """Notes on parameters that add up to one constant in the history, and do not in `X`."""
+    notes, names = [], region.space.names
+    blends = {blend for prior in placement.given.values() for blend in learned_by(prior).blends}
+    for parts, total in sorted(blends):
+        columns = [placement.column(name) for name in parts]
+        if (region.A[:, columns] != 0).all(-1).logical_and(region.equalities).any():
+            continue
+        if ((X[:, columns].sum(-1) - total).abs() > ROUNDING * abs(total)).any():
+            terms = " + ".join(names[column] for column in columns)
+            notes.append(
+                f"In the history, {terms} always adds up to {total:g}, and in this suggestion it "
+                f"does not. If they are parts of a whole, add the constraint "
+                f"'{terms} == {total:g}'."
+            )
+    return notes

@@ -1,0 +1,82 @@
+"""Turns what a user reports into statuses. Every front settles its trials by these rules."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_dkn._util import listing
+from botorch_dkn.history.failures import absurd, penalties, typical_size
+from botorch_dkn.history.trials import Status, Trial, Trials
+
+
+def with_results(
+    trial: Trial, results: dict[int, tuple[float, float]], objectives: Sequence[int]
+) -> Trial:
+    """A trial with the value and the variance of some outcomes, and the status that follows.
+
+    It has failed if an objective is reported as NaN, and is completed once each has a value. A
+    failed or cancelled trial stays so until an objective is reported.
+    """
+    y, variance = list(trial.y), list(trial.variance)
+    for outcome, (value, noise) in results.items():
+        if outcome in objectives or not math.isnan(value) or trial.status != Status.RUNNING:
+            y[outcome], variance[outcome] = value, noise
+    void = tuple(outcome for outcome in trial.void if outcome not in results)
+    if any(math.isnan(y[outcome]) for outcome in objectives if outcome in results) or void:
+        status = Status.FAILED
+    elif trial.status == Status.CANCELLED and not results.keys() & set(objectives):
+        status = Status.CANCELLED
+    elif any(math.isnan(y[outcome]) for outcome in objectives):
+        status = Status.FAILED if trial.status == Status.FAILED else Status.RUNNING
+    else:
+        status = Status.COMPLETED
+    return trial._replace(y=tuple(y), variance=tuple(variance), status=status, void=void)
+
+
+def with_status(
+    trial: Trial, status: str, objectives: Sequence[int], names: Sequence[str]
+) -> Trial:
+    """A trial with the status that the user states."""
+    if status not in list(Status):
+        raise ValueError(f"status is {status!r:.40}. Choose from {listing(map(str, Status))}.")
+    if status == Status.FAILED:
+        return trial._replace(status=Status.FAILED, void=tuple({*trial.void, *objectives}))
+    if status == Status.CANCELLED:
+        return trial._replace(status=Status.CANCELLED)
+    lacking = [names[i] for i in objectives if not math.isfinite(trial.y[i])]
+    if status == Status.COMPLETED and lacking:
+        raise ValueError(f"A completed trial needs a value of {listing(lacking)}. Give it too.")
+    y = tuple(value if math.isfinite(value) else math.nan for value in trial.y)
+    return trial._replace(y=y, status=Status(status), void=(), confirmed=status == Status.COMPLETED)
+
+
+def screened(trials: Trials, signs: Tensor, sizes: Tensor) -> tuple[Trials, list[str]]:
+    """The record with infinities and penalties marked as failures, and a note on each penalty.
+
+    Only an objective has a bad side, so a far-out value of any other outcome is a measurement.
+
+    Args:
+        trials: The record as a front has filled it.
+        signs: For each outcome, 1 if it is maximised, -1 if it is minimised, and 0 if neither.
+        sizes: The largest magnitude of each outcome in the history, or 0 without one.
+    """
+    marked, U = trials.reported.isinf(), trials.space.encode(trials.X)
+    confirmed = torch.tensor([row.confirmed for row in trials.rows], dtype=torch.bool)
+    for i, (y, sign, held) in enumerate(zip(trials.Y.T, signs, sizes.tolist(), strict=True)):
+        size = max(held, typical_size(y[y.abs() < 1e25]))
+        found = penalties(U, -sign * y, size, held) if sign and len(y) else absurd(y, size)
+        marked[:, i] |= found & (~confirmed | (y.abs() > 1e100))
+    marked[trials.having(Status.CANCELLED)] = False
+    changes, notes = [], []
+    for number in marked.any(-1).nonzero()[:, 0].tolist():
+        row, columns = trials.rows[number], marked[number].nonzero()[:, 0].tolist()
+        changes.append((number, row._replace(status=Status.FAILED, void=(*{*row.void, *columns},))))
+        notes += [
+            f"Trial {number} has {row.y[i]:g} for {trials.outcomes[i]!r}, which is far beyond all "
+            "other values. It was taken for a penalty, and the trial counts as failed."
+            for i in columns
+            if math.isfinite(row.y[i])
+        ]
+    return trials.changed(changes) if changes else trials, notes

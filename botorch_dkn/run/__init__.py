@@ -1,0 +1,1 @@
+"""One run as its user states it, and its file."""
