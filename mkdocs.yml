@@ -7,7 +7,7 @@ theme:
 nav:
   - Overview: index.md
   - BoTorch: botorch.md
-  - Limits and facts: limits.md
+  - Limits and facts: constraints.md
   - Runs: runs.md
   - Ax: ax.md
   - Data and command line: data.md

@@ -17,6 +17,15 @@ from botorch_dkn import read_tasks
 from botorch_dkn._util import seeded, write_atomically
 
 PARTS = ("regret", "coverage", "limits", "context", "ax", "paper", "speed")
+TIMED = {
+    "training": speed.training,
+    "ask": speed.ask,
+    "suggestion": speed.suggestion,
+    "scale": speed.scale,
+    "Ax": ax_timing.timing,
+    "two outcomes": ax_timing.limited,
+    "context": speed.context,
+}
 Jobs = dict[tuple, Callable[[], dict]]
 
 
@@ -69,12 +78,7 @@ def _jobs(args: argparse.Namespace) -> Jobs:
                 )
     for seed in range(1 if quick else 5):
         jobs |= {("paper", m, seed): partial(paper.study, m, seed, quick) for m in paper.METHODS}
-    timed = {"training": speed.training, "suggestion": speed.suggestion, "scale": speed.scale}
-    for name, work in (
-        timed
-        | {"Ax": ax_timing.timing, "two outcomes": ax_timing.limited, "context": speed.context}
-    ).items():
-        jobs["speed", name] = partial(work, quick)
+    jobs |= {("speed", name): partial(work, quick) for name, work in TIMED.items()}
     return {key: job for key, job in jobs.items() if key[0] in args.parts}
 
 

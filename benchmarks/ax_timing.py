@@ -81,7 +81,7 @@ def timing(quick: bool) -> dict:
 
 
 def limited(quick: bool) -> dict:
-    """Likewise for the least cost under a limit on the overshoot, with a risk for the prior."""
+    """Likewise for the least cost under a bound on the overshoot, with a risk for the prior."""
     logging.disable(logging.INFO)
     tasks = source_tasks(PIDLoop, 3 if quick else 20, outcome=PIDLoop.outcomes)
     prior, space = meta_train(tasks, **({"steps": 20} if quick else {})), PIDLoop.space

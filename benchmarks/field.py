@@ -1,4 +1,4 @@
-"""Tuning under a limit and with facts, beside peers that have no prior."""
+"""Tuning under a constraint and with context, beside peers that have no prior."""
 
 from functools import partial
 
@@ -51,7 +51,7 @@ def _safe_gp(U: Tensor, Y: Tensor, limit: float) -> Picker:
 
 
 def limits(system: str, seed: int, quick: bool) -> dict:
-    """Regret and the share of trials over a limit, which a third of the logged rows meet."""
+    """Regret and the share of trials that break a constraint, which a third of the rows meet."""
     family, (sources, targets, trials, options) = SYSTEMS[system], _sizes(quick)
     tasks = source_tasks(family, sources, seed=seed, outcome=family.outcomes)
     limit = float(torch.cat([task.Y[:, 1] for task in tasks]).quantile(1 / 3))
@@ -91,16 +91,16 @@ def _contextual_pick(model: SingleTaskGP, pool: Tensor, y: Tensor, tried: list[i
 
 
 def context(system: str, seed: int, quick: bool) -> dict:
-    """Regret with facts that are known to 10%, without, and with another target's."""
+    """Regret with context that is known to 10%, without, and with another target's."""
     family, (sources, targets, trials, options) = SYSTEMS[system], _sizes(quick)
     rng, space = np.random.default_rng(seed), family.space
 
-    def blurred(facts: dict) -> dict:
-        return {name: value * rng.lognormal(0, 0.1) for name, value in facts.items()}
+    def blurred(stated: dict) -> dict:
+        return {name: value * rng.lognormal(0, 0.1) for name, value in stated.items()}
 
-    def joined(X: Tensor, facts: dict) -> Tensor:
+    def joined(X: Tensor, stated: dict) -> Tensor:
         return torch.cat(
-            [space.encode(X), X.new_tensor([*facts.values()]).log().expand(len(X), -1)], 1
+            [space.encode(X), X.new_tensor([*stated.values()]).log().expand(len(X), -1)], 1
         )
 
     logs = source_tasks(family, sources, seed=seed, context=True)
@@ -114,15 +114,19 @@ def context(system: str, seed: int, quick: bool) -> dict:
     box = Space.from_bounds(torch.stack(Z.aminmax(dim=0)))
     peer = standard_gp(box, Z[rows], y[rows], y[rows] * torch.nan)
     plants = [target_system(family, seed, number) for number in range(targets)]
-    facts, X, found = [blurred(plant.context) for plant in plants], space.sample(POOL, seed), {}
+    stated, X, found = [blurred(plant.context) for plant in plants], space.sample(POOL, seed), {}
     for number, plant in enumerate(plants):
         cost = plant(X)[:, 0]
-        told = {"DKN": facts[number], "DKN, no facts": None, "DKN, wrong facts": facts[number - 1]}
+        told = {
+            "DKN": stated[number],
+            "DKN, no context": None,
+            "DKN, wrong context": stated[number - 1],
+        }
         methods = {
             name: picker(DKNOptimizer(prior, context=c), X, cost) for name, c in told.items()
         }
         methods["contextual GP"] = partial(
-            _contextual_pick, peer, joined(X, facts[number]), -cost.log()
+            _contextual_pick, peer, joined(X, stated[number]), -cost.log()
         )
         for name, pick in methods.items():
             found.setdefault(name, []).append(

@@ -94,7 +94,7 @@ def _suggest(prior: DKNPrior | None, X: torch.Tensor, Y: torch.Tensor) -> None:
 def suggestion(quick: bool) -> dict:
     """Building a model of 15 observations and optimising LogEI: the median over targets."""
     priors: dict[str, DKNPrior | None] = {"SingleTaskGP": None}
-    tasks = loops(11 if quick else 1100, 50)
+    tasks = loops(11 if quick else 1040, 50)
     for sources in (10,) if quick else (10, 100, 1000):
         short = {"steps": 20} if quick else {}
         priors[f"{sources} sources"] = meta_train(tasks[:sources], bounds=CUBE, **short)
@@ -109,32 +109,47 @@ def suggestion(quick: bool) -> dict:
 
 
 def context(quick: bool) -> dict:
-    """Training and a suggestion after eight trials, without facts and with them."""
+    """Training and a suggestion after eight trials, without context and with it."""
     found, (plant, X) = {}, (PIDLoop(), PIDLoop.space.sample(8, 0))
-    for name, facts in (("without", None), ("with", plant.context)):
-        tasks = source_tasks(PIDLoop, 3 if quick else 20, context=facts is not None)
+    for name, stated in (("without", None), ("with", plant.context)):
+        tasks = source_tasks(PIDLoop, 3 if quick else 20, context=stated is not None)
         began = time.perf_counter()
         prior = meta_train(tasks, **({"steps": 20} if quick else {}))
-        found[f"training {name} facts"], times = time.perf_counter() - began, []
+        found[f"training {name} context"], times = time.perf_counter() - began, []
         for seed in range(1 if quick else 9):
-            optimizer = DKNOptimizer(prior, context=facts, seed=seed, fallback=False)
+            optimizer = DKNOptimizer(prior, context=stated, seed=seed, fallback=False)
             optimizer.tell(X, plant(X))
             times.append(seconds(optimizer.ask))
-        found[f"suggestion {name} facts"] = statistics.median(times)
+        found[f"suggestion {name} context"] = statistics.median(times)
     return found
 
 
-def _footprint(n_tasks: int, rows: int, candidates: int) -> dict:
+def ask(quick: bool) -> dict:
+    """`tell` and `ask` with 15 observations, with a prior and without: the median over targets."""
+    sources, tasks = 3 if quick else 20, loops(4 if quick else 50, 50)
+    prior = meta_train(tasks[:sources], bounds=CUBE, **({"steps": 20} if quick else {}))
+
+    def suggest(given: DKNPrior | None, target: SourceTask) -> None:
+        optimizer = DKNOptimizer(given, bounds=CUBE)
+        optimizer.tell(target.X[:15], target.Y[:15])
+        optimizer.ask()
+
+    work = {"cold GP": partial(suggest, None), "DKN": partial(suggest, prior)}
+    times = [[seconds(partial(each, t)) for each in work.values()] for t in tasks[sources:]]
+    return dict(zip(work, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+def _footprint(n_tasks: int, rows: int, candidates: int = 0, trials: int = 0) -> dict:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     tasks = loops(n_tasks, rows)
     meta_train(tasks[:2], bounds=CUBE, steps=2)
     work = partial(meta_train, tasks, bounds=CUBE)
-    if candidates:
-        optimizer = DKNOptimizer(work(), fallback=False)
-        optimizer.tell(tasks[0].X[:15], tasks[0].Y[:15])
-        work = partial(optimizer.ask, candidates=torch.rand(candidates, 3))
+    if trials:
+        optimizer, (target,) = DKNOptimizer(work()), loops(1, trials)
+        optimizer.tell(target.X, target.Y)
+        work = partial(optimizer.ask, candidates=torch.rand(candidates, 3) if candidates else None)
     elapsed = seconds(work)
     with open("/proc/self/status") as status:  # unlike ru_maxrss, this is not inherited
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
@@ -143,9 +158,10 @@ def _footprint(n_tasks: int, rows: int, candidates: int) -> dict:
 
 def scale(quick: bool) -> dict:
     """Large histories and pools, each in a process of its own. It needs Linux."""
-    cases = {"ask over 100,000 candidates": (20, 50, 100_000)}
+    cases: dict[str, tuple[int, ...]] = {"ask over 100,000 candidates": (20, 50, 100_000, 15)}
+    cases |= {} if quick else {"ask after 2,000 trials": (20, 50, 0, 2000)}
     for n_tasks, rows in () if quick else ((100, 200), (1000, 200), (10, 2000), (10, 20_000)):
-        cases[f"train on {n_tasks:,} tasks of {rows:,} rows"] = (n_tasks, rows, 0)
+        cases[f"train on {n_tasks:,} tasks of {rows:,} rows"] = (n_tasks, rows)
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:

@@ -124,6 +124,6 @@ def summarise(results: Results, folder: Path) -> str:
     """Writes the pictures into `folder`, and returns the tables."""
     _draw_families(results, folder)
     regrets = [*_regret(results, "regret", "on pools"), *_regret(results, "ax", "in Ax")]
-    regrets += _field(results, "limits", "Under a limit", ["regret", "share over the limit"])
-    regrets += _field(results, "context", "With facts", ["regret"])
+    regrets += _field(results, "limits", "Under a constraint", ["regret", "share broken"])
+    regrets += _field(results, "context", "With context", ["regret"])
     return "\n".join([*regrets, *_coverage(results), *_paper(results, folder), *_speed(results)])

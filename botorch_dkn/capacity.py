@@ -12,7 +12,7 @@ MAX_PRIOR_BYTES = 256 * 2**20
 MAX_OBSERVATIONS = 10_000  # on one target, running ones too: the posterior is cubic in this
 MAX_BATCH = 1_000
 MAX_OUTCOMES = 20
-MAX_FACTS = 200
+MAX_CONTEXT = 200
 MAX_CONSTRAINTS = 100
 MAX_EXPRESSION = 1_000  # characters
 

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from botorch_dkn._util import FilePath, count, listing, warn
 from botorch_dkn.capacity import MAX_ROWS, check_limit
-from botorch_dkn.decision import answers, policy
+from botorch_dkn.decision import answers
 from botorch_dkn.decision.choose import choose
+from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
-from botorch_dkn.decision.limits import broke
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.context import as_context
 from botorch_dkn.history.reports import screened, with_results, with_status
@@ -41,13 +41,13 @@ class DKNOptimizer:
         seed: The same seed and outcomes give the same suggestions.
         space: The target's parameters, where they differ from the prior's or there is no prior.
         bounds: `2 x d` bounds, likewise.
-        context: Facts about this system, as `{"payload": 4.0}`. Any may be missing.
+        context: What is known about this system, as `{"payload": 4.0}`. Any may be missing.
         objective: What to maximise, as in Ax: `"yield"`, `"-cost"` or `"-cost, -energy"`. The
             default is the first outcome, in the direction of `minimize`.
-        constraints: Limits on outcomes, as `"overshoot <= 5"`, and linear ones on parameters, as
+        constraints: Bounds on outcomes, as `"overshoot <= 5"`, and linear ones on parameters, as
             `"kp + 2*ki <= 3"`.
-        risk: The share of trials that may break a limit or fail, as 0.05. Without it, the limits
-            bind the answer and not each trial.
+        risk: The share of trials that may break a constraint or fail, as 0.05. Without it, the
+            constraints bind the answer and not each trial.
         max_step: The share of each range by which a trial may differ from the one before.
         outcomes: The outcomes that `tell` gets, where some have no prior. The default is the
             prior's, or without one, those that `objective` and `constraints` name.
@@ -56,8 +56,8 @@ class DKNOptimizer:
         acquisition: `"ei"` for expected improvement, or `"ucb"` for a confidence bound.
         beta: The bound lies `sqrt(beta)` standard deviations from the mean.
         retrain: Whether to refit the base kernel before each trial, as the paper optionally does.
-        fallback: Whether a plain GP takes over while the outcomes contradict the history. A prior
-            from `recipe="paper"` cannot tell, so never hands over.
+        fallback: Whether the search allows for a system that is unrelated to the history, so that
+            a plain kernel takes over when the outcomes say so. The paper's recipe cannot.
     """
 
     def __init__(
@@ -235,8 +235,8 @@ class DKNOptimizer:
         """Forecasts for `n x d` settings, a row for each.
 
         An outcome such as `cost` has the columns `cost` (the median), `cost_lower_90` and
-        `cost_upper_90`. `chance_within_limits` is that of running and keeping every limit. With
-        `noise=False` the intervals are for the true value, and not for a measurement.
+        `cost_upper_90`. `chance_within_limits` is that of running and keeping every constraint.
+        With `noise=False` the intervals are for the true value, and not for a measurement.
         """
         rows, columns = setting_rows(self.space, X, "X"), dict[str, Tensor]()
         for name, model in zip(self.outcomes, self._models.outcomes, strict=True):
@@ -309,7 +309,7 @@ class DKNOptimizer:
     def best(self) -> tuple[Tensor, float]:
         """The `d` settings with the best objective observed, and its value.
 
-        Only trials within the bounds and the limits count, and replicates are averaged.
+        Only trials within the bounds and the constraints count, and replicates are averaged.
         """
         return answers.best(self._goal, self._trials, self._region)
 
@@ -332,7 +332,7 @@ class DKNOptimizer:
     @property
     def trust(self) -> float:
         """The probability that this system is related to the sources. It is 0 without a prior."""
-        return policy.trust(self._models, self._goal)
+        return self._models.trust(self._goal)
 
     def summary(self) -> str:
         """The run so far, in one line."""
@@ -342,7 +342,7 @@ class DKNOptimizer:
         if cancelled := int(trials.having(Status.CANCELLED).sum()):
             parts += [f"{cancelled} cancelled"]
         if len(goal.b):
-            parts += [f"{int(broke(goal, trials).sum()) - len(trials.failed)} over a limit"]
+            parts += [f"{int(broke(goal, trials).sum()) - len(trials.failed)} broke a constraint"]
         with contextlib.suppress(ValueError):  # while no trial qualifies
             several = len(goal.objectives) > 1
             parts += [
@@ -360,7 +360,7 @@ class DKNOptimizer:
 
     @cached_property
     def _models(self) -> Models:
-        return Models(self._placement, self.outcomes, self._trials, self._setup.retrain)
+        return Models(self._placement, self._trials, self._setup.retrain)
 
 
 class State(NamedTuple):

@@ -1,7 +1,6 @@
 """Matplotlib plots. Each draws on the axes given as `ax`, or on new ones, and returns them."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import norm
 
-from botorch_dkn._util import DKNWarning, as_tensor, listing, printable, unknown_name
-from botorch_dkn.decision.limits import broke
+from botorch_dkn._util import as_tensor, listing, printable, silenced, unknown_name
+from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.history.trials import Status
 from botorch_dkn.optimizer import DKNOptimizer, state_of
@@ -106,7 +105,7 @@ def plot_slice(
 def plot_progress(
     optimizer: DKNOptimizer, *, ax: Axes | Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
-    """Each outcome trial by trial, with its limits and the best so far within all limits.
+    """Each outcome trial by trial, with its constraints and the best feasible value so far.
 
     Args:
         optimizer: The run.
@@ -122,7 +121,7 @@ def plot_progress(
     for i, (each, y, sign) in enumerate(zip(axes, trials.Y.T, goal.signs, strict=True)):
         each.plot(turns[~bad], y[~bad], "o", label="trials")
         if (over := bad & ~failed).any():
-            each.plot(turns[over], y[over], "x", color="C3", label="over a limit")
+            each.plot(turns[over], y[over], "x", color="C3", label="broke a constraint")
         for k, turn in enumerate(turns[failed].tolist()):
             each.axvline(turn, color="C3", alpha=0.25, label=None if k else "failed")
         if sign and counted.any():
@@ -132,7 +131,7 @@ def plot_progress(
             )
         own = (goal.A[:, i] != 0) & ((goal.A != 0).sum(-1) == 1)
         for k, level in enumerate((goal.b[own] / goal.A[own, i]).tolist()):
-            each.axhline(level, color="black", linestyle=":", label=None if k else "limit")
+            each.axhline(level, color="black", linestyle=":", label=None if k else "constraint")
         each.set(xlabel="trial", ylabel=_text(goal.outcomes[i]))
         each.xaxis.set_major_locator(MaxNLocator(integer=True))
         each.legend()
@@ -148,24 +147,23 @@ def plot_schedule(
     ax: Axes | None = None,
     **goal: Any,
 ) -> Axes:
-    """The setting that the prior expects to be best, against one fact: a gain schedule.
+    """The setting that the prior expects to be best, against one context variable: a gain schedule.
 
     Args:
         prior: One that was trained with context.
-        fact: The fact to vary, over its range in the history.
+        fact: The context variable to vary, over its range in the history.
         parameter: The name or index of the parameter to draw.
-        context: Other facts to hold. The rest count as unknown.
+        context: Other context variables to hold. The rest count as unknown.
         ax: The axes to draw on.
         **goal: Arguments of `DKNOptimizer`, such as `constraints` and `risk`.
     """
     if fact not in prior.context:
-        raise unknown_name("fact", fact, prior.context)
-    known = learned_by(prior).facts[prior.context.index(fact)]
+        raise unknown_name("context variable", fact, prior.context)
+    known = learned_by(prior).variables[prior.context.index(fact)]
     p = prior.space[column := _column(prior.space, parameter)]
     spaced = (np.geomspace if known.log else np.linspace)(known.lower, known.upper, 9)
     values = list(known.choices[:20]) or spaced.tolist()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The target differs", DKNWarning)
+    with silenced():  # rounding may put the ends just beyond the history
         runs = [
             DKNOptimizer(prior, context={**(context or {}), fact: v}, fallback=False, **goal)
             for v in values

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import gpytorch
 import numpy as np
 import torch
 
@@ -93,3 +94,13 @@ def tune(optimizer, function, trials, **options):
         X = optimizer.ask(**options)
         optimizer.tell(X, function(X))
     return optimizer.best[1]
+
+
+def dense_kernel(mixture, kind, X):
+    """One kind's kernel matrix at unit scale, with GPyTorch's own Matérn for the plain part."""
+    features, kinds = mixture.prior(X), mixture.kinds
+    plain = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=X.shape[1]).double()
+    plain.lengthscale = mixture.lengthscale
+    K = features.curves @ kinds.covariance[kind] @ features.curves.T
+    K += kinds.variances[kind, 0] * features.deep.covariance(features.deep)
+    return (K + kinds.variances[kind, 1] * plain(X).to_dense()).detach().numpy()

@@ -1,4 +1,4 @@
-"""The ask-and-tell loop, its acquisition function and its policy."""
+"""The ask-and-tell loop, with a good history and with a wrong one."""
 
 import math
 
@@ -8,7 +8,6 @@ import torch
 from botorch.models import SingleTaskGP
 
 from botorch_dkn import Categorical, DKNOptimizer, Integer, Real
-from botorch_dkn.optimizer import state_of
 from botorch_dkn.systems import PaperSystem
 from tests.helpers import MIXED, UNIT, bowl, mixed_costs, points, tune
 
@@ -162,10 +161,10 @@ def test_mistakes_are_explained_and_change_nothing(prior):
     assert len(optimizer.X) == len(optimizer.pending) == 0
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_the_fallback_reads_the_history_forwards_or_backwards(prior, sign):
-    optimizer, X = DKNOptimizer(prior), points(12)
-    optimizer.tell(X, sign * bowl(X))
-    (model,) = state_of(optimizer).models.outcomes
-    # Ten trials' worth of a nearly perfect correlation, and 1.5 of the expected 0.45.
-    assert model.agreement == pytest.approx((10 * sign + 1.5 * 0.45) / 11.5, abs=0.05)
+def test_a_long_run_on_a_wrong_history_converges(prior):
+    def elsewhere(X):
+        return -(X - torch.tensor([0.15, 0.85])).square().sum(-1) + (7 * X[:, 0]).sin() / 30
+
+    optimizer = DKNOptimizer(prior)
+    assert tune(optimizer, elsewhere, 30) > elsewhere(points(200_000)).max() - 1e-3
+    assert optimizer.trust < 0.01

@@ -14,6 +14,7 @@ from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from botorch.utils.multi_objective.pareto import is_non_dominated
 
+from botorch_dkn.assumptions import FEWEST_TO_FIT
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
@@ -24,13 +25,14 @@ def named_acquisition(
     options: dict[str, Any],
     models: Models,
     goal: Goal,
+    fallback: bool,
     trials: Trials,
-    cold: bool,
 ) -> AcquisitionFunction | None:
-    """That function on the priors' models or on plain GPs, or None until a trial is complete."""
+    """That function, or None until a trial is complete. Standard GPs replace distrusted priors."""
     complete = trials.having(Status.COMPLETED) & ~trials.Y.isnan().any(-1)
     if not complete.any():
         return None
+    cold = fallback and models.trust(goal) < 0.5 and int(complete.sum()) >= FEWEST_TO_FIT
     parts = [each.gp if cold or each.prior is None else each.dkn for each in models.outcomes]
     X, Y = trials.X[complete], trials.Y[complete]
     names = {"feature_names": trials.space.names, "outcome_names": list(goal.outcomes)}

@@ -177,11 +177,11 @@ class DKNAdapter(TorchAdapter):
             [lapse.format(text) for text in target.unresolved(self._config)],
         )
         known = trials.space.among(self._batch, torch.cat([trials.pending, trials.failed]))
-        custom = None
+        custom, fallback = None, bool((model_gen_options or {}).get("fallback"))
         if generator.named is not None:
             kind, options = generator.named
-            custom = functools.partial(named_acquisition, kind, options, models, goal)
-        method = Method(fallback=bool((model_gen_options or {}).get("fallback")), custom=custom)
+            custom = functools.partial(named_acquisition, kind, options, models, goal, fallback)
+        method = Method(fallback=fallback, custom=custom)
         trials = trials.started(self._batch[~known])
         new = choose(models, goal, trials, self._region, method, n).rows[-n:]
         features = [ObservationFeatures(dict(zip(names, row.x, strict=True))) for row in new]
@@ -261,7 +261,7 @@ def _state(experiment: Experiment) -> tuple:
 
 
 class DKNPolicyChooses(TransitionCriterion):
-    """Met when the policy has picked the node named `transition_to`."""
+    """Met when the latest trial's origin is the node named `transition_to`."""
 
     def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
         return curr_node.leader().chosen == self.transition_to

@@ -37,7 +37,7 @@ def tasks_from_experiments(
             such snapshots as dictionaries.
         metric: The metric to learn, or a list of them. The default is the first experiment's only
             objective.
-        context: For each experiment in turn, the facts about its system.
+        context: For each experiment in turn, what is known about its system.
         failures: Whether to include the trials marked as failed, so that the prior learns where
             runs fail. Leave it off if they failed for other reasons than their settings.
 
@@ -50,7 +50,7 @@ def tasks_from_experiments(
     if len(contexts) != len(past):
         raise ValueError(
             f"There are {len(past)} experiments and {len(contexts)} contexts. Give a list with one "
-            "dictionary of facts for each, empty where none is known."
+            "dictionary for each, empty where none is known."
         )
     if metric is None:
         config = past[0].optimization_config if past else None

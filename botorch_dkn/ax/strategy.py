@@ -29,7 +29,7 @@ from botorch_dkn.ax.internals import (
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.decision.goal import check_shares
 from botorch_dkn.history.context import as_context
-from botorch_dkn.prior.facts import check_fact_names
+from botorch_dkn.prior.variables import check_context_names
 
 
 class DKNGenerators(GeneratorRegistryBase):
@@ -62,11 +62,11 @@ def dkn_generator_spec(
     if isinstance(prior, Mapping) and not prior:
         raise ValueError("The dictionary of priors is empty. Give a prior for at least one metric.")
     priors = [loaded(each) for each in (prior.values() if isinstance(prior, Mapping) else [prior])]
-    check_fact_names(facts := as_context(context), [name for p in priors for name in p.context])
+    check_context_names(stated := as_context(context), [name for p in priors for name in p.context])
     check_shares(risk, max_step)
     given = {
         "priors": dict(prior) if isinstance(prior, Mapping) else prior,
-        "context": facts or None,
+        "context": stated or None,
         "risk": risk and float(risk),
         "max_step": max_step and float(max_step),
         "botorch_acqf_class": botorch_acqf_class,
@@ -121,18 +121,19 @@ def dkn_generation_strategy(
 ) -> GenerationStrategy:
     """A strategy for `Client.set_generation_strategy` that uses the prior from trial 0.
 
-    Its nodes are `DKN`, `GP` for a standard GP, and `Spread` for space-filling trials. It makes
-    the trials that `DKNOptimizer` would. Objectives and limits come from the experiment.
+    It makes the trials that `DKNOptimizer` would, with the experiment's objectives and constraints.
+    A trial's node is `DKN` while the history is trusted. Otherwise it is `Spread` until there are
+    enough trials to fit a plain kernel, and `GP` from then on.
 
     Args:
         prior: A `DKNPrior` or `PriorFile`, whose outcomes go to the metrics of their names, or a
             dictionary of them by metric. A metric without one gets a standard GP.
-        context: Facts about this system, by name. Any may be missing.
+        context: What is known about this system, by name. Any of it may be missing.
         risk: The share of trials that may break an outcome constraint or fail, as 0.05.
         max_step: The share of each range by which a trial may differ from the one before.
         botorch_acqf_class: As for `dkn_generator_spec`. The `GP` node uses it too.
         botorch_acqf_options: Likewise.
-        fallback: Whether to include `GP` and `Spread`, which take over when the history misleads.
+        fallback: Whether to allow for a history that misleads, and so for `GP` and `Spread`.
     """
     spec = dkn_generator_spec(
         prior,

@@ -102,7 +102,7 @@ class Target:
             sizes = self.placement.sizes(metrics)
             trials, notes = screened(stated, sizes.new_tensor(signs), sizes)
             self.penalties += notes
-            self._runs[metrics, signs] = Run(trials, Models(self.placement, metrics, trials))
+            self._runs[metrics, signs] = Run(trials, Models(self.placement, trials))
         return self._runs[metrics, signs]
 
 

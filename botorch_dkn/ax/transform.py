@@ -16,7 +16,7 @@ from botorch_dkn.ax.columns import Columns
 
 
 class ToColumns(Derelativize):
-    """Categories become indices, and limits relative to a measured baseline become absolute."""
+    """Categories become indices, and bounds relative to a measured baseline become absolute."""
 
     no_op_for_experiment_data = True  # the adapter reads the experiment itself
 

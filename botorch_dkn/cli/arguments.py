@@ -83,7 +83,7 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--outcome", required=True, help="each trial's results", **_many("COLUMN")
         )
-        each.add_argument("--context", help="facts about each system", **_many("COLUMN"))
+        each.add_argument("--context", help="what is known about each system", **_many("COLUMN"))
         each.add_argument(
             "--task", metavar="COLUMN", help="the system (default: one for each file)"
         )
@@ -111,7 +111,7 @@ def parser() -> argparse.ArgumentParser:
     suggest.add_argument(
         "--task", help="this system's rows in a file of several", **_many("[COLUMN=]NAME")
     )
-    suggest.add_argument("--context", help="facts about this system", **_many("NAME=VALUE"))
+    suggest.add_argument("--context", help="what is known about this system", **_many("NAME=VALUE"))
     suggest.add_argument("--objective", help="what to maximise, as -cost or '-cost, -energy'")
     suggest.add_argument(
         "--max-step", type=float, metavar="SHARE", help="of each range, between trials"
@@ -122,10 +122,13 @@ def parser() -> argparse.ArgumentParser:
     suggest.add_argument("--fixed", help="parameters to hold", **_many("NAME=VALUE"))
     for each, use in ((train, ", for the report to try"), (suggest, "")):
         each.add_argument(
-            "--constraint", help=f"a limit such as 'overshoot <= 5'{use}", **_many("LIMIT")
+            "--constraint", help=f"a constraint such as 'overshoot <= 5'{use}", **_many("TEXT")
         )
         each.add_argument(
-            "--risk", type=float, metavar="SHARE", help=f"of trials that may break a limit{use}"
+            "--risk",
+            type=float,
+            metavar="SHARE",
+            help=f"of trials that may break a constraint{use}",
         )
 
     for each in (inspect, train, suggest):

@@ -62,8 +62,8 @@ def _read(args: Namespace) -> Tasks:
 
 def _inspect(args: Namespace) -> None:
     say(tasks := _read(args))
-    if facts := [name for name, why in tasks.left_out.items() if why == CONTEXT]:
-        say(f"To learn from facts about each system, name {listing(facts, 30)} with --context.")
+    if stated := [name for name, why in tasks.left_out.items() if why == CONTEXT]:
+        say(f"To learn from each system's context, name {listing(stated, 30)} with --context.")
 
 
 def _train(args: Namespace) -> None:

@@ -107,8 +107,8 @@ def _expected(setup: Setup, columns: list[str]) -> Expected:
         raise ValueError(f"--outcome names {len(columns)} columns. The prior has {len(names)}.")
     ranges, variables = placement.ranges, []
     for learned in map(learned_by, setup.priors.values()):
-        variables += learned.facts.names
-        ranges |= {v.name: (v.lower, v.upper) for v in learned.facts if not v.choices}
+        variables += learned.variables.names
+        ranges |= {v.name: (v.lower, v.upper) for v in learned.variables if not v.choices}
         ranges |= {
             p.name: (p.lower, p.upper) for p in learned.space if not isinstance(p, Categorical)
         }

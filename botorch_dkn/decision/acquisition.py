@@ -18,14 +18,15 @@ from botorch_dkn.space import Space
 Gain = Callable[[Tensor], Tensor]
 
 
-@torch.no_grad()
-def improvement(forecaster: Forecaster, sign: float, best: Tensor, greed: float) -> Gain:
-    """The expected improvement on each hypothesis's `best`, relative to its spread, averaged."""
-    weights = forecaster.log_weights - forecaster.size.log()
+def improvement(
+    forecaster: Forecaster, sign: float, best: Tensor, exploration: float = 1.0
+) -> Gain:
+    """The expected improvement on each component's `best`, over its range, averaged."""
+    weights = forecaster.log_weights - forecaster.ranges.log()
 
     def gain(X: Tensor) -> Tensor:
         mean, deviation = forecaster(X)
-        deviation = greed * deviation
+        deviation = exploration * deviation
         gains = log_improvement((sign * mean - best) / deviation) + deviation.log()
         return (gains + weights).logsumexp(-1)
 
@@ -33,14 +34,13 @@ def improvement(forecaster: Forecaster, sign: float, best: Tensor, greed: float)
 
 
 @torch.no_grad()
-def opening(forecaster: Forecaster, sign: float, references: Tensor, newness: Gain) -> Gain:
-    """With nothing to improve on: one less the expected regret, each hypothesis on its range."""
-    worst, best = (sign * forecaster(references)[0]).aminmax(dim=0)
-    ranges = (best - worst).maximum(assumptions.LEAST_RANGE * forecaster.size)
-    weights = forecaster.log_weights.exp() / ranges
+def opening(forecaster: Forecaster, sign: float, references: Tensor, novelty: Gain) -> Gain:
+    """With nothing to improve on: one less the expected regret, each component on its range."""
+    worst = (sign * forecaster(references)[0]).amin(0)
+    weights = forecaster.log_weights.exp() / forecaster.ranges
 
     def gain(X: Tensor) -> Tensor:
-        merit = (sign * forecaster(X)[0] - worst) @ weights - assumptions.NOVELTY_COST * newness(X)
+        merit = (sign * forecaster(X)[0] - worst) @ weights - assumptions.NOVELTY_COST * novelty(X)
         return _log_positive(merit)
 
     return gain
@@ -86,21 +86,24 @@ class _Objectives(Model):
 
 @torch.no_grad()
 def hypervolume(
-    objectives: list[tuple[Forecaster, float]], rivals: Tensor, references: Tensor, floors: Tensor
+    objectives: list[tuple[Forecaster, float]],
+    incumbents: Tensor,
+    references: Tensor,
+    floors: Tensor,
 ) -> Gain:
     """The expected gain in the volume that the trials dominate, in standardised units.
 
     Args:
         objectives: Each one's forecaster and direction.
-        rivals: The settings that count as found.
+        incumbents: The settings that count as found.
         references: Settings all over the region. Their forecast front places the reference point.
         floors: The least value of each objective that is of any use, or NaN.
     """
     model = _Objectives(objectives)
-    forecasts = model.posterior(torch.cat([rivals, references])).mean
+    forecasts = model.posterior(torch.cat([incumbents, references])).mean
     worst, best = forecasts[is_non_dominated(forecasts)].aminmax(dim=0)
     point = floors.where(~floors.isnan(), worst - 0.1 * (best - worst).clamp_min(1.0))
-    cells = FastNondominatedPartitioning(point, forecasts[: len(rivals)])
+    cells = FastNondominatedPartitioning(point, forecasts[: len(incumbents)])
     expected = ExpectedHypervolumeImprovement(model, point.tolist(), cells)
     return lambda X: expected(X.unsqueeze(1)).clamp_min(1e-300).log()
 
@@ -128,21 +131,12 @@ def coverage(space: Space, visited: Tensor, references: Tensor) -> Gain:
     return gain
 
 
-def crowding(space: Space, measured: Tensor, failed: Tensor, pending: Tensor) -> Gain:
-    """A penalty that is infinite at a failed or running setting, and fades with the distance.
-
-    Measured settings vouch for their neighbourhood against the failed ones.
-    """
-    good, bad, taken = map(space.encode, (measured, failed, torch.cat([failed, pending])))
-    reach = min(assumptions.FAILURE_REACH * len(failed), assumptions.MOST_REACH)
-
-    def closeness(U: Tensor, others: Tensor, reach: float) -> Tensor:
-        squared = torch.cdist(U, others).square() + 1e-30
-        return (reach**2 * len(space) / squared).square().sum(-1)
+def crowding(space: Space, taken: Tensor) -> Gain:
+    """A penalty that is infinite at a failed or running setting, and soon fades."""
+    others, reach = space.encode(taken), assumptions.PENDING_REACH**2 * len(space)
 
     def penalty(X: Tensor) -> Tensor:
-        U = space.encode(X)
-        votes = closeness(U, bad, reach) / (1 + closeness(U, good, reach))
-        return votes.log1p() + closeness(U, taken, assumptions.PENDING_REACH).log1p()
+        squared = torch.cdist(space.encode(X), others).square() + 1e-30
+        return (reach / squared).square().sum(-1).log1p()
 
     return penalty

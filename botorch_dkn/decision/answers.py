@@ -9,8 +9,8 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from botorch_dkn._util import Z90
+from botorch_dkn.decision.feasibility import Feasibility
 from botorch_dkn.decision.goal import Goal
-from botorch_dkn.decision.limits import Limits
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
@@ -18,6 +18,7 @@ from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.space.region import Region
 
 CHUNK = 1024
+FLOOR = 1e-3  # of the least value seen: where intervals end if none was ever negative
 
 
 class Interval(NamedTuple):
@@ -46,12 +47,12 @@ def averaged(trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
     return X[first.sort().values], means[first.argsort()]
 
 
-def within_limits(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
-    """Those of `averaged` that were measured within every limit."""
+def feasible(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
+    """Those of `averaged` that were measured within every constraint."""
     X, Y = averaged(trials, region)
     if not (rows := (goal.excess(Y) <= 0).all(-1)).any():
         raise ValueError(
-            "No trial has been measured within the limits yet. Run more, or loosen the constraints."
+            "No trial has been measured within the constraints yet. Run more, or loosen them."
         )
     return X[rows], Y[rows]
 
@@ -63,16 +64,16 @@ def objective_values(goal: Goal, Y: Tensor) -> Tensor:
 
 
 def best(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, float]:
-    """The setting with the best mean outcome within the limits, and that outcome."""
+    """The feasible setting with the best mean outcome, and that outcome."""
     _only_one(goal)
-    X, Y = within_limits(goal, trials, region)
+    X, Y = feasible(goal, trials, region)
     row = int(goal.merits(Y).argmax())
     return X[row], float(objective_values(goal, Y)[row])
 
 
 def pareto(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
-    """The settings within the limits that no other beats on every objective, and their values."""
-    X, Y = within_limits(goal, trials, region)
+    """The feasible settings that no other beats on every objective, and their values."""
+    X, Y = feasible(goal, trials, region)
     merits = goal.merits(Y)
     rows = is_non_dominated(merits, deduplicate=False).nonzero()[:, 0]
     rows = rows[merits[rows, 0].argsort(descending=True, stable=True)]
@@ -81,16 +82,16 @@ def pareto(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, float]:
-    """The tried setting with the best forecast among those that likely keep the limits."""
+    """The tried setting with the best forecast among those that are likely feasible."""
     _only_one(goal)
     X, Y = averaged(trials, region)
     eligible = (goal.excess(Y) <= 0).all(-1)
     if len(goal.b) and (any(m.noisy for m in models.used_by(goal.A)) or not eligible.any()):
-        likely = Limits(models, goal)(X).log_likely.exp() >= 1 - (goal.risk or 0.5)
+        likely = Feasibility(models, goal)(X).log_likely.exp() >= 1 - (goal.risk or 0.5)
         eligible = likely if likely.any() else eligible
     if not eligible.any():
-        raise ValueError("No trial is likely to be within the limits. Run more, or loosen them.")
-    found = models.forecaster(goal.objectives[0], single=True)
+        raise ValueError("No trial is likely to keep the constraints. Run more, or loosen them.")
+    found = models.forecaster(goal.objectives[0])
     assert found is not None
     mean = moments(found[0], X[eligible])[0]
     row = int((math.copysign(1, found[1]) * mean).argmax())
@@ -127,21 +128,23 @@ def _only_one(goal: Goal) -> None:
 @torch.no_grad()
 def interval(model: OutcomeModel, X: Tensor, noise: bool = True) -> Interval:
     """Quantiles in warped units, mapped back. They are NaN without a prior and without data."""
-    if (forecaster := model.forecaster(single=True)) is None or not len(X):
+    if (forecaster := model.forecaster()) is None or not len(X):
         return Interval(*X.new_full((3, len(X)), torch.nan))
     parts = [moments(forecaster, chunk) for chunk in X.split(CHUNK)]
     mean, deviation = (torch.cat(part) for part in zip(*parts, strict=True))
-    reach = Z90 * (deviation.square() + noise * forecaster.noise).sqrt()
+    added = noise * forecaster.log_weights.exp() @ forecaster.noise
+    reach = Z90 * forecaster.width * (deviation.square() + added).sqrt()
     values = forecaster.units.restore(torch.stack([mean, mean - reach, mean + reach]))
-    if model.prior is not None and model.prior.never_negative and not (model.y < 0).any():
-        values = values.clamp_min(0)
+    if model.prior and model.prior.outcome.training.lowest >= 0 and not (model.y < 0).any():
+        lowest = model.prior.outcome.training.lowest
+        values = values.clamp_min(FLOOR * min([lowest, *model.y.tolist()]))
     return Interval(*values)
 
 
 @torch.no_grad()
 def chance(models: Models, goal: Goal, X: Tensor) -> Tensor:
-    """The calibrated chance that each setting runs and stays within every limit."""
-    limits = Limits(models, goal)
-    if limits.unjudged or not len(X):
+    """The calibrated chance that each setting runs and stays within every constraint."""
+    feasibility = Feasibility(models, goal)
+    if feasibility.unjudged or not len(X):
         return X.new_full((len(X),), torch.nan)
-    return torch.cat([limits(chunk).safe for chunk in X.split(CHUNK)])
+    return torch.cat([feasibility(chunk).safe for chunk in X.split(CHUNK)])

@@ -14,18 +14,18 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn._util import listing, quiet, seeded, warn
 from botorch_dkn.capacity import MAX_BATCH, MAX_OBSERVATIONS, check_limit
-from botorch_dkn.decision import policy, search
+from botorch_dkn.decision import search
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.remarks import remarks_on_blends
 from botorch_dkn.decision.scoring import Situation
 from botorch_dkn.decision.steps import remarks_on_step, within_step
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.space.region import Region
 
 ACQUISITIONS = ("ei", "ucb")
-# A BoTorch acquisition function for the trials so far, on plain GPs or on the priors' models.
-Factory = Callable[[Trials, bool], AcquisitionFunction | None]
+RANDOM_START = 3  # completed trials before the baseline fits its first GP
+Factory = Callable[[Trials], AcquisitionFunction | None]  # a BoTorch function for these trials
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,14 @@ def choose(
         if goal.max_step is not None and len(visited):
             within = within_step(region, visited[-1], goal.max_step)
         seed = int(np.random.SeedSequence([method.seed % 2**63, len(visited)]).generate_state(1)[0])
-        with seeded(seed), torch.inference_mode(False), torch.no_grad():
-            situation = Situation(
-                models, goal, trials, region, within, _open_rows(trials, within, pool), seed
-            )
+        with torch.inference_mode(False), torch.no_grad():
+            rows, rng = _open_rows(trials, within, pool), torch.Generator().manual_seed(seed)
+            situation = Situation(models, goal, trials, region, within, rows, rng, method.fallback)
             x, origin = _next(situation, method)
-            if goal.risk is not None and (safe := float(situation.limits(x).safe)) < 1 - goal.risk:
+            if (
+                goal.risk is not None
+                and (safe := float(situation.feasibility(x).safe)) < 1 - goal.risk
+            ):
                 doubts.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
         if goal.max_step is not None and len(visited):
             steps += remarks_on_step(region, visited[-1], x[0], goal.max_step)
@@ -90,32 +92,45 @@ def choose(
 
 
 def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
-    """The policy says whose turn it is. One that offers only a useless repeat passes it on."""
-    origin = policy.origin(situation, method.fallback)
-    if origin == "random":
-        return _at_random(situation, method.seed), origin
-    x = _best(situation, method, origin)
-    while origin != "spread" and situation.pool is None and situation.repeats(x, origin == "gp"):
-        if not method.fallback:
-            return _best(situation, method, origin, assumptions.APART), origin
-        origin = policy.without_prior(situation) if origin == "dkn" else "spread"
-        x = _best(situation, method, origin)
-    return x, origin
+    """The best setting and its origin. If that is a useless repeat, the best one further away."""
+    models, goal, trials = situation.models, situation.goal, situation.trials
+    baseline = not any(m.prior for m in models.used_by(torch.cat([goal.objectives, goal.A])))
+    early = baseline and trials.having(Status.COMPLETED).sum() < RANDOM_START
+    if early and (goal.risk is None or not trials.finished):
+        return _at_random(situation, method.seed), "random"
+    x = _best(situation, method)
+    if situation.pool is None and situation.repeats(x):
+        x = _best(situation, method, assumptions.APART)
+    return x, _origin(situation, baseline)
 
 
-def _best(situation: Situation, method: Method, origin: str, apart: float = 0.0) -> Tensor:
+def _origin(situation: Situation, baseline: bool) -> str:
+    """Names what mostly made the trial: the history, a plain kernel, or the wish to fill space."""
+    models, goal = situation.models, situation.goal
+    if not situation.objectives:
+        return "spread"
+    if not baseline and (not situation.fallback or models.trust(goal) >= 0.5):
+        return "dkn"
+    objectives = models.used_by(goal.objectives)
+    fitted = all(m.varied and len(m.y) >= assumptions.FEWEST_TO_FIT for m in objectives)
+    return "gp" if baseline or fitted else "spread"
+
+
+def _best(situation: Situation, method: Method, apart: float = 0.0) -> Tensor:
     trials, region, pool = situation.trials, situation.reach, situation.pool
-    custom = None
-    if method.custom is not None and origin != "spread":
-        with quiet(), torch.enable_grad():
-            custom = method.custom(trials, origin == "gp")
+    seed, custom = situation.rng.initial_seed(), None
+    if method.custom is not None:
+        with quiet(), seeded(seed), torch.enable_grad():
+            custom = method.custom(trials)
     if isinstance(custom, OneShotAcquisitionFunction):
         return _one_shot(custom, situation)
-    if custom is None:
-        gain = situation.gain(origin, method.beta if method.acquisition == "ucb" else None)
-    else:
-        gain = lambda X: custom(X.unsqueeze(1))  # noqa: E731
-    score = situation.score(gain, weighed=custom is None)
+
+    def named(X: Tensor) -> Tensor:
+        with quiet(), seeded(seed):
+            return custom(X.unsqueeze(1))  # type: ignore[misc]
+
+    beta = method.beta if method.acquisition == "ucb" else None
+    score = situation.score(situation.gain(beta) if custom is None else named, custom is None)
     if pool is not None:
         return pool[search.ranks(score, pool, len(trials)).argmax(), None]
     taken = torch.cat([trials.failed, trials.pending])
@@ -125,8 +140,8 @@ def _best(situation: Situation, method: Method, origin: str, apart: float = 0.0)
             return trials.space.distances(X, trials.visited).amin(-1) < apart
         return trials.space.among(X, taken if situation.noisy else trials.visited)
 
-    smooth = situation.goal.risk is None and situation.models.failure is None
-    return search.best_in_region(score, region, trials.visited, closed, situation.seed, smooth)
+    smooth = situation.goal.risk is None and situation.models.failure is None and not apart
+    return search.best_in_region(score, region, trials.visited, closed, situation.rng, smooth)
 
 
 def _one_shot(acquisition: OneShotAcquisitionFunction, situation: Situation) -> Tensor:
@@ -134,14 +149,14 @@ def _one_shot(acquisition: OneShotAcquisitionFunction, situation: Situation) -> 
     if situation.goal.risk is not None:
         raise ValueError("A one-shot acquisition function cannot keep a risk. Drop one of the two.")
     region = situation.reach
-    with quiet(), torch.enable_grad():
-        x, _ = optimize_acqf(acquisition, region.box, 1, search.RESTARTS, search.SAMPLES // 6)
+    with quiet(), seeded(situation.rng.initial_seed()), torch.enable_grad():
+        x, _ = optimize_acqf(acquisition, region.box, 1, search.RESTARTS, search.SAMPLES // 4)
     return found if len(found := region.nearest(x.detach())) else region.any_setting()
 
 
 def _at_random(situation: Situation, seed: int) -> Tensor:
     if (pool := situation.pool) is not None:
-        return pool[torch.randint(len(pool), (1,))]
+        return pool[torch.randint(len(pool), (1,), generator=situation.rng)]
     return situation.reach.sample(len(situation.trials.visited) + 1, seed % 2**63)[-1:]
 
 

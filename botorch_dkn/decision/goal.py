@@ -1,4 +1,4 @@
-"""What a run is after: objectives, limits on outcomes, and how carefully to proceed."""
+"""What a run is after: objectives, constraints on outcomes, and how carefully to proceed."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -35,7 +35,7 @@ class Goal:
         A: `c x m` weights.
         b: `c` bounds.
         texts: The constraint that each row comes from, as the user wrote it.
-        risk: The share of trials that may break a limit or fail, if any is set.
+        risk: The share of trials that may break a constraint or fail, if any is set.
         max_step: The share of each range by which one trial may differ from the last.
     """
 
@@ -66,7 +66,7 @@ class Goal:
         return _weighted(Y, self.objectives)
 
     def excess(self, Y: Tensor) -> Tensor:
-        """By how much each of `n` trials breaks each limit: NaN where that was not measured."""
+        """By how much each of `n` trials breaks each constraint: NaN where not measured."""
         return _weighted(Y, self.A) - self.b
 
 
@@ -74,7 +74,7 @@ def check_risk(goal: Goal, knows_failures: bool) -> None:
     """Refuses a risk that there is nothing to judge by."""
     if goal.risk is not None and not len(goal.b) and not knows_failures:
         raise ValueError(
-            "risk needs something to avoid, but there is no limit on an outcome, and the history "
+            "risk needs something to avoid, but there is no outcome constraint, and the history "
             "has no failures to learn from. Add a constraint, as 'overshoot <= 5', or drop risk."
         )
 

@@ -1,4 +1,4 @@
-"""Puts a gain, the limits and the earlier trials together into one score for the next trial."""
+"""The acquisition function of the next trial: a gain, weighed by the chance of being feasible."""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +10,16 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn.decision import acquisition
 from botorch_dkn.decision.acquisition import Gain
+from botorch_dkn.decision.feasibility import Feasibility, allowed_risk, broke
 from botorch_dkn.decision.goal import Goal
-from botorch_dkn.decision.limits import Limits, allowed_risk, broke
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.search import Score
 from botorch_dkn.history.trials import Status, Trials
-from botorch_dkn.model.forecasts import Forecaster, Mixture, moments
+from botorch_dkn.model.forecasts import Forecaster, MixtureForecaster, moments
 from botorch_dkn.model.outcome import MOST_PENDING
 from botorch_dkn.space.region import Region
 
-REFERENCES = 512
+REFERENCES = 256
 MOST_OBJECTIVES = 4  # at a time: the cost of a hypervolume is exponential in their number
 
 
@@ -31,6 +31,8 @@ class Situation:
         region: The valid settings.
         reach: Those of them that this trial may take.
         pool: Those that are still open, if they can be listed.
+        rng: The source of this choice's randomness.
+        fallback: Whether the target may be unrelated to the history.
     """
 
     models: Models
@@ -39,88 +41,80 @@ class Situation:
     region: Region
     reach: Region
     pool: Tensor | None
-    seed: int
+    rng: torch.Generator
+    fallback: bool
 
     @cached_property
-    def limits(self) -> Limits:
-        """The chances of staying within the limits."""
-        return Limits(self.models, self.goal)
+    def feasibility(self) -> Feasibility:
+        """The chances of running and of keeping the constraints."""
+        return Feasibility(self.models, self.goal)
 
     @cached_property
     def noisy(self) -> bool:
-        """Whether a repeat could teach anything about an objective or a limit."""
+        """Whether a repeat could teach anything about an objective or a constraint."""
         weights = torch.cat([self.goal.objectives, self.goal.A])
         return any(model.noisy for model in self.models.used_by(weights))
 
-    def gain(self, origin: str, beta: float | None) -> Gain:
-        """What a setting promises to the prior, to a plain GP, or to the space-filling rule.
+    @cached_property
+    def objectives(self) -> list[tuple[Forecaster, float, Tensor]]:
+        """The forecaster, direction and weights of each objective that has anything to go by."""
+        order = torch.randperm(len(self.goal.objectives), generator=self.rng)
+        found = []
+        for weights in self.goal.objectives[order[:MOST_OBJECTIVES].sort().values]:
+            if all(m.prior is not None or m.varied for m in self.models.used_by(weights)):
+                pair = self.models.forecaster(weights, self.trials.pending, not self.fallback)
+                assert pair is not None
+                found.append((pair[0], math.copysign(1, pair[1]), weights))
+        return found
 
-        The last two lean towards the sources' average curve as far as the trials have agreed with
-        it, and away if they have contradicted it. They know nothing else of an untried category.
-        """
-        own, leanings = self._own_gain(origin, beta), []
-        for sign, model in zip(self.goal.signs, self.models.outcomes, strict=True):
-            if origin != "dkn" and sign and model.prior is not None and model.agreement:
-                leanings.append((sign * model.agreement * assumptions.LEAN, model.prior.trend))
-        return lambda X: (
-            own(X) + sum(weight * trend(X) / len(leanings) for weight, trend in leanings)
-        )
-
-    def _own_gain(self, origin: str, beta: float | None) -> Gain:
-        objectives, rows, pending = [], [], self.trials.pending
-        chosen = torch.randperm(len(self.goal.objectives))[:MOST_OBJECTIVES].sort().values
-        for weights in self.goal.objectives[chosen] if origin != "spread" else ():
-            if found := self.models.forecaster(weights, pending, origin == "gp", beta is not None):
-                objectives.append((found[0], math.copysign(1, found[1])))
-                rows.append(weights)
-        if not objectives:
+    def gain(self, beta: float | None) -> Gain:
+        """The expected improvement of a setting, or with `beta` its confidence bound."""
+        if not self.objectives:
             return acquisition.coverage(self.trials.space, self.trials.visited, self.references)
-        if len(objectives) > 1:
-            floors = torch.stack(
-                [self._floor(*pair) for pair in zip(rows, objectives, strict=True)]
-            )
-            return acquisition.hypervolume(objectives, self._rivals, self.references, floors)
-        (forecaster, sign), model = objectives[0], self.models.used_by(rows[0])[0]
+        if len(self.objectives) > 1:
+            floors = torch.stack([self._floor(*objective) for objective in self.objectives])
+            pairs = [objective[:2] for objective in self.objectives]
+            return acquisition.hypervolume(pairs, self._incumbents, self.references, floors)
+        ((forecaster, sign, weights),) = self.objectives
         if beta is not None:
-            settings = self._rivals if len(self._rivals) else self.references
-            means = sign * forecaster(settings)[0]
-            best = means.amax(0) if len(self._rivals) else means.amin(0)
+            means = (
+                sign * forecaster(self._incumbents if len(self._incumbents) else self.references)[0]
+            )
+            best = means.amax(0) if len(self._incumbents) else means.amin(0)
             return acquisition.confidence_bound(forecaster, sign, best, beta)
-        if not len(self._rivals):
-            newness = model.prior.newness if model.prior else lambda X: X.new_zeros(len(X))
-            return acquisition.opening(forecaster, sign, self.references, newness)
-        if isinstance(forecaster, Mixture):
-            best = (sign * forecaster(self._rivals)[0]).amax(0)
-            greed = assumptions.GREED * model.calibration.greed
-            return acquisition.improvement(forecaster, sign, best, greed)
-        return acquisition.improvement(
-            forecaster, sign, self._observed(rows[0], forecaster, sign), 1.0
-        )
+        if not len(self._incumbents):
+            return acquisition.opening(forecaster, sign, self.references, self._novelty)
+        if isinstance(forecaster, MixtureForecaster):
+            best = (sign * forecaster(self._incumbents)[0]).amax(0)
+            return acquisition.improvement(forecaster, sign, best, assumptions.EXPLORATION)
+        return acquisition.improvement(forecaster, sign, self._observed(forecaster, sign, weights))
 
     def score(self, gain: Gain, weighed: bool) -> Score:
-        """The gain, if `weighed` times the chance of keeping the limits, and what is demanded."""
-        trials, limits, risk = self.trials, self.limits, self.goal.risk
-        crowded = len(trials.failed) + len(trials.pending) > 0
-        penalty = acquisition.crowding(
-            trials.space, trials.X[trials.having(Status.COMPLETED)], trials.failed, trials.pending
-        )
-        allowed = None if risk is None else allowed_risk(self.goal, trials)
+        """The gain, if `weighed` times the chance of being feasible, and what is demanded of it."""
+        trials, feasibility = self.trials, self.feasibility
+        taken = torch.cat([trials.failed, trials.pending])
+        penalty = acquisition.crowding(trials.space, taken)
+        allowed = None if self.goal.risk is None else allowed_risk(self.goal, trials)
+        least = 0.0
+        if allowed is None and self.models.failure is not None:
+            settings = torch.cat([self.references, trials.visited[-REFERENCES:]])
+            least = assumptions.LIKELY_TO_RUN * float(self.models.failure(settings).max().exp())
 
         def score(X: Tensor) -> tuple[Tensor, Tensor]:
             worth, miss = gain(X), X.new_zeros(len(X))
-            if limits:
-                chances = limits(X)
+            if feasibility:
+                chances = feasibility(X)
                 worth = worth + chances.log_likely if weighed else worth
                 if allowed is None:
-                    miss = (assumptions.LIKELY_TO_RUN - chances.runs).clamp_min(0)
+                    miss = (least - chances.runs).clamp_min(0)
                 else:
                     miss = ((1 - chances.safe).clamp_min(1e-300) / allowed).log().clamp_min(0)
             # A log improvement can fall by thousands, which would drown any penalty.
-            return worth.asinh() - penalty(X) if crowded else worth.asinh(), miss
+            return worth.asinh() - penalty(X) if len(taken) else worth.asinh(), miss
 
         return score
 
-    def repeats(self, x: Tensor, cold: bool) -> bool:
+    def repeats(self, x: Tensor) -> bool:
         """Whether `x` is as good as a setting that was measured, so that it can teach nothing."""
         measured = self.trials.X[self.trials.having(Status.COMPLETED)]
         if not len(measured):
@@ -128,11 +122,10 @@ class Situation:
         gap, nearest = self.trials.space.distances(x, measured)[0].min(0)
         if gap > assumptions.REPEAT or self.noisy:
             return False
-        for weights in self.goal.objectives:
-            if found := self.models.forecaster(weights, cold=cold):
-                new, old = moments(found[0], torch.cat([x, measured[nearest, None]]))[0]
-                if gap > 1e-6 and math.copysign(1, found[1]) * (new - old) > 1e-10:
-                    return False
+        for forecaster, sign, _ in self.objectives:
+            new, old = moments(forecaster, torch.cat([x, measured[nearest, None]]))[0]
+            if gap > 1e-6 and sign * (new - old) > 1e-10:
+                return False
         return True
 
     @cached_property
@@ -140,11 +133,11 @@ class Situation:
         """Settings all over the region."""
         if self.pool is None:
             return self.region.sample(REFERENCES, 0)
-        return self.pool[torch.randperm(len(self.pool))[:REFERENCES]]
+        return self.pool[torch.randperm(len(self.pool), generator=self.rng)[: 2 * REFERENCES]]
 
     @cached_property
     def _found(self) -> Tensor:
-        """Marks the finished trials that are valid answers today."""
+        """Marks the completed trials that are valid answers today."""
         trials = self.trials
         found = trials.having(Status.COMPLETED) & ~broke(self.goal, trials)
         found &= self.region.contains(trials.X, logged=True)
@@ -153,28 +146,33 @@ class Situation:
         return found
 
     @cached_property
-    def _rivals(self) -> Tensor:
-        """The settings to improve on: those found, and running ones that should do as well."""
+    def _incumbents(self) -> Tensor:
+        """The settings to improve on: those found, and running ones that should be feasible."""
         pending = self.trials.pending[-MOST_PENDING:]
         return torch.cat([self.trials.X[self._found], pending[self._likely(pending)]])
 
     def _likely(self, X: Tensor) -> Tensor:
-        if not len(X) or not self.limits:
+        if not len(X) or not self.feasibility:
             return torch.ones(len(X), dtype=torch.bool)
-        return self.limits(X).log_likely > math.log(0.5)
+        return self.feasibility(X).log_likely > math.log(0.5)
 
-    def _observed(self, weights: Tensor, forecaster: Forecaster, sign: float) -> Tensor:
+    def _novelty(self, X: Tensor) -> Tensor:
+        priors = (model.prior for model in self.models.used_by(self.goal.objectives))
+        mapping = next((prior.mapping for prior in priors if prior and prior.mapping.notes), None)
+        return X.new_zeros(len(X)) if mapping is None else mapping(X)[1][:, 0]
+
+    def _observed(self, forecaster: Forecaster, sign: float, weights: Tensor) -> Tensor:
         """The best value that was measured, or that is forecast for a running trial."""
         used = weights != 0
         y = self.trials.Y[self._found][:, used]
         y = y[:, 0] if used.sum() == 1 else y @ weights[used]
-        running = self._rivals[len(y) :]
+        running = self._incumbents[len(y) :]
         believed = forecaster(running)[0][:, 0] if len(running) else y[:0]
         return (sign * torch.cat([forecaster.units.standardize(y), believed])).max()
 
-    def _floor(self, weights: Tensor, objective: tuple[Forecaster, float]) -> Tensor:
-        """A limit on the bad side of an objective, in its signed standardised units, or NaN."""
-        (forecaster, sign), used = objective, weights != 0
+    def _floor(self, forecaster: Forecaster, sign: float, weights: Tensor) -> Tensor:
+        """A bound on the bad side of an objective, in its signed standardised units, or NaN."""
+        used = weights != 0
         levels = [
             sign * forecaster.units.standardize(bound / row[used][0])
             for row, bound in zip(self.goal.A, self.goal.b, strict=True)

@@ -4,26 +4,24 @@ import math
 from collections.abc import Callable
 
 import torch
-from botorch.generation.gen import gen_candidates_scipy
-from torch import Tensor
+from torch import Generator, Tensor
 
-from botorch_dkn._util import quiet
-from botorch_dkn.space.parameters import Categorical, Real
+from botorch_dkn.prior.fitting import descend
+from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
 # A setting's worth, and by how much it misses what is demanded of it: zero if it qualifies.
 Score = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 CHUNK = 2**16  # candidates times trials scored at once, which bounds the memory
-SAMPLES, RESTARTS, CHILDREN, ITERATIONS = 768, 6, 16, 40
+SAMPLES, RESTARTS, CHILDREN, ITERATIONS = 512, 6, 16, 20
 RADII = (0.2, 0.06, 0.02, 0.005)  # of the random moves, round by round
 
 
 @torch.no_grad()
 def ranks(score: Score, pool: Tensor, trials: int) -> Tensor:
     """A number for each row: its worth if it qualifies, and else less the more it misses."""
-    with quiet():
-        parts = [score(chunk) for chunk in pool.split(max(CHUNK // max(trials, 64), 64))]
+    parts = [score(chunk) for chunk in pool.split(max(CHUNK // max(trials, 64), 64))]
     worth, miss = (torch.cat(part) for part in zip(*parts, strict=True))
     return torch.where(miss > 0, -1e4 - 1e4 * miss + 1e-6 * worth, worth).nan_to_num(-math.inf)
 
@@ -33,7 +31,7 @@ def best_in_region(
     region: Region,
     visited: Tensor,
     closed: Callable[[Tensor], Tensor],
-    seed: int,
+    rng: Generator,
     smooth: bool,
 ) -> Tensor:
     """The `1 x d` maximum. The best samples are refined by random moves, and by gradients.
@@ -43,64 +41,66 @@ def best_in_region(
         region: Where.
         visited: Earlier trials. Late in a run the maximum is a narrow peak beside one.
         closed: Marks the settings that may be chosen only if there is no other.
-        seed: Seeds the samples. The moves draw from torch's global generator.
+        rng: Draws the samples and the moves.
         smooth: Whether the score has no edges, so that gradients alone can refine a setting.
     """
 
     def ranked(X: Tensor, keep: int) -> Tensor:
-        X = X.unique(dim=0)
+        X = X.unique(dim=0) if len(X) < SAMPLES else X
         value = ranks(score, X, len(visited)) - 1e8 * closed(X)
         return X[value.topk(min(keep, len(X))).indices]
 
-    reach = 10 ** (-1 - 2 * torch.rand(4 * len(visited[-64:]), 1, dtype=torch.float64))
-    near = _moved(region, visited[-64:].repeat(4, 1), reach)
-    X = ranked(torch.cat([region.sample(SAMPLES, seed), near]), RESTARTS)
+    X = ranked(starts(region, visited, rng), RESTARTS)
     free = region.box[0] < region.box[1]
     if smooth and torch.equal(region.continuous, free) and not len(region.b):
-        return ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS)]), 1)
+        X = ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS, 1)]), 1)
+        return ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS, 1)]), 1)
     for radii in (RADII[:3], RADII[1:]):
         for radius in radii:
-            X = ranked(torch.cat([X, _moved(region, X.repeat(CHILDREN, 1), radius)]), RESTARTS)
-        X = ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS // 5)]), RESTARTS)
+            X = ranked(torch.cat([X, moved(region, X.repeat(CHILDREN, 1), radius, rng)]), RESTARTS)
+        X = ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS // 2, 10)]), RESTARTS)
     return X[:1]
 
 
-def _moved(region: Region, X: Tensor, radius: Tensor | float) -> Tensor:
+def starts(region: Region, visited: Tensor, rng: Generator) -> Tensor:
+    """Settings all over the region, and others at all distances from the latest trials."""
+    near = visited[-64:].repeat(4, 1)
+    reach = 10 ** (-1 - 2 * torch.rand(len(near), 1, generator=rng, dtype=near.dtype))
+    return torch.cat([region.sample(SAMPLES, _seed(rng)), moved(region, near, reach, rng)])
+
+
+def moved(region: Region, X: Tensor, radius: Tensor | float, rng: Generator) -> Tensor:
     """Random neighbours. About one discrete parameter in each moves by at least one value."""
     space, steps = region.space, region.space.spacings
+    normal = torch.randn(2, *X.shape, generator=rng, dtype=X.dtype)
+    uniform = torch.rand(3, *X.shape, generator=rng, dtype=X.dtype)
     unordered = torch.tensor([isinstance(p, Categorical) for p in space])
     discrete = ~region.continuous & (region.box[0] < region.box[1])
-    jumps = discrete & (torch.rand(X.shape) * int(discrete.sum()) < 0.8)
-    moved = space.from_unit(space.to_unit(X) + radius * torch.randn_like(X))
-    moved = moved + jumps * steps * torch.randn_like(X).sign()
-    anywhere = space.sample(max(len(X), 1), int(torch.randint(2**31, ())))[: len(X)]
-    far = unordered | (steps == 0) | (torch.rand(X.shape) < 0.2)
-    moved = torch.where(jumps & far, anywhere, torch.where(unordered, X, moved))
-    return region.nearest(moved)
+    jumps = discrete & (uniform[0] * int(discrete.sum()) < 0.8)
+    near = space.from_unit(space.to_unit(X) + radius * normal[0]) + jumps * steps * normal[1].sign()
+    anywhere = torch.where(
+        unordered, uniform[1] * (space.bounds[1] + 1) - 0.5, space.from_unit(uniform[1])
+    )
+    far = unordered | (steps == 0) | (uniform[2] < 0.2)
+    return region.nearest(torch.where(jumps & far, anywhere, torch.where(unordered, X, near)))
 
 
-def _climbed(score: Score, region: Region, starts: Tensor, steps: int) -> Tensor:
-    """Where gradients lead the continuous parameters of each start, and points on the way."""
+def _seed(rng: Generator) -> int:
+    return int(torch.randint(2**31, (), generator=rng))
+
+
+def _climbed(score: Score, region: Region, X: Tensor, steps: int, stops: int) -> Tensor:
+    """Where gradients lead the continuous parameters of each row, and `stops` points on the way."""
     space, free = region.space, region.continuous
-    whole = torch.tensor([not isinstance(p, Real) for p in space])
     if not free.any():
-        return starts
-    # Every column passes through the optimiser, which moves them independently for each start.
-    U, (lower, upper) = space.to_unit(starts), space.to_unit(region.box)
+        return X
+    U, (lower, upper) = space.to_unit(X), space.to_unit(region.box)
 
-    def value(V: Tensor) -> Tensor:
-        X = space.from_unit(V[:, 0].where(free, V[:, 0].detach()))
-        worth, miss = score(region.complete(X.where(whole.logical_not(), X.round())))
-        return worth - 30 * miss
+    def loss(V: Tensor) -> Tensor:
+        worth, miss = score(region.complete(space.from_unit(V).where(free, X)))
+        return (30 * miss - worth).sum()
 
-    with quiet(), torch.enable_grad():
-        found, _ = gen_candidates_scipy(
-            U.unsqueeze(1),
-            value,
-            lower.minimum(U.amin(0)),
-            upper.maximum(U.amax(0)),
-            options={"maxiter": steps, "maxfun": steps, "maxls": 6},
-        )
-    shares = 1 - torch.cat([U.new_zeros(1), 0.5 ** torch.arange(1, 11)]).view(-1, 1, 1)
-    path = space.from_unit(U + shares * (found.detach()[:, 0] - U))
-    return region.nearest(path.where(free, starts).flatten(0, 1))
+    found = descend(loss, U, lower.minimum(U), upper.maximum(U), steps)
+    shares = 1 - torch.cat([U.new_zeros(1), 0.5 ** torch.arange(1, stops + 1)]).view(-1, 1, 1)
+    path = space.from_unit(U + shares * (found - U))
+    return region.nearest(path.where(free, X).flatten(0, 1))

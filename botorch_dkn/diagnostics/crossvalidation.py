@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from botorch_dkn import assumptions
-from botorch_dkn._util import seeded
 from botorch_dkn.decision.goal import check_risk, parse_goal
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.diagnostics.scoring import Result, Safety, score_task
@@ -48,7 +47,7 @@ def diagnose(
         bounds: `2 x d` bounds.
         space: The parameters.
         minimize: Whether smaller outcomes are better.
-        constraints: Limits to replay under, as for `DKNOptimizer`. With several outcomes, the
+        constraints: Those to replay under, as for `DKNOptimizer`. With several outcomes, the
             default keeps the second at or below its median.
         risk: The risk to replay them with. The default is 0.05.
         folds: How many priors to train.
@@ -71,14 +70,14 @@ def diagnose(
 def safety_for(
     history: History, constraints: Iterable[str] | None, risk: float | None
 ) -> Safety | None:
-    """The checked limits and risk to replay under, if there is anything to keep clear of."""
+    """The checked constraints and risk to replay under, if there is anything to keep clear of."""
     names = [name or UNNAMED for name in history.outcomes]
     texts = [constraints] if isinstance(constraints, str) else list(constraints or ())
     if not texts and len(names) > 1:
         median = float(torch.cat([sample.y for sample in history.samples(1)]).median())
         texts = [f"{names[1]} <= {median:.3g}"]
     goal, _ = parse_goal(history.space, names, None, texts, history.minimize)
-    check_risk(replace(goal, risk=risk), fails := bool(history.failures()))
+    check_risk(replace(goal, risk=risk), fails := history.has_failures)
     return Safety(texts, risk or assumptions.USUAL_RISK) if len(goal.b) or fails else None
 
 
@@ -111,9 +110,8 @@ def cross_validate(
         if (context := learned.outcomes[0].context) is not None:
             for name, value in zip(prior.context, context.relevance.tolist(), strict=True):
                 relevance.setdefault(name, []).append(value)
-        with seeded(seed):
-            for i in held:
-                results[i] = score_task(prior, history, logs[i], shots, trials, safety, seed + i)
+        for i in held:
+            results[i] = score_task(prior, history, logs[i], shots, trials, safety, seed + i)
     facts = {name: float(np.mean(values)) for name, values in relevance.items()}
     return Diagnosis(tuple(results[i] for i in sorted(results)), shots, safety, facts)
 

@@ -7,10 +7,14 @@ from typing import Literal
 
 import numpy as np
 
-from botorch_dkn import assumptions
 from botorch_dkn._util import Z90, count, listing
 from botorch_dkn.diagnostics.scoring import Result, Safety, Scores
 
+ALIKE = 0.2  # a lower rank correlation saves no trials, however certain it is
+CLEARLY_LESS, FAR_LESS = 0.9, 0.6  # of a cold GP's error or regret: smaller gaps come by luck
+MISFIT = 0.4  # a task this far below the usual rank correlation is worth a look
+RELEVANT = 0.05  # a context variable that removes less of the error is not worth naming
+LEAST_GAIN = 0.01  # in rank correlation: less is none worth the name
 LABELS = {
     "error": "prediction error (share of spread)",
     "rank_correlation": "rank correlation",
@@ -47,13 +51,13 @@ class Diagnosis:
         by_chance = np.mean([1 / (result.rows - 1) for result in self._results])
         error = np.sqrt(max(agreement.var(ddof=1), by_chance) / len(agreement))
         regret, errors = self.scores["regret"], self.scores["error"]
-        sooner = regret["dkn"] <= assumptions.CLEARLY_LESS * regret["gp"]
-        if agreement.mean() > max(3 * error, assumptions.ALIKE):
+        sooner = regret["dkn"] <= CLEARLY_LESS * regret["gp"]
+        if agreement.mean() > max(3 * error, ALIKE):
             return "yes" if sooner else "unclear"
-        closer = errors["dkn"] < assumptions.CLEARLY_LESS * errors["gp"]
-        alike = closer and agreement.mean() > max(error, assumptions.ALIKE)
+        closer = errors["dkn"] < CLEARLY_LESS * errors["gp"]
+        alike = closer and agreement.mean() > max(error, ALIKE)
         # Tasks that are each other's mirror image can still be learned from a few trials.
-        learned = sooner and errors["dkn"] < assumptions.FAR_LESS * errors["gp"]
+        learned = sooner and errors["dkn"] < FAR_LESS * errors["gp"]
         return "unclear" if alike or learned else "no"
 
     @property
@@ -90,15 +94,15 @@ class Diagnosis:
         """The tasks that agree with the prior far less than the others do."""
         values = np.array([result.agreement for result in self._results])
         usual = np.median(values)
-        limit = usual - max(assumptions.MISFIT, 4 * np.median(abs(values - usual)))
+        limit = usual - max(MISFIT, 4 * np.median(abs(values - usual)))
         return [result.name for result in self._results if result.agreement < limit]
 
     @property
     def safety(self) -> dict[str, float] | None:
-        """How the limits were kept in the replays, or None if there were none and no failures.
+        """How the replays kept the constraints, or None if there were none and no failures.
 
-        `risk` is what was asked for, `broken` the share of the `trials` that broke a limit or
-        failed, and `broken_without_risk` that share when the limits bind the answer alone.
+        `risk` is what was asked for, `broken` the share of the `trials` that broke a constraint
+        or failed, and `broken_without_risk` that share when the constraints bind the answer alone.
         """
         careful, bold = ([b for r in self._results for b in r.broken[i]] for i in (0, 1))
         if self._safety is None or not careful:
@@ -108,7 +112,7 @@ class Diagnosis:
 
     @property
     def facts(self) -> dict[str, float]:
-        """For each fact, the share of the held-out error that it removes, the largest first."""
+        """The share of the held-out error that each context variable removes, the largest first."""
         return dict(sorted(self._relevance.items(), key=lambda item: -item[1]))
 
     @property
@@ -121,11 +125,11 @@ class Diagnosis:
         if len(gains) < 2:
             return None
         error = np.std(gains, ddof=1) / len(gains) ** 0.5
-        return bool(np.mean(gains) > max(2 * error, assumptions.LEAST_GAIN))
+        return bool(np.mean(gains) > max(2 * error, LEAST_GAIN))
 
     @property
     def findings(self) -> list[str]:
-        """What was found about the limits and the facts, in words."""
+        """What was found about the constraints and the context, in words."""
         lines = []
         if self._safety is not None and (rates := self.safety) is not None:
             limits = " and ".join(self._safety.constraints)
@@ -137,9 +141,13 @@ class Diagnosis:
         if self.facts_help is not None:
             pairs = [(r.dkn.regret.mean(), r.blind.regret.mean()) for r in self._results if r.blind]
             informed, blind = np.mean(pairs, axis=0)
-            useful = [name for name, share in self.facts.items() if share >= assumptions.RELEVANT]
+            useful = [name for name, share in self.facts.items() if share >= RELEVANT]
             lines.append(
-                ("The facts help" if self.facts_help else "The facts make no clear difference")
+                (
+                    "The context helps"
+                    if self.facts_help
+                    else "The context makes no clear difference"
+                )
                 + f": replayed regret is {informed:.3f} with them and {blind:.3f} without."
                 + f" Those that matter, in order: {listing(useful)}."
                 * bool(useful and self.facts_help)

@@ -81,10 +81,15 @@ def report_page(prior: DKNPrior, diagnosis: Diagnosis, reading: list[str]) -> st
 def _findings(prior: DKNPrior, diagnosis: Diagnosis) -> list[str]:
     if not diagnosis.findings:
         return []
-    parts = ["<h2>Limits and facts</h2>", *(f"<p>{escape(t)}</p>" for t in diagnosis.findings)]
+    parts = [
+        "<h2>Constraints and context</h2>",
+        *(f"<p>{escape(t)}</p>" for t in diagnosis.findings),
+    ]
     if facts := diagnosis.facts:
         rows = [[name, f"{max(share, 0):.0%}"] for name, share in facts.items()]
-        parts.append(_table(["fact", "share of the held-out error that it removes"], rows))
+        parts.append(
+            _table(["context variable", "share of the held-out error that it removes"], rows)
+        )
     if diagnosis.facts_help:
         fact = next(iter(facts))
         plot = partial(plots.plot_schedule, prior, fact)

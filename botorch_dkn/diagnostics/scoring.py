@@ -1,6 +1,5 @@
 """Treats one past task as a new system: predicts its rows from a few, and replays its tuning."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -9,8 +8,8 @@ import numpy as np
 import torch
 from scipy.stats import spearmanr
 
-from botorch_dkn._util import DKNWarning
-from botorch_dkn.decision.limits import broke
+from botorch_dkn._util import silenced
+from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.diagnostics.replay import picker, regrets, replay
 from botorch_dkn.history.logs import History, Log, Sample
 from botorch_dkn.model.forecasts import moments
@@ -34,8 +33,8 @@ class Result(NamedTuple):
     """One held-out task.
 
     Attributes:
-        blind: The prior's scores without the task's facts, if it has any.
-        broken: For replayed trials with a risk and without, whether each broke a limit or failed.
+        blind: The prior's scores without the task's context, if it has any.
+        broken: For replayed trials with a risk and without, whether each was infeasible or failed.
     """
 
     name: str
@@ -52,7 +51,7 @@ class Result(NamedTuple):
 
 
 class Safety(NamedTuple):
-    """The limits and the risk that replays are to keep."""
+    """The constraints and the risk that replays are to keep."""
 
     constraints: Sequence[str]
     risk: float
@@ -72,8 +71,7 @@ def score_task(
     sample, first = history.sample(log, 0), prior[learned_by(prior).labels[0]]
     facts = {name: value for name, value in log.context.items() if name in prior.context}
     score = partial(_scores, sample, history.minimize, min(shots, len(sample) // 2), trials, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DKNWarning)  # a held-out task is often new in some way
+    with silenced():  # a held-out task is often new in some way
         dkn = score(partial(DKNOptimizer, first, context=facts, seed=seed))
         blind = score(partial(DKNOptimizer, first, seed=seed)) if facts else None
         gp = score(
@@ -109,16 +107,14 @@ def _scores(
     for _ in range(DRAWS):
         seen, rest = np.split(rng.permutation(len(task)), [shots])
         (optimizer := new()).tell(task.X[seen], task.y[seen], task.Yvar[seen])
-        forecaster = state_of(optimizer).models.outcomes[0].forecaster(single=True)
+        forecaster = state_of(optimizer).models.outcomes[0].forecaster()
         assert forecaster is not None
         (mean, deviation), y = moments(forecaster, task.X[rest]), task.y[rest]
         residual = y - forecaster.units.restore(mean)
         errors.append(float(residual.square().mean().sqrt() / task.y.std()))
         correlations.append(_correlation(mean.numpy(), y.numpy()))
-        z.append(
-            (forecaster.units.standardize(y) - mean)
-            / (deviation.square() + forecaster.noise).sqrt()
-        )
+        variance = deviation.square() + forecaster.log_weights.exp() @ forecaster.noise
+        z.append((forecaster.units.standardize(y) - mean) / (forecaster.width * variance.sqrt()))
     unseen = new().predict(task.X).iloc[:, 0].fillna(0).to_numpy()
     regret = regrets(-task.y if minimize else task.y, task.y.isfinite())
     curve, _ = replay(picker(new(), task.X, task.y), regret, trials)

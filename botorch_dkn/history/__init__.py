@@ -1,1 +1,1 @@
-"""Validated logs: past tasks, facts about them, a target's trials, and what counts as failed."""
+"""Validated logs: past tasks, their context, a target's trials, and what counts as failed."""

@@ -1,4 +1,4 @@
-"""Facts that are known about a system before its first trial."""
+"""The context: what is known about a system before its first trial."""
 
 import math
 from collections.abc import Mapping
@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_dkn.capacity import MAX_FACTS, check_limit
+from botorch_dkn.capacity import MAX_CONTEXT, check_limit
 
 Context = dict[str, float | str | bool]
 
 
 def as_context(context: Any, what: str = "context") -> Context:
-    """Facts by name, each a number, a text or a boolean. None, NaN and '' are left out."""
+    """Values by name, each a number, a text or a boolean. None, NaN and '' are left out."""
     if context is None:
         return {}
     if isinstance(context, pd.DataFrame) and len(context) == 1:
         context = context.astype(object).iloc[0]
     if not isinstance(context, Mapping | pd.Series):
-        raise ValueError(f"Give {what} as facts by name, such as {{'payload': 4.0}}.")
-    check_limit(len(context), MAX_FACTS, f"facts in {what}", "Keep those that may matter.")
-    facts: Context = {}
+        raise ValueError(f"Give {what} as values by name, such as {{'payload': 4.0}}.")
+    check_limit(len(context), MAX_CONTEXT, f"variables in {what}", "Keep those that may matter.")
+    found: Context = {}
     for name, value in context.items():
         if isinstance(value, np.generic | np.ndarray | Tensor) and math.prod(value.shape) == 1:
             value = value.item()
@@ -31,9 +31,9 @@ def as_context(context: Any, what: str = "context") -> Context:
         number = isinstance(value, int | float) and abs(value) < 1e300
         if not isinstance(name, str) or not (number or isinstance(value, str)):
             raise ValueError(
-                f"In {what}, {name!r:.60} is {value!r:.60}. A fact has a text as its name, and is "
-                "one finite number, text or boolean, or None if it is not known."
+                f"In {what}, {name!r:.60} is {value!r:.60}. A context variable has a text as its "
+                "name, and is one finite number, text or boolean, or None if it is not known."
             )
         if value != "":
-            facts[name] = value if isinstance(value, str | bool) else float(value)
-    return facts
+            found[name] = value if isinstance(value, str | bool) else float(value)
+    return found

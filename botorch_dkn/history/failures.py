@@ -4,8 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dkn import assumptions
-
+ABSURD = 1e12  # times a typical outcome: no instrument has that range, so it is a sentinel
+DIVERGED = 30  # spreads beyond the bulk of a task's outcomes; a skewed cost stays within that
+BULK = 5  # distinct outcomes; with fewer there is no bulk to be far from
+FAILURE_MARGIN = 0.1  # failures cluster where their chance is this far past a third of the way to 1
+FAILURE_COST = 0.1  # of the range: a stand-in only just worse than the worst keeps the shape smooth
 MOST_ROWS = 20_000  # enough to locate a failing region, and quick to fit
 
 
@@ -17,7 +20,7 @@ def typical_size(Y: Tensor) -> float:
 
 def absurd(y: Tensor, size: float) -> Tensor:
     """Marks infinities, and sentinels such as 1e30 among values whose magnitude is `size`."""
-    return y.abs() > min(assumptions.ABSURD * size, 1e100)
+    return y.abs() > min(ABSURD * size, 1e100)
 
 
 def penalties(U: Tensor, cost: Tensor, size: float, held: float = 0.0) -> Tensor:
@@ -36,9 +39,9 @@ def penalties(U: Tensor, cost: Tensor, size: float, held: float = 0.0) -> Tensor
     cells = np.round(10 * U.nan_to_num().numpy())
     spread_out = torch.zeros_like(marked)
     spread_out[np.unique(cells, axis=0, return_index=True)[1]] = True
-    while len(bulk := cost[spread_out & ~marked & ~cost.isnan()].unique()) >= assumptions.BULK:
+    while len(bulk := cost[spread_out & ~marked & ~cost.isnan()].unique()) >= BULK:
         best, edge = bulk[0], bulk[3 * (len(bulk) - 1) // 4]
-        limit = max(edge + assumptions.DIVERGED * (edge - best), 10 * best.abs(), 10 * edge.abs())
+        limit = max(edge + DIVERGED * (edge - best), 10 * best.abs(), 10 * edge.abs())
         if not (further := (cost > max(limit, 3 * held)) & ~marked).any():
             break
         marked |= further
@@ -65,11 +68,11 @@ def in_failing_region(U: Tensor, failed: Tensor) -> Tensor:
             chance = trees.fit(U[seen].numpy(), failed[seen].numpy()).predict_proba(U[judged])[:, 1]
             rate = float(failed.double().mean())
             by_luck = rate + 3 * (rate * (1 - rate) / 12) ** 0.5
-            clear = rate + (1 - rate) / 3 + assumptions.FAILURE_MARGIN
+            clear = rate + (1 - rate) / 3 + FAILURE_MARGIN
             marked[judged] = torch.from_numpy(chance > min(by_luck, clear))
     return marked & failed
 
 
 def stand_in(cost: Tensor) -> Tensor:
     """The cost given to a failed run: a little worse than the worst of `cost`."""
-    return cost.max() + assumptions.FAILURE_COST * (cost.max() - cost.min())
+    return cost.max() + FAILURE_COST * (cost.max() - cost.min())

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_dkn import assumptions
 from botorch_dkn.history.context import Context
 from botorch_dkn.history.failures import stand_in, typical_size
 from botorch_dkn.history.task import Conventions
@@ -34,12 +33,12 @@ class Log:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One outcome's `n` values in one task. `appeal` ranks its rows as a search would."""
+    """One outcome's `n` values in one task. `merit` is the first outcome, to be maximised."""
 
     X: Tensor
     y: Tensor
     Yvar: Tensor
-    appeal: Tensor
+    merit: Tensor
     context: Context
 
     def __len__(self) -> int:
@@ -47,7 +46,7 @@ class Sample:
 
     def rows(self, keep: Tensor) -> "Sample":
         """The same task with only some rows."""
-        return Sample(self.X[keep], self.y[keep], self.Yvar[keep], self.appeal[keep], self.context)
+        return Sample(self.X[keep], self.y[keep], self.Yvar[keep], self.merit[keep], self.context)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,26 +68,17 @@ class History:
             flat = cost.max() == cost.min()
             y[lost] = sign * (cost[0] + typical_size(cost) if flat else stand_in(cost))
         Yvar = log.Yvar[:, outcome].masked_fill(lost, torch.nan)
-        appeal = (-sign * log.Y[:, 0]).nan_to_num(-torch.inf)
-        return Sample(log.X, y, Yvar, appeal, log.context).rows(~y.isnan())
+        merit = (-sign * log.Y[:, 0]).nan_to_num(-torch.inf)
+        return Sample(log.X, y, Yvar, merit, log.context).rows(~y.isnan())
 
     def samples(self, outcome: int) -> list[Sample]:
         """One outcome in each task that has it."""
         return [found for log in self.logs if len(found := self.sample(log, outcome))]
 
-    def failures(self) -> list[Sample]:
-        """Failure as an outcome that is 0 or 1, if there is enough of it to learn from."""
-        if sum(int(log.failed.sum()) for log in self.logs) < assumptions.FEWEST_FAILURES:
-            return []
-        samples = []
-        for log in self.logs:
-            y = log.failed.double()
-            # A search has no outcome to go by there, so it is drawn to failed rows too.
-            appeal = (log.Y[:, 0] * (-1 if self.minimize else 1)).nan_to_num(-torch.inf)
-            ranks = appeal.argsort().argsort().double()
-            appeal = ranks.where(~log.failed, torch.arange(len(y)) * 0.618 % 1 * len(y))
-            samples.append(Sample(log.X, y, torch.full_like(y, torch.nan), appeal, log.context))
-        return samples
+    @property
+    def has_failures(self) -> bool:
+        """Whether enough trials failed to learn from. One or two may be accidents."""
+        return sum(int(log.failed.sum()) for log in self.logs) >= 3
 
     def without(self, tasks: list[int]) -> "History":
         """All other tasks."""

@@ -7,7 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_dkn import assumptions
 from botorch_dkn._util import count, listing, warn
 from botorch_dkn.capacity import MAX_CELLS, MAX_ROWS, MAX_TASKS, check_limit
 from botorch_dkn.history.failures import absurd, in_failing_region, penalties, typical_size
@@ -16,6 +15,7 @@ from botorch_dkn.history.logs import History, Log
 from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.space import Space
 
+LOG_REACH = 0.5  # of a range: rows further beyond the bounds say little about what is within
 REPAIRS = {  # in the order that the warning lists them
     "lacking": "Lacking a parameter, so given its median in the other tasks",
     "outside": "Beyond the bounds, and still used",
@@ -112,7 +112,7 @@ def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[L
         repairs.add("lacking", log, log.X.isnan().any(-1))
         log = replace(log, X=torch.where(log.X.isnan(), medians, log.X))
         beyond = ((space.to_unit(log.X) - 0.5).abs() - 0.5).amax(-1)
-        near = beyond <= assumptions.LOG_REACH
+        near = beyond <= LOG_REACH
         repairs.add("outside", log, (beyond > 1e-6) & near)
         repairs.add("far", log, ~near)
         if near.any():

@@ -35,7 +35,7 @@ class Conventions:
 def outcome_names(outcome: str | Iterable[str]) -> list[str]:
     """One name or several, as a checked list."""
     names = [outcome] if isinstance(outcome, str) else list(outcome)
-    check_limit(len(names), MAX_OUTCOMES, "outcomes", "Keep those that you optimise or limit.")
+    check_limit(len(names), MAX_OUTCOMES, "outcomes", "Keep those that you optimise or constrain.")
     if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
         raise ValueError(f"The outcomes are {listing(names) or 'none'}. Name each once, as text.")
     return names
@@ -64,7 +64,7 @@ class SourceTask:
         outcome: The outcome's name, or a list of names for several.
         minimize: Whether a smaller first outcome is better, if the log says so. `meta_train` may
             override it.
-        context: Facts about the system, as `{"payload": 3.2, "site": "north"}`. Any may be missing.
+        context: What is known about the system, as `{"payload": 3.2, "site": "north"}`.
         failed: `n` booleans that mark the trials that are known to have failed.
     """
 

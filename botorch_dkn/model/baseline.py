@@ -9,7 +9,7 @@ from botorch.models.transforms.input import InputTransform
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dkn._util import quiet
+from botorch_dkn._util import quiet, seeded
 from botorch_dkn.space import Space
 
 
@@ -29,7 +29,7 @@ class Encode(InputTransform):
 def standard_gp(space: Space, X: Tensor, Y: Tensor, Yvar: Tensor) -> SingleTaskGP:
     """A fitted `SingleTaskGP` with BoTorch's defaults. Noise is inferred unless all is known."""
     known = None if Yvar.isnan().any() else Yvar
-    with quiet(), torch.enable_grad():
+    with quiet(), seeded(len(Y)), torch.enable_grad():  # so that a resumed run fits the same
         # BoTorch's own threshold would take outcomes with a spread below 1e-8 for constant.
         transform = Standardize(1, min_stdv=max(1e-12 * float(Y.abs().max()), 1e-100))
         model = SingleTaskGP(

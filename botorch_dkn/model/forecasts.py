@@ -1,7 +1,7 @@
-"""Forecasts at single settings, as weighted Gaussians in an outcome's standardised units.
+"""Forecasts at single settings, as weighted components in an outcome's standardised units.
 
 One Gaussian process blurs "like this source, or like that one" into a wide band around neither.
-Keeping the hypotheses apart makes each trial the best bet on one of them.
+Keeping the components apart makes each trial the best bet on one of them.
 """
 
 import math
@@ -11,113 +11,129 @@ from typing import Protocol
 import torch
 from botorch.posteriors import Posterior
 from torch import Tensor
+from torch.nn.functional import pad
 
-from botorch_dkn.model.belief import Belief, noise_matrices
-from botorch_dkn.model.posterior import JITTER
-from botorch_dkn.model.target import Features, TargetPrior
-from botorch_dkn.prior.kernel import inverse_factor
+from botorch_dkn._util import quiet
+from botorch_dkn.model.evidence import gram, with_noise
+from botorch_dkn.model.marginals import Marginals
+from botorch_dkn.model.mixture import MOST_WEIGHED, Mixture, typical_variance
+from botorch_dkn.prior.kernel import JITTER, inverse_factor
 from botorch_dkn.prior.warp import Units
 
-LIKELIEST, SAMPLED = 64, 32  # hypotheses that are kept as they are, and that stand for the rest
+NEGLIGIBLE = math.log(1e-3)  # of the likeliest component of the same kind
 
 
 class Forecaster(Protocol):
-    """`H` hypotheses about one outcome.
+    """`H` components that forecast one outcome.
 
     Attributes:
         units: Those of its means and deviations.
         log_weights: Their probabilities.
-        size: The outcome's spread under each.
+        ranges: How far the outcome varies under each.
         noise: The variance of a measurement under each.
+        width: The calibrated factor on the deviations of intervals.
     """
 
     units: Units
     log_weights: Tensor
-    size: Tensor
+    ranges: Tensor
     noise: Tensor
+    width: float
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x H` means and standard deviations at `n x d` settings, without noise."""
 
 
-class Mixture:
-    """The likelier hypotheses of a belief, each conditioned on the trials.
+class MixtureForecaster:
+    """The components of a mixture, each conditioned on the trials.
 
     Args:
-        prior: What they are hypotheses of.
-        belief: Their probabilities.
-        seen: The settings that were measured, and after them any that are running. Each
-            hypothesis takes its own forecast for a running one as true.
-        y: The standardised outcomes.
-        known: Their noise variances, NaN where unknown.
+        mixture: The components and their probabilities.
+        X: The settings that were measured.
+        y: Their outcomes, in the user's units.
+        Yvar: Their noise variances, NaN where unknown.
+        running: Further settings. Each component takes its own forecast there as true.
+        related: Whether to leave out the kind that is unrelated to the history.
+
+    Attributes:
+        kind: The place of each component's kind in `kinds`.
     """
 
     @torch.no_grad()
     def __init__(
-        self, prior: TargetPrior, belief: Belief, seen: Features, y: Tensor, known: Tensor
+        self,
+        mixture: Mixture,
+        X: Tensor,
+        y: Tensor,
+        Yvar: Tensor,
+        running: Tensor,
+        related: bool = False,
     ) -> None:
-        self.prior, self.units, self.seen = prior, prior.units, seen
-        h, n, running = belief.hypotheses, len(y), len(seen.curves) - len(y)
-        chosen, weights = _thinned(belief.weights.flatten())
-        members = chosen // belief.weights.shape[1], chosen % belief.weights.shape[1]
-        blocks, self.block = members[0].unique(return_inverse=True)
-        self.log_weights, self.stretch = weights.log(), h.stretch[members]
-        self.size, self.noise = (
-            h.scale[members[0]] * self.stretch,
-            h.noise[members[0]] * self.stretch**2,
+        self.mixture, self.units, self.width = mixture, mixture.units, mixture.width
+        n, prior, totals = len(y), mixture.prior, mixture.log_weights.logsumexp(-1)
+        totals = totals.where(mixture.kinds.related | (not related), -math.inf)
+        # Each kind costs a Cholesky factor, which after many trials only the likeliest is worth.
+        used = totals >= totals.max() - (700 if n <= MOST_WEIGHED else 0)
+        kinds, log_weights, scales = (
+            mixture.kinds.take(used),
+            mixture.log_weights[used],
+            mixture.scales[used],
         )
-        self.kernels, self.means = h.kernels[blocks], h.means(*members)
+        alive = log_weights > log_weights.amax(-1, keepdim=True) + NEGLIGIBLE
+        self.kinds, self.kind = kinds, alive.nonzero()[:, 0]
+        self.log_weights, self.scales = log_weights[alive].log_softmax(0), scales[alive]
+        self.means, self.noise = kinds.means[alive], kinds.noise[self.kind] * self.scales**2
+        self.ranges = _ranges(self, kinds.scales[alive])
 
-        known = torch.nn.functional.pad(known, (0, running), value=torch.nan)
-        K = torch.tensordot(self.kernels, prior.covariances(seen, seen), 1)
-        K = K + noise_matrices(h.noise[blocks], known) + JITTER * K * torch.eye(len(known))
+        self.seen = seen = prior(torch.cat([X, running]))
+        known = pad(Yvar * self.units.slope(y) ** 2, (0, len(running)), value=math.nan)
+        K = gram(kinds, seen.scaled(mixture.lengthscale))
+        K = with_noise(K, kinds.noise, known, typical_variance(log_weights, scales))
         self.whitener = inverse_factor(K)
-        residuals = y - self.means @ seen.curves[:n].T
+        residuals = self.units.standardize(y)[:, None] - seen.curves[:n] @ kinds.means.mT
         # Outcomes equal to their forecast leave nothing to explain: their whitened part is zero.
-        whitened = (self.whitener[self.block, :n, :n] @ residuals.unsqueeze(-1)).squeeze(-1)
-        whitened = torch.nn.functional.pad(whitened, (0, running))
-        own = torch.nn.functional.one_hot(self.block, len(blocks))
-        self.whitened = (own.unsqueeze(-1) * whitened.unsqueeze(1)).flatten(1)
+        whitened = pad(self.whitener[:, :n, :n] @ residuals, (0, 0, 0, len(running)))
+        blocks = (part[:, kept] for part, kept in zip(whitened, alive, strict=True))
+        self._coefficients = torch.cat([self.means.T, torch.block_diag(*blocks)])
+        self._marginals = Marginals(
+            prior, seen, mixture.lengthscale, kinds.covariance, kinds.variances
+        )
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self.at(self.prior(X))
+        mean, variance, _ = self.conditioned(X)
+        return mean, variance.sqrt()[:, self.kind] * self.scales
 
-    def at(self, new: Features) -> tuple[Tensor, Tensor]:
-        """The forecasts at settings whose features are at hand."""
-        cross = torch.tensordot(self.kernels, self.prior.covariances(new, self.seen), 1)
-        explained = cross @ self.whitener.mT
-        mean = new.curves @ self.means.T + explained.movedim(0, 1).flatten(1) @ self.whitened.T
-        before = self.kernels @ self.prior.variances(new)
-        variance = (before - explained.square().sum(-1)).maximum(JITTER * before)
-        return mean, variance.sqrt().T[:, self.block] * self.stretch
-
-
-def _thinned(weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The likeliest hypotheses, and an even sample of the rest that shares their probability."""
-    order = weights.argsort(descending=True, stable=True)
-    order = order[weights[order] > 1e-12]
-    kept, rest = order[: LIKELIEST + SAMPLED], order[LIKELIEST:].sort().values
-    found = weights[kept]
-    if len(rest) > SAMPLED:
-        total = weights[rest].cumsum(0)
-        marks = (torch.arange(SAMPLED, dtype=total.dtype) + 0.5) / SAMPLED * total[-1]
-        kept = torch.cat([kept[:LIKELIEST], rest[torch.searchsorted(total, marks)]])
-        found[LIKELIEST:] = total[-1] / SAMPLED
-    return kept, found / found.sum()
+    def conditioned(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The `n x H` means, and at unit scale `n x J` variances and whitened cross-covariances."""
+        curves, before, cross = self._marginals(X)
+        explained = torch.bmm(cross.transpose(0, 1), self.whitener.mT).transpose(0, 1)
+        mean = torch.cat([curves, explained.flatten(1)], dim=1) @ self._coefficients
+        return mean, (before - explained.square().sum(-1)).maximum(JITTER * before), explained
 
 
-class Gaussian:
+def _ranges(forecaster: MixtureForecaster, before: Tensor) -> Tensor:
+    outcome = forecaster.mixture.prior.outcome
+    if not outcome.recipe.adaptive:
+        return torch.ones_like(before)
+    low, high = (outcome.anchor_curves @ forecaster.means[:, :-1].T).aminmax(dim=0)
+    related = forecaster.kinds.related[forecaster.kind]
+    return torch.where(related, (high - low).maximum(0.3 * before), forecaster.scales)
+
+
+class GaussianForecaster:
     """One process as a forecaster. `posterior` maps `n x 1 x d` settings to standardised values."""
 
     def __init__(
         self, posterior: Callable[[Tensor], Posterior], units: Units, noise: Tensor
     ) -> None:
         self.posterior, self.units, self.noise = posterior, units, noise.detach().mean().view(1)
-        self.log_weights, self.size = torch.zeros_like(self.noise), torch.ones_like(self.noise)
+        self.log_weights, self.ranges = torch.zeros_like(self.noise), torch.ones_like(self.noise)
+        self.width = 1.0
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        posterior = self.posterior(X.unsqueeze(1))
-        return posterior.mean.view(-1, 1), posterior.variance.view(-1, 1).sqrt()
+        with quiet():
+            posterior = self.posterior(X.unsqueeze(1))
+            return posterior.mean.view(-1, 1), posterior.variance.view(-1, 1).sqrt()
 
 
 class WeightedSum:
@@ -132,7 +148,7 @@ class WeightedSum:
         )
         noises = torch.stack([each.log_weights.exp() @ each.noise for _, each in terms])
         self.noise = (noises @ spreads.square() / spreads.square().sum()).view(1)
-        self.log_weights, self.size = zero.view(1), zero.view(1) + 1
+        self.log_weights, self.ranges, self.width = zero.view(1), zero.view(1) + 1, 1.0
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         total = variance = X.new_zeros(len(X))
@@ -147,8 +163,12 @@ class WeightedSum:
 
 
 def moments(forecaster: Forecaster, X: Tensor) -> tuple[Tensor, Tensor]:
-    """The `n` means and standard deviations over all hypotheses together."""
-    (means, deviations), weights = forecaster(X), forecaster.log_weights.exp()
+    """The `n` means and standard deviations over all components together."""
+    return summed_up(*forecaster(X), forecaster.log_weights.exp())
+
+
+def summed_up(means: Tensor, deviations: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The `n` means and standard deviations of mixtures of `n x H` components."""
     mean = means @ weights
     return mean, ((deviations.square() + (means - mean[:, None]).square()) @ weights).sqrt()
 
@@ -156,7 +176,7 @@ def moments(forecaster: Forecaster, X: Tensor) -> tuple[Tensor, Tensor]:
 def chance_below(z: Tensor) -> Tensor:
     """Student's distribution function with four degrees of freedom.
 
-    Forecasts are wrong by much more often than a Gaussian allows, and a limit is about that tail.
+    Forecasts are wrong by much more often than a Gaussian allows, and a risk is about that tail.
     """
     x = z / (4 + z * z).sqrt()
     return (1 + x).square() * (2 - x) / 4
@@ -164,10 +184,8 @@ def chance_below(z: Tensor) -> Tensor:
 
 def log_improvement(z: Tensor) -> Tensor:
     """`log E[max(z + e, 0)]` for a standard normal `e`, finite however negative `z` is."""
-    near, far = z.where(z > -1, -1), z.where(z <= -1, -1)  # a clamp may have no slope at its edge
-    direct = near * torch.special.ndtr(near) + (-0.5 * near**2).exp() / math.sqrt(2 * math.pi)
-    # Far out, the density is factored out of both terms. What is left tends to 1 / z^2.
-    within = far.where(far > -1e3, -1e3)
-    rest = (math.sqrt(math.pi / 2) * within * torch.special.erfcx(-within / math.sqrt(2))).log1p()
-    tail = rest - 2 * (far / within).log() - 0.5 * (far**2 + math.log(2 * math.pi))
-    return torch.where(z > -1, direct.log(), tail)
+    near, far = z.clamp_min(-36), z.clamp_max(-34).square()
+    density = (-0.5 * near.square()).exp() / math.sqrt(2 * math.pi)
+    direct = torch.addcmul(density, near, (near / -math.sqrt(2)).erfc(), value=0.5).log()
+    # Before the density underflows, the sum has come within 1e-5 of the density over z^2 + 3.
+    return torch.where(z > -35, direct, -0.5 * (far + math.log(2 * math.pi)) - (far + 3).log())

@@ -14,7 +14,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dkn.model.belief import Belief, Process, belief_from
+from botorch_dkn.model.mixture import Mixture, Process, weigh
 from botorch_dkn.model.modules import (
     DeepKernel,
     DeepMean,
@@ -51,7 +51,7 @@ class DKNModel(SingleTaskGP):
         space: The target's parameters, where they differ from the prior's in order, in bounds, in
             categories or by having more. They are matched by name.
         bounds: `2 x d` bounds, where only those differ.
-        context: Facts about the target, by name. Any may be missing.
+        context: What is known about the target, by name. Any of it may be missing.
     """
 
     _supports_batched_models = False
@@ -71,25 +71,17 @@ class DKNModel(SingleTaskGP):
         own = target_space(prior, space, bounds)
         placed = place({name: prior}, own, context).announced()
         data = checked_observations(own, prior.outcome, train_X, train_Y, train_Yvar)
-        self._set_up(prior, placed.priors[name], *data)
+        X, Y, Yvar = data
+        self._set_up(prior, _weigh_batches(placed.priors[name], X, Y[..., 0], Yvar[..., 0]), *data)
         if isinstance(train_X, Tensor) and train_X.dtype == torch.float32:
             self._result_dtype = torch.float32
 
     def _set_up(
-        self,
-        prior: DKNPrior | None,
-        target: TargetPrior,
-        X: Tensor,
-        Y: Tensor,
-        Yvar: Tensor,
-        belief: Belief | None = None,
+        self, prior: DKNPrior | None, mixtures: list[Mixture], X: Tensor, Y: Tensor, Yvar: Tensor
     ) -> None:
-        transform = FixedStandardize(target.units).to(X.device)
-        Y, Yvar = target.standardize(Y, Yvar)
-        if belief is None:
-            beliefs, process = _weigh_batches(target, X, Y[..., 0], Yvar[..., 0])
-        else:
-            beliefs, process = [belief], belief.process(target)
+        target, process = mixtures[0].prior, _stacked(mixtures, Y)
+        transform = FixedStandardize(mixtures[0].units).to(X.device)
+        Y, Yvar = transform(Y, Yvar)
         if Yvar.isnan().all():
             likelihood = learned_noise(process.noise)
         else:
@@ -101,11 +93,11 @@ class DKNModel(SingleTaskGP):
             Y,
             likelihood=likelihood,
             mean_module=DeepMean(target, process.mean),
-            covar_module=DeepKernel(target, process.root, process.amplitude),
+            covar_module=DeepKernel(target, process.root, process.amplitude, process.lengthscale),
             outcome_transform=None,
         )
         self.outcome_transform = transform
-        self._prior, self._target, self.beliefs = prior, target, beliefs
+        self._prior, self._target, self.mixtures = prior, target, mixtures
         self._result_dtype = torch.float64
         self._conditioned: Conditioned | None = None
         self.eval()
@@ -122,7 +114,7 @@ class DKNModel(SingleTaskGP):
 
         Conditioning and fantasies leave it as it is. For a batch of models it is the average.
         """
-        return sum(belief.trust for belief in self.beliefs) / len(self.beliefs)
+        return sum(mixture.trust for mixture in self.mixtures) / len(self.mixtures)
 
     def posterior(
         self,
@@ -156,7 +148,7 @@ class DKNModel(SingleTaskGP):
             noise = self._usual_noise()
         mean, covariance = self._condition()(X, noise)
         dtype = torch.promote_types(X.dtype, self._result_dtype)
-        result = GPyTorchPosterior(distribution(mean, covariance, self._target.units, dtype))
+        result = GPyTorchPosterior(distribution(mean, covariance, self.mixtures[0].units, dtype))
         return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
 
     def standardized(self, X: Tensor, noise: Tensor | None = None) -> GPyTorchPosterior:
@@ -167,7 +159,7 @@ class DKNModel(SingleTaskGP):
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
         """A batch of models, each of which has also seen outcomes drawn at `X`."""
-        if not self._target.units.warp.sign:
+        if not self.mixtures[0].units.warp.sign:
             return super().fantasize(X, sampler, observation_noise, **kwargs)
         # The linearised posterior has a tail that the outcome lacks, so draw before the warp.
         noise = None if observation_noise is None else observation_noise.squeeze(-1)
@@ -243,7 +235,10 @@ class DKNModel(SingleTaskGP):
         fixed = self._has_fixed_noise
         if X.shape[:-2] == kernel.batch_shape:  # fantasies go on sharing their parent's process
             known = self._noise().expand_as(y) if fixed else torch.full_like(y, torch.nan)
-            self.beliefs, process = _weigh_batches(self._target, X, y, known)
+            Y, Yvar = self.outcome_transform.untransform(y, known)
+            self.mixtures = _weigh_batches(self._target, X, Y, Yvar, self.mixtures[0])
+            process = _stacked(self.mixtures, y.unsqueeze(-1))
+            kernel.plain_lengthscale = process.lengthscale
             self.mean_module.coefficients = process.mean
             kernel.root, kernel.amplitude = process.root, process.amplitude
             if not fixed and self.likelihood.raw_noise.requires_grad:
@@ -321,26 +316,27 @@ class DKNModel(SingleTaskGP):
 
 
 def model_on(
-    prior: DKNPrior | None,
-    target: TargetPrior,
-    X: Tensor,
-    Y: Tensor,
-    Yvar: Tensor,
-    belief: Belief | None = None,
+    prior: DKNPrior | None, mixture: Mixture, X: Tensor, Y: Tensor, Yvar: Tensor
 ) -> DKNModel:
-    """A model of checked observations, on a prior that has been placed on the target already."""
+    """A model of checked observations that have been weighed already."""
     model = DKNModel.__new__(DKNModel)
-    model._set_up(prior, target, X, Y, Yvar, belief)
+    model._set_up(prior, [mixture], X, Y, Yvar)
     return model
 
 
 def _weigh_batches(
-    target: TargetPrior, X: Tensor, y: Tensor, noise: Tensor
-) -> tuple[list, Process]:
-    """Each batch weighs the hypotheses by its own data, so cross-validation folds cannot leak."""
-    batch = y.shape[:-1]
-    flat = (t.reshape(batch.numel(), *t.shape[len(batch) :]) for t in (X, y, noise))
-    beliefs = [belief_from(target, *data) for data in zip(*flat, strict=True)]
-    fields = zip(*(belief.process(target) for belief in beliefs), strict=True)
-    stacked = (torch.stack(field).reshape((*batch, *field[0].shape)) for field in fields)
-    return beliefs, Process(*(field.to(X.device) for field in stacked))
+    target: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, like: Mixture | None = None
+) -> list[Mixture]:
+    """Weighs each batch by its own data, as cross-validation needs, in the first one's units."""
+    batch, mixtures = y.shape[:-1], list[Mixture]()
+    flat = (t.reshape(batch.numel(), *t.shape[len(batch) :]) for t in (X, y, Yvar))
+    for X_, y_, Yvar_ in zip(*flat, strict=True):
+        mixtures.append(weigh(target, X_, y_, Yvar_, mixtures[0] if mixtures else like))
+    return mixtures
+
+
+def _stacked(mixtures: list[Mixture], Y: Tensor) -> Process:
+    """The mixtures' processes, with the batch shape and the device of `... x n x 1` outcomes."""
+    fields = zip(*(mixture.process() for mixture in mixtures), strict=True)
+    stacked = (torch.stack(field).reshape((*Y.shape[:-2], *field[0].shape)) for field in fields)
+    return Process(*(field.to(Y.device) for field in stacked))

@@ -42,31 +42,29 @@ class DeepKernel(Kernel):
     `log_lengthscale` and `log_outputscale` are relative to the learned values, so start at zero.
     """
 
-    def __init__(self, target: TargetPrior, root: Tensor, amplitude: Tensor) -> None:
+    def __init__(
+        self, target: TargetPrior, root: Tensor, amplitude: Tensor, lengthscale: Tensor
+    ) -> None:
         super().__init__(batch_shape=root.shape[:-2])
         self.target = target
         self.register_buffer("root", root)
         self.register_buffer("amplitude", amplitude)
+        self.register_buffer("plain_lengthscale", lengthscale)
         self.log_lengthscale = torch.nn.Parameter(root.new_zeros(root.shape[:-2]))
         self.log_outputscale = torch.nn.Parameter(root.new_zeros(root.shape[:-2]))
 
-    def settings(self, terms: int) -> tuple[Tensor, Tensor]:
-        """What multiplies the points and the amplitude of each term, `terms` of them deep."""
-        deep = self.amplitude[..., :1] * (0.5 * self.log_outputscale).exp().unsqueeze(-1)
-        amplitude = torch.cat([deep.expand(*deep.shape[:-1], terms), self.amplitude[..., 1:]], -1)
-        is_deep = torch.arange(amplitude.shape[-1], device=amplitude.device) < terms
-        inverse = (-self.log_lengthscale.unsqueeze(-1) * is_deep).exp()
-        return inverse[..., None, None], amplitude[..., None, None]
-
-    def embed(self, features: Features, settings: tuple[Tensor, Tensor] | None = None) -> Embedding:
-        """One embedding for the whole kernel. `settings` may be passed to save work."""
+    def embed(self, features: Features, detached: bool = False) -> Embedding:
+        """One embedding for the whole kernel, which if `detached` has no gradient in its scales."""
         curves, deep, plain = features
-        inverse, amplitude = settings or self.settings(deep.points.shape[-3])
-        width = max(deep.points.shape[-1], plain.points.shape[-1])
+        logs = self.log_lengthscale, self.log_outputscale
+        length, power = ((t.detach() if detached else t).exp()[..., None, None, None] for t in logs)
+        first, rest = self.amplitude[..., None, None].tensor_split([1], dim=-3)
+        first, width = first * power.sqrt(), max(deep.points.shape[-1], plain.points.shape[-1])
+        points = deep.points / length, plain.points / self.plain_lengthscale[..., None, None, :]
         return Embedding(
-            inverse * torch.cat([pad(deep.points, width), pad(plain.points, width)], dim=-3),
-            amplitude * torch.cat([deep.amplitude, plain.amplitude], dim=-3),
-            torch.cat([amplitude[..., 0, :, :] * deep.features, curves @ self.root], dim=-1),
+            torch.cat([pad(part, width) for part in points], dim=-3),
+            torch.cat([first * deep.amplitude, rest * plain.amplitude], dim=-3),
+            torch.cat([first[..., 0, :, :] * deep.features, curves @ self.root], dim=-1),
             deep.nu,
         )
 

@@ -1,4 +1,4 @@
-"""Places priors on a target's space and facts, and notes what is new to them."""
+"""Places priors on a target's space and context, and notes what is new to them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,9 +8,10 @@ from torch import Tensor
 
 from botorch_dkn._util import warn
 from botorch_dkn.history.context import Context, as_context
+from botorch_dkn.model.failure import FailurePrior
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior import DKNPrior, learned_by
-from botorch_dkn.prior.facts import check_fact_names
+from botorch_dkn.prior.variables import check_context_names
 from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.matching import SpaceMap
 from botorch_dkn.space.named import bounds_by_name
@@ -22,7 +23,7 @@ class Placement(NamedTuple):
 
     given: Mapping[str, DKNPrior]
     priors: dict[str, TargetPrior]
-    failure: TargetPrior | None
+    failure: FailurePrior | None
     context: Context
     notes: list[str]
     space: Space
@@ -30,7 +31,8 @@ class Placement(NamedTuple):
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of each outcome in the history."""
-        return {name: prior.extremes for name, prior in self.priors.items()}
+        records = {name: prior.outcome.training for name, prior in self.priors.items()}
+        return {name: (record.lowest, record.highest) for name, record in records.items()}
 
     @property
     def units(self) -> dict[str, str]:
@@ -48,7 +50,8 @@ class Placement(NamedTuple):
 
     def column(self, name: str) -> int:
         """The target's column for a parameter of the priors."""
-        return next(p.columns[name] for p in self.priors.values() if name in p.columns)
+        columns = (prior.mapping.columns for prior in self.priors.values())
+        return next(each[name] for each in columns if name in each)
 
     def announced(self) -> "Placement":
         """Gives one warning for all the notes, if there are any."""
@@ -84,14 +87,17 @@ def target_space(prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any
 
 def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placement:
     """Each prior's first outcome on the target, and the first prior of failure among them."""
-    facts, learned = as_context(context), {name: learned_by(p) for name, p in priors.items()}
+    context, learned = as_context(context), {name: learned_by(p) for name, p in priors.items()}
     if priors:
-        check_fact_names(facts, [name for each in learned.values() for name in each.facts.names])
+        check_context_names(
+            context, [name for each in learned.values() for name in each.variables.names]
+        )
     placed, failure, notes = {}, None, []
     for name, each in learned.items():
         mapping = SpaceMap(each.space, each.space if space == each.space else space)
-        placed[name] = TargetPrior(each.outcomes[0], mapping, facts)
+        placed[name] = TargetPrior(each.outcomes[0], mapping, context)
+        stated = each.variables.encode(context)
         if failure is None and each.failure is not None:
-            failure = TargetPrior(each.failure, mapping, facts)
-        notes += mapping.notes + each.facts.encode(facts).notes
-    return Placement(priors, placed, failure, facts, list(dict.fromkeys(notes)), space)
+            failure = FailurePrior(each.failure, mapping, stated.values)
+        notes += mapping.notes + stated.notes
+    return Placement(priors, placed, failure, context, list(dict.fromkeys(notes)), space)

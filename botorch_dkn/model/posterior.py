@@ -12,12 +12,11 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from botorch_dkn.model.folded import Folded
+from botorch_dkn.model.marginals import Marginals
 from botorch_dkn.model.modules import DeepKernel, DeepMean
-from botorch_dkn.prior.kernel import cholesky, whiten
+from botorch_dkn.prior.kernel import JITTER, cholesky, whiten
 from botorch_dkn.prior.warp import Units
 
-JITTER = 1e-12  # of the prior variance: above the rounding error, and far below any noise
 LAZY_FROM = 512  # points from which the joint covariance is computed only if someone asks for it
 
 
@@ -42,9 +41,7 @@ class Conditioned:
         self.mean, self.kernel = mean, kernel
         # Fantasies repeat the same settings for each draw of outcomes, and need one factor only.
         features = kernel.target(_unexpanded(X, 2))
-        inverse, amplitude = kernel.settings(features.deep.points.shape[-3])
-        self.settings = inverse.detach(), amplitude.detach()
-        self.seen = kernel.embed(features, self.settings)
+        self.features, self.seen = features, kernel.embed(features, detached=True)
         noise = _unexpanded(noise, 1) + JITTER * self.seen.variance()
         self.factor = cholesky(self.seen.covariance(self.seen) + torch.diag_embed(noise))
         self.whitened = whiten(self.factor, (y - mean.of(features)).unsqueeze(-1))
@@ -53,15 +50,16 @@ class Conditioned:
         """The mean and covariance at `... x q x d` settings, with `noise` added if given."""
         q = X.shape[-2]
         # Optimisers mostly ask for many single settings, which need no joint covariance.
-        if q == 1 and self.whitened.dim() == 2 and not self.whitened.requires_grad and X.numel():
-            mean, variance, cross = self._folded(X.double().flatten(0, -2))
-            mean, variance, _ = self._update(mean, variance, cross)
+        if q == 1 and X.numel() and self._marginals is not None:
+            curves, variance, cross = self._marginals(X.double().flatten(0, -2))
+            mean = curves @ self.mean.coefficients
+            mean, variance, _ = self._update(mean, variance.view(-1), cross.squeeze(1))
             variance = variance.view(X.shape[:-1])
             return mean.view(X.shape[:-1]), (
                 variance if noise is None else variance + noise
             ).unsqueeze(-1)
         features = self.kernel.target(X)
-        new = self.kernel.embed(features, self.settings)
+        new = self.kernel.embed(features, detached=True)
         before = new.variance()
         mean, variance, explained = self._update(
             self.mean.of(features), before, new.covariance(self.seen)
@@ -86,9 +84,16 @@ class Conditioned:
         return mean, (1 + JITTER) * variance - torch.linalg.vecdot(explained, explained), explained
 
     @cached_property
-    def _folded(self) -> Folded:
+    def _marginals(self) -> Marginals | None:
+        """The quicker way to single settings, which serves one process as the prior made it."""
+        kernel = self.kernel
+        if self.whitened.dim() > 2 or self.whitened.requires_grad or kernel.log_lengthscale.any():
+            return None
         with torch.inference_mode(False), torch.no_grad():
-            return Folded(self.mean, self.kernel, self.settings, self.seen)
+            variances, covariance = kernel.amplitude[None] ** 2, kernel.root @ kernel.root.T
+            variances[:, 0] *= kernel.log_outputscale.exp()
+            lengthscale = kernel.plain_lengthscale
+            return Marginals(kernel.target, self.features, lengthscale, covariance[None], variances)
 
 
 def distribution(

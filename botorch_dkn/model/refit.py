@@ -7,8 +7,7 @@ from torch import Tensor
 
 from botorch_dkn.assumptions import REFIT_SPREADS
 from botorch_dkn.model.modules import DeepKernel, DeepMean
-from botorch_dkn.model.posterior import JITTER
-from botorch_dkn.prior.kernel import cholesky, whiten
+from botorch_dkn.prior.kernel import JITTER, cholesky, whiten
 
 
 @torch.enable_grad()

@@ -1,91 +1,70 @@
-"""Small networks that predict an outcome's curve from the facts about a system."""
+"""A Gaussian process over tasks, from their context to their curves.
 
-from dataclasses import dataclass
-from typing import NamedTuple
+A curve is described by `C` scores: its level, the logarithm of its scale, and the weights of the
+leading principal components of the sources' shapes.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
 
-from botorch_dkn import assumptions
-from botorch_dkn.prior.facts import Encoded, Facts
+from botorch_dkn.prior.kernel import inverse_factor, matern
+from botorch_dkn.prior.variables import Encoded, Variables
 
-HIDDEN = 32
-
-
-def context_shapes(members: int, width: int, inputs: int) -> dict[str, torch.Size]:
-    """The name and shape of each weight, for `width` encoded columns and `inputs` from facts."""
-    shapes = {"gate": (1, inputs), "shift": (inputs, width), "effect": (inputs, HIDDEN)}
-    shapes |= {"level": (inputs, 2)}
-    for i, size in enumerate([(width, HIDDEN), (HIDDEN, HIDDEN), (HIDDEN, 1)]):
-        shapes |= {f"weight{i}": size, f"bias{i}": (1, size[1])}
-    return {name: torch.Size((members, *shape)) for name, shape in shapes.items()}
-
-
-class Forecast(NamedTuple):
-    """The networks with facts put in: a function of the settings alone."""
-
-    weights: dict[str, Tensor]
-    bias: Tensor
-    offset: Tensor
-    scale: Tensor
-
-    def __call__(self, U: Tensor) -> Tensor:
-        """Maps `E x systems x n x width` points, or any that broadcast, to `E x systems x n`."""
-        w = self.weights
-        hidden = silu((2 * U - 1) @ w["weight0"].unsqueeze(1) + self.bias.unsqueeze(2))
-        last = silu(torch.baddbmm(w["bias1"], hidden.flatten(1, 2), w["weight1"]))
-        shape = torch.baddbmm(w["bias2"], last, w["weight2"]).view(hidden.shape[:-1])
-        return torch.addcmul(self.offset, self.scale, shape)
-
-    def to(self, device: torch.device) -> "Forecast":
-        """The same function on `device`."""
-        if self.bias.device == device:
-            return self
-        weights = {name: weight.to(device) for name, weight in self.weights.items()}
-        return Forecast(weights, *(part.to(device) for part in self[1:]))
+COMPLETIONS = 32  # sources whose values stand in for a target's missing ones
 
 
 @dataclass(frozen=True, eq=False)
-class ContextNetwork:
-    """An ensemble in which facts shift the settings, bend the curve, and set its offset and scale.
+class ContextRegression:
+    """The sources' context and scores, and the fitted kernel between them."""
 
-    Attributes:
-        facts: How they are encoded.
-        weights: With a leading dimension of members. `gate` turns each input up or down.
-        relevance: For each fact, the share of the held-out error that it removes.
-    """
+    variables: Variables
+    inputs: Tensor  # T x D: the encoded context of `T` tasks
+    scores: Tensor  # T x C, standardised
+    center: Tensor  # C
+    spread: Tensor  # C
+    components: Tensor  # (C - 2) x P coefficients of the prior's curves
+    log_inverse_lengths: Tensor  # 2 x variables: for the level and the scale, and for the shape
+    log_variances: Tensor  # 3 x C: of the linear kernel, the Matérn kernel and the noise
+    weight: Tensor  # the probability that a target follows its context
+    relevance: Tensor  # for each variable, the share of the held-out error that it removes
 
-    facts: Facts
-    weights: dict[str, Tensor]
-    relevance: Tensor
+    def tensors(self) -> dict[str, Tensor]:
+        """All fields but the variables, by name."""
+        return {part.name: getattr(self, part.name) for part in fields(self)[1:]}
 
-    def given(self, values: Tensor) -> Forecast:
-        """The networks for `E x systems x inputs` encoded facts."""
-        w = self.weights
-        values = values * w["gate"]
-        bias = w["bias0"] + values @ (w["shift"] @ w["weight0"] + w["effect"])
-        offset, stretch = (values @ w["level"]).split(1, dim=-1)
-        return Forecast(w, bias, offset, (2 * torch.tanh(stretch / 2)).exp())
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        """The `C x n x m` kernel between two sets of encoded contexts, without the noise."""
+        inverse = self.log_inverse_lengths[:, None, self.variables.owners].exp()
+        a, b = a * inverse, b * inverse
+        group = (torch.arange(len(self.center)) > 1).long()
+        linear, smooth, _ = self.log_variances.exp()[..., None, None]
+        return 1 + linear * (a @ b.mT)[group] + smooth * matern(a, b)[group]
 
-    def about(self, stated: Encoded) -> Forecast:
-        """Each member's curves for two opposite guesses of how the true facts differ from these."""
-        gate = self.weights["gate"]
-        doubt = (assumptions.FACT_DOUBT + stated.novelty).where(
-            stated.known, assumptions.MISSING_DOUBT
-        )
-        noise = torch.randn(
-            gate.shape, generator=torch.Generator().manual_seed(0), dtype=gate.dtype
-        )
-        error = noise.sign() * doubt[self.facts.owners]
-        return self.given(stated.values + torch.cat([error, -error], dim=1))
+    def gram(self) -> Tensor:
+        """The `C x T x T` covariance of the sources' scores."""
+        noise = self.log_variances[2].exp()[:, None, None] * torch.eye(len(self.inputs))
+        return self.covariance(self.inputs, self.inputs) + noise
 
-    def share(self, marked: Tensor) -> float:
-        """How much of the facts' relevance is with those `marked`, by numbers from 0 to 1."""
-        weights = self.relevance.clamp_min(0) + 0.01
-        return float((weights * marked).sum() / weights.sum())
+    @cached_property
+    def precision(self) -> Tensor:
+        """The inverse of `gram`."""
+        factor = inverse_factor(self.gram())
+        return factor.mT @ factor
 
-    def member(self, index: int) -> "ContextNetwork":
-        """One member alone."""
-        weights = {name: weight[index, None] for name, weight in self.weights.items()}
-        return ContextNetwork(self.facts, weights, self.relevance)
+    def predict(self, stated: Encoded) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of a target's `C` scores.
+
+        A missing variable is averaged over the values that the sources have for it.
+        """
+        others = self.inputs[:: -(-len(self.inputs) // COMPLETIONS)]
+        Z = stated.values.where(stated.known[self.variables.owners], others)
+        cross = self.covariance(Z, self.inputs)
+        gain = cross @ self.precision
+        means = (gain @ self.scores.T.unsqueeze(-1)).squeeze(-1)
+        variances = self.covariance(Z, Z).diagonal(dim1=1, dim2=2) - (gain * cross).sum(-1)
+        variance = variances.mean(1).clamp_min(0) + means.var(1, correction=0)
+        variance = variance + self.log_variances[2].exp()
+        return self.center + self.spread * means.mean(1), self.spread**2 * variance

@@ -9,22 +9,29 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from botorch_dkn.capacity import MAX_FACTS, check_limit
+from botorch_dkn.capacity import MAX_CONTEXT, check_limit
 from botorch_dkn.history.task import Conventions, outcome_names
 from botorch_dkn.prior.container import Format
-from botorch_dkn.prior.facts import Fact, Facts
 from botorch_dkn.prior.learned import Learned
-from botorch_dkn.prior.migration import from_version_1
+from botorch_dkn.prior.migration import from_version_1, from_version_2, resampled
 from botorch_dkn.prior.outcome import Calibration, OutcomePrior, Training
 from botorch_dkn.prior.recipe import Recipe
-from botorch_dkn.prior.tensors import context_from, group, network_from, summary_from, tensors_of
+from botorch_dkn.prior.tensors import (
+    context_from,
+    group,
+    margin_from,
+    network_from,
+    summary_from,
+    tensors_of,
+)
+from botorch_dkn.prior.variables import Variable, Variables
 from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical, Integer, Real
 
 PRIOR = Format(
     "prior",
-    2,
+    3,
     "DKNPrior.save or `botorch-dkn train`",
     "Restore it from a backup, or train the prior again.",
 )
@@ -44,26 +51,29 @@ def space_from_json(stored: list[dict[str, Any]]) -> Space:
 def to_bytes(learned: Learned) -> bytes:
     """The file's content. The same prior always gives the same bytes."""
     encoder, tensors = learned.outcomes[0].network.encoder, dict[str, Tensor]()
-    for i, part in enumerate(learned.parts):
+    for i, part in enumerate(learned.outcomes):
         tensors |= {f"{i}.{name}": tensor for name, tensor in tensors_of(part).items()}
+    if learned.failure is not None:
+        tensors |= {f"failure.{name}": t.clone() for name, t in learned.failure.tensors().items()}
     described = {
         "space": space_to_json(learned.space),
         "minimize": learned.minimize,
-        "facts": [asdict(fact) for fact in learned.facts],
+        "directed": learned.directed,
+        "context": [asdict(variable) for variable in learned.variables],
         "conventions": asdict(learned.conventions),
         "outcomes": [_described(outcome) for outcome in learned.outcomes],
-        "failure": None if learned.failure is None else _described(learned.failure),
         "encoder": None if encoder is None else type(encoder).__name__,
     }
     return PRIOR.pack({key: json.dumps(value) for key, value in described.items()}, tensors)
 
 
 def _described(prior: OutcomePrior) -> dict[str, Any]:
-    parts = ("units", "recipe", "training", "calibration", "informed")
+    parts = ("units", "recipe", "training", "calibration")
     described = {part: asdict(getattr(prior, part)) for part in parts}
     if prior.recipe.max_grad_norm == math.inf:  # JSON has no infinity
         described["recipe"]["max_grad_norm"] = None
-    return {"name": prior.name, **described}
+    twin = {} if prior.twin is None else {"twin": _described(prior.twin)}
+    return {"name": prior.name, **described, **twin}
 
 
 def from_bytes(content: bytes, name: str, encoder: torch.nn.Module | None = None) -> Learned:
@@ -96,29 +106,35 @@ def _rebuild(
     metadata: dict[str, str], tensors: dict[str, Tensor], encoder: torch.nn.Module | None
 ) -> Learned:
     stored = {key: json.loads(text) for key, text in metadata.items() if key != "format"}
-    if stored["format_version"] == 1:
+    version, original = stored["format_version"], tensors
+    if version == 1:
         stored, tensors = from_version_1(stored, tensors)
-    space = space_from_json(stored["space"])
-    check_limit(len(stored["facts"]), MAX_FACTS, "facts", "")
-    facts = Facts(Fact(**f | {"choices": tuple(f["choices"])}) for f in stored["facts"])
     outcome_names(str(outcome["name"]) for outcome in stored["outcomes"])
-
-    def part(i: int, described: dict[str, Any]) -> OutcomePrior:
-        return _outcome(described, group(tensors, str(i)), space, facts, encoder)
-
-    outcomes = tuple(part(*each) for each in enumerate(stored["outcomes"]))
-    failure = None if stored["failure"] is None else part(len(outcomes), stored["failure"])
+    if version < 3:
+        stored, tensors = from_version_2(stored, tensors)
+    space = space_from_json(stored["space"])
+    check_limit(len(stored["context"]), MAX_CONTEXT, "context variables", "")
+    variables = Variables(
+        Variable(**v | {"choices": tuple(v["choices"])}) for v in stored["context"]
+    )
+    outcomes = tuple(
+        _outcome(described, group(tensors, str(i)), space, variables, encoder)
+        for i, described in enumerate(stored["outcomes"])
+    )
+    failure = margin_from(group(tensors, "failure"), space.width, variables)
     task, units, idle = (stored["conventions"][part] for part in ("task", "units", "idle"))
     units = {name: str(unit) for name, unit in units.items()}
     conventions = Conventions(task and str(task), units, dict(idle))
-    return Learned(space, bool(stored["minimize"]), outcomes, failure, facts, conventions)
+    minimize, directed = bool(stored["minimize"]), bool(stored["directed"])
+    learned = Learned(space, minimize, outcomes, failure, variables, conventions, directed)
+    return resampled(learned, stored["failure"] is not None, original) if version == 2 else learned
 
 
 def _outcome(
     stored: dict[str, Any],
     tensors: dict[str, Tensor],
     space: Space,
-    facts: Facts,
+    variables: Variables,
     encoder: torch.nn.Module | None,
 ) -> OutcomePrior:
     options, record, units = stored["recipe"], stored["training"], stored["units"]
@@ -131,19 +147,21 @@ def _outcome(
         interrupted=bool(record["interrupted"]),
         curve=tuple((int(step), float(a), float(b)) for step, a, b in record["curve"]),
     )
+    twin = stored.get("twin")
     warp = Warp(*(float(units["warp"][key]) for key in ("sign", "knot", "width")))
     prior = OutcomePrior(
         None if stored["name"] is None else str(stored["name"]),
         Units(warp, float(units["center"]), float(units["scale"])),
         network_from(tensors, recipe, space.width, encoder),
-        summary_from(tensors, recipe, space.width),
+        summary := summary_from(tensors, recipe, space.width),
         training,
         _calibration(stored["calibration"]),
-        context_from(tensors, recipe, space.width, facts),
-        _calibration(stored["informed"]),
+        context_from(tensors, variables, 2 + len(summary.scales)),
+        twin and _outcome(twin | {"twin": None}, group(tensors, "twin"), space, variables, encoder),
     )
     curves, embedding = prior(space.encode(space.bounds))
-    sizes = (float(curves.abs().max()), float(embedding.variance().max()), prior.size)
+    size = float(prior.units.restore(curves.new_tensor([-1.0, 1.0])).abs().max())
+    sizes = (float(curves.abs().max()), float(embedding.variance().max()), size)
     if not all(size < 1e100 for size in sizes) or not 0 < training.tasks < 2**63:
         raise ValueError("its numbers overflow")
     return prior

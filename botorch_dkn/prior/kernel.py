@@ -7,8 +7,9 @@ Symbols used throughout the package:
     E       members of the ensemble of networks
     T       Matérn terms in a kernel
     K       source tasks whose curves a prior keeps
-    P       curves that a target is a combination of: a constant, the mean, K sources, and
-            any that the facts predict
+    P       curves that a target is a combination of: a constant, the mean, and K sources
+    J       kinds of process that a target may be
+    H       components of all kinds together
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+JITTER = 1e-12  # of the prior variance: above the rounding error, and far below any noise
 TERM_BY_TERM = 2**15  # entries from which one term at a time is faster, and needs less memory
 
 

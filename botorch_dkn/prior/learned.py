@@ -5,8 +5,9 @@ from functools import cached_property
 
 from botorch_dkn.history.blends import Blend, find_blends
 from botorch_dkn.history.task import UNNAMED, Conventions
-from botorch_dkn.prior.facts import Facts
+from botorch_dkn.prior.margin import Margin
 from botorch_dkn.prior.outcome import OutcomePrior
+from botorch_dkn.prior.variables import Variables
 from botorch_dkn.space import Space
 
 
@@ -18,8 +19,8 @@ class Learned:
         space: The parameters.
         minimize: Whether a smaller first outcome is better.
         outcomes: A prior for each.
-        failure: The prior of an outcome that is 1 where a run failed, if enough did.
-        facts: What the sources stated about themselves.
+        failure: Where trials failed, if enough did.
+        variables: What the sources stated about themselves.
         conventions: How their table was read.
         directed: Whether `minimize` was stated in training, and is not a guess.
     """
@@ -27,8 +28,8 @@ class Learned:
     space: Space
     minimize: bool
     outcomes: tuple[OutcomePrior, ...]
-    failure: OutcomePrior | None = None
-    facts: Facts = Facts()
+    failure: Margin | None = None
+    variables: Variables = Variables()
     conventions: Conventions = field(default_factory=Conventions)
     directed: bool = True
 
@@ -43,14 +44,9 @@ class Learned:
         return [outcome.name or UNNAMED for outcome in self.outcomes]
 
     @property
-    def parts(self) -> tuple[OutcomePrior, ...]:
-        """The outcomes' priors and then that of failure, if there is one."""
-        return self.outcomes if self.failure is None else (*self.outcomes, self.failure)
-
-    @property
     def interrupted(self) -> bool:
         """Whether training was cut short."""
-        return any(part.training.interrupted for part in self.parts)
+        return any(part.training.interrupted for part in self.outcomes)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Learned":
         return self

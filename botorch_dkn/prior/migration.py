@@ -1,23 +1,46 @@
-"""Turns the content of an older prior file into that of the current version."""
+"""Turns the content of an older prior file into that of the next version."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn.functional import silu
 
+from botorch_dkn.prior.learned import Learned
+from botorch_dkn.prior.margin import Margin, fit_margin
+from botorch_dkn.prior.outcome import OutcomePrior
+from botorch_dkn.prior.regression import regress
 from botorch_dkn.prior.tensors import Tensors, group
+from botorch_dkn.prior.variables import Variables
+
+SAMPLED_TASKS = 128
+BLUR = 0.3  # the error that version 2 assumed in a standardised context variable
 
 
 def from_version_1(old: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any], Tensors]:
     """Version 1 has one outcome, and for a skewed one a second set of networks on warped values.
 
-    That second set guided the search, and becomes the outcome's prior.
+    That second set becomes the outcome's prior, and the first becomes its twin.
     """
-    units, warp = old["outcome"], {"sign": 0, "knot": 0, "width": 1}
+    unwarped = {"sign": 0, "knot": 0, "width": 1}
+    outcome, new = _networks(old, old["outcome"], unwarped, tensors)
     if "twin" in old:
-        units, tensors = old["twin"], group(tensors, "twin")
-        warp = units["warp"] | {"knot": units["warp"]["best"]}
+        warp = old["twin"]["warp"] | {"knot": old["twin"]["warp"]["best"]}
+        twin, first = outcome, {f"twin.{name}": tensor for name, tensor in new.items()}
+        outcome, new = _networks(old, old["twin"], warp, group(tensors, "twin"))
+        outcome, new = outcome | {"twin": twin}, new | first
+    described = {"space": old["space"], "minimize": old["outcome"]["minimize"], "facts": []}
+    described |= {"outcomes": [outcome], "failure": None}
+    described["conventions"] = {"task": None, "units": {}, "idle": {}}
+    return described, {f"0.{name}": tensor for name, tensor in new.items()}
+
+
+def _networks(
+    old: dict[str, Any], units: dict[str, Any], warp: dict[str, Any], tensors: Tensors
+) -> tuple[dict[str, Any], Tensors]:
     summary = group(tensors, "memory")
-    widths = summary.pop("widths", torch.ones(4)).tolist()
+    summary.pop("widths", None)
     summary["shares"] = torch.ones_like(summary["scales"]) / len(summary["scales"])
     new = {name: t for name, t in tensors.items() if name.startswith(("network.", "encoder."))}
     new |= {f"summary.{name}": tensor for name, tensor in summary.items()}
@@ -28,10 +51,72 @@ def from_version_1(old: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any
         "units": {"warp": warp, "center": units["center"], "scale": units["scale"]},
         "recipe": {"warp": False} | old["recipe"],
         "training": old["training"],
-        "calibration": {"widths": widths},
-        "informed": {},
+        "calibration": {},
     }
-    described = {"space": old["space"], "minimize": old["outcome"]["minimize"], "facts": []}
-    described |= {"outcomes": [outcome], "failure": None}
-    described["conventions"] = {"task": None, "units": {}, "idle": {}}
-    return described, {f"0.{name}": tensor for name, tensor in new.items()}
+    return outcome, new
+
+
+def from_version_2(old: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any], Tensors]:
+    """All of version 2 that carries over as it is. Failure becomes one more outcome, for now.
+
+    Its factors on intervals belonged to other processes, and are dropped.
+    """
+    outcomes = old["outcomes"] + ([] if old["failure"] is None else [old["failure"]])
+    for each in outcomes:
+        kept = ("usefulness", "caution", "slack")
+        each["calibration"] = {k: v for k, v in each["calibration"].items() if k in kept}
+    plain = {name: tensor for name, tensor in tensors.items() if ".context." not in name}
+    return old | {"outcomes": outcomes, "context": old["facts"], "directed": True}, plain
+
+
+@torch.no_grad()
+def resampled(learned: Learned, failure: bool, tensors: Tensors) -> Learned:
+    """Version 2's networks of the context and of failure, sampled and fitted as they are today."""
+    variables, rng = learned.variables, torch.Generator().manual_seed(0)
+    outcomes, margin = list(learned.outcomes), None
+    networks = [group(tensors, f"{i}.context") for i in range(len(outcomes))]
+    if failure:
+        margin = _margin(outcomes.pop(), networks.pop(), variables, rng)
+    for i, (prior, weights) in enumerate(zip(outcomes, networks, strict=True)):
+        if weights:
+            inputs, F = _sampled_tasks(prior, weights, variables, rng)
+            usual = (prior.anchor_curves @ prior.sources.shapes.T).std(0) @ prior.sources.shares
+            scales = (F.std(1) / usual).nan_to_num(1.0).clamp(*prior.sources.scales.aminmax())
+            model = regress(prior, variables, inputs, prior.summary.anchors, F, scales)
+            # Sampled tasks always follow their context, so real ones must vouch for the weight.
+            relevance = weights["relevance"]
+            weight = model.weight * (0.6 + 2 * relevance.max()).clamp(0.3, 1)
+            outcomes[i] = replace(prior, context=replace(model, weight=weight, relevance=relevance))
+    return replace(learned, outcomes=tuple(outcomes), failure=margin)
+
+
+def _sampled_tasks(
+    prior: OutcomePrior, w: Tensors, variables: Variables, rng: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """`T x D` random contexts, and the networks' `T x M` curves for them at the anchors."""
+    inputs = torch.cat([variable.sample(SAMPLED_TASKS, rng) for variable in variables], dim=1)
+    blurred = inputs + BLUR * torch.randn(inputs.shape, generator=rng, dtype=inputs.dtype)
+    values = blurred * w["gate"]
+    bias = w["bias0"] + values @ (w["shift"] @ w["weight0"] + w["effect"])
+    offset, stretch = (values @ w["level"]).split(1, dim=-1)
+    hidden = silu(((2 * prior.summary.anchors - 1) @ w["weight0"]).unsqueeze(1) + bias.unsqueeze(2))
+    last = silu(hidden.flatten(1, 2) @ w["weight1"] + w["bias1"])
+    shape = (last @ w["weight2"] + w["bias2"]).view(hidden.shape[:-1])
+    curves, tasks = offset + (2 * torch.tanh(stretch / 2)).exp() * shape, torch.arange(len(inputs))
+    return inputs, curves[tasks % len(curves), tasks]
+
+
+def _margin(
+    prior: OutcomePrior, weights: Tensors, variables: Variables, rng: torch.Generator
+) -> Margin:
+    """Version 2 learned failure as an outcome of 0 or 1. Its curves label the anchors anew."""
+    levels, scales, shapes, _ = prior.sources
+    F = levels[:, None] + scales[:, None] * (shapes @ prior.anchor_curves.T)
+    inputs = F.new_zeros(len(F), len(variables.owners))
+    if weights:
+        inputs, F = _sampled_tasks(prior, weights, variables, rng)
+    chance, (T, M) = prior.units.restore(F).flatten(), F.shape
+    # A chance within the networks' misfit of 0 or 1 is taken for just that.
+    failed = chance > 0.1 + 0.8 * torch.rand(T * M, generator=rng, dtype=F.dtype)
+    tasks = torch.arange(T).repeat_interleave(M)
+    return fit_margin(prior.summary.anchors.repeat(T, 1), inputs[tasks], tasks, failed)

@@ -105,18 +105,18 @@ class Network:
             hidden = ACTIVATIONS[recipe.activation](hidden) if i < layers - 1 else hidden
         return hidden
 
-    def loudness(self, outputs: Tensor) -> Tensor:
-        """The `E x n` factors on the kernel's amplitude. They are 1 where the outputs are 0."""
+    def amplitude(self, outputs: Tensor) -> Tensor:
+        """The `E x n` local factors on the kernel's amplitude: 1 where the outputs are 0."""
         if not self.recipe.learned_mean:
             return torch.ones_like(outputs[..., 0])
         return (2 * torch.tanh(outputs[..., 1] / 2)).exp()
 
     def head(self, outputs: Tensor, U: Tensor) -> tuple[Tensor, Embedding]:
-        """The means and the embedding. Both are affine in the arguments, but for the loudness."""
+        """The means and the embedding. Both are affine in the arguments, but for amplitudes."""
         recipe, weights, first = self.recipe, self.weights, 2 * self.recipe.learned_mean
         mean, latent, features = outputs.split([first, recipe.latent_dim, recipe.features], dim=-1)
         mean = mean[..., :1] if first else weights["constant"].expand(-1, outputs.shape[1], -1)
-        amplitude = (0.5 * weights["outputscale"]).exp().mT * self.loudness(outputs).unsqueeze(1)
+        amplitude = (0.5 * weights["outputscale"]).exp().mT * self.amplitude(outputs).unsqueeze(1)
         inverse = weights["lengthscale"].neg().exp()
         if recipe.input_kernel:
             width = max(recipe.latent_dim, U.shape[-1])

@@ -1,14 +1,14 @@
 """What was learned about one outcome."""
 
 import copy
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_dkn.prior.context import ContextNetwork
+from botorch_dkn.prior.context import ContextRegression
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.recipe import Recipe
@@ -35,42 +35,47 @@ class Training:
 
 @dataclass(frozen=True)
 class Calibration:
-    """What episodes on held-out sources showed. All but `slack` are factors on a default.
+    """What held-out sources showed.
 
     Attributes:
-        shares: On each variant's probability, by its name.
-        usefulness: On the probability that a target is related to the sources.
-        widths: On the predictive standard deviation.
-        greed: On the deviations in the expected improvement.
-        caution: On the deviations when judging an upper limit, and a lower one.
+        usefulness: A factor on the probability that a target is related to the sources.
+        widths: Factors on the predictive standard deviation.
+        caution: Factors on it for the risk of passing an upper bound, and a lower one.
         slack: A deviation that is added to those, in standardised units.
     """
 
-    shares: Mapping[str, float] = field(default_factory=dict)
     usefulness: float = 1.0
     widths: tuple[float, ...] = (1.0,) * len(CALIBRATED_AT)
-    greed: float = 1.0
     caution: tuple[float, ...] = (1.0, 1.0)
     slack: tuple[float, ...] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        factors = [*self.shares.values(), self.usefulness, *self.widths, self.greed, *self.caution]
-        factors += [1 + slack for slack in self.slack]
-        complete = [*map(len, (self.widths, self.caution, self.slack))] == [
-            len(CALIBRATED_AT),
-            2,
-            2,
-        ]
-        if not complete or self.usefulness > 1 or not all(1e-6 <= f <= 1e6 for f in factors):
+        factors = [self.usefulness, *self.widths, *self.caution, *(1 + s for s in self.slack)]
+        sizes = len(self.widths), len(self.caution), len(self.slack)
+        valid = self.usefulness <= 1 and all(1e-6 <= factor <= 1e6 for factor in factors)
+        if sizes != (len(CALIBRATED_AT), 2, 2) or not valid:
             raise ValueError("its calibration is out of range")
+
+
+class Sources(NamedTuple):
+    """Source `k` is `levels[k] + scales[k] * curves(x) @ shapes[k]`, and each shape averages 0."""
+
+    levels: Tensor
+    scales: Tensor
+    shapes: Tensor  # K x P
+    shares: Tensor  # how much of the history each stands for
+
+    @property
+    def average(self) -> Tensor:
+        """The `P` coefficients of the average shape."""
+        return self.shares @ self.shapes
 
 
 @dataclass(frozen=True, eq=False)
 class OutcomePrior:
     """The frozen networks, the sources' curves, and the units that both are in.
 
-    `context` predicts the outcome from facts, and `informed` is the calibration that holds when
-    facts are given.
+    `twin` is a second prior of the same outcome, without the warp. Only version 1 files have one.
     """
 
     name: str | None
@@ -79,18 +84,13 @@ class OutcomePrior:
     summary: SourceSummary
     training: Training
     calibration: Calibration = field(default_factory=Calibration)
-    context: ContextNetwork | None = None
-    informed: Calibration = field(default_factory=Calibration)
+    context: ContextRegression | None = None
+    twin: "OutcomePrior | None" = None
 
     @property
     def recipe(self) -> Recipe:
         """The options that the networks were built and trained with."""
         return self.network.recipe
-
-    @property
-    def size(self) -> float:
-        """The magnitude of a normal outcome."""
-        return float(self.units.restore(torch.tensor([-1.0, 1.0], dtype=torch.float64)).abs().max())
 
     def __call__(self, U: Tensor) -> tuple[Tensor, Embedding]:
         """The curves (one, the mean, each source's deviation) and the embedding of `n` points."""
@@ -104,16 +104,26 @@ class OutcomePrior:
 
     @cached_property
     def anchors(self) -> Embedding:
-        """The embedding of the summary's anchor points."""
+        """The embedding of the summary's anchor points, if any curve is expanded over them."""
         # A cache made in inference mode could never take part in a gradient again.
         with torch.inference_mode(False), torch.no_grad():
-            return self.network.merged(self.summary.anchors)[1]
+            return self.network.merged(self.summary.anchors[: len(self.summary.expansion)])[1]
 
     @cached_property
     def anchor_curves(self) -> Tensor:
         """The curves at the anchor points."""
         with torch.inference_mode(False), torch.no_grad():
             return self(self.summary.anchors)[0]
+
+    @cached_property
+    def sources(self) -> Sources:
+        """The sources' curves, split into level, scale and shape."""
+        summary = self.summary
+        shapes = torch.eye(2 + len(summary.scales), dtype=torch.float64)[2:]
+        shapes[:, 1] = 1
+        shapes[:, 0] = -shapes @ self.anchor_curves.mean(0)
+        levels = summary.offsets - summary.scales * shapes[:, 0]
+        return Sources(levels, summary.scales, shapes, summary.shares)
 
     def on(self, device: torch.device) -> "OutcomePrior":
         """This prior on `device`. The original is left where it is."""

@@ -53,8 +53,8 @@ class DKNPrior:
 
     @property
     def context(self) -> list[str]:
-        """The names of the facts that it was trained with."""
-        return self._learned.facts.names
+        """The names of the context variables that it was trained with."""
+        return self._learned.variables.names
 
     def __getitem__(self, outcome: str) -> "DKNPrior":
         if outcome not in (labels := self._learned.labels):
@@ -120,8 +120,8 @@ class DKNPrior:
             record = other.training
             lines.append(f"  also {other.name}, from {record.lowest:.4g} to {record.highest:.4g}")
         lines += ["  also where runs fail"] * (self._learned.failure is not None)
-        lines += [f"  {count(len(self.context), 'fact')}:"] * bool(self.context)
-        return "\n".join(lines + [f"    {fact}" for fact in self._learned.facts])
+        lines += [f"  {count(len(self.context), 'context variable')}:"] * bool(self.context)
+        return "\n".join(lines + [f"    {variable}" for variable in self._learned.variables])
 
 
 def learned_by(prior: object) -> Learned:

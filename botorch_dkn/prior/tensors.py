@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dkn.prior.context import ContextNetwork, context_shapes
-from botorch_dkn.prior.facts import Facts
+from botorch_dkn.prior.context import ContextRegression
+from botorch_dkn.prior.margin import Margin
 from botorch_dkn.prior.network import Network, encoder_width, weight_shapes
 from botorch_dkn.prior.outcome import OutcomePrior
 from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.prior.summary import SourceSummary
+from botorch_dkn.prior.variables import Variables
 
 MAX_SOURCES, MAX_ANCHORS = 256, 1024
 Tensors = dict[str, Tensor]
@@ -22,9 +23,8 @@ def tensors_of(prior: OutcomePrior) -> Tensors:
     network, context = prior.network, prior.context
     groups = {"network": network.weights, "summary": prior.summary.tensors()}
     groups["encoder"] = {} if network.encoder is None else network.encoder.state_dict()
-    groups["context"] = (
-        {} if context is None else context.weights | {"relevance": context.relevance}
-    )
+    groups["context"] = {} if context is None else context.tensors()
+    groups["twin"] = {} if prior.twin is None else tensors_of(prior.twin)
     return {
         f"{group}.{name}": tensor.detach().contiguous().clone()
         for group, members in groups.items()
@@ -52,10 +52,10 @@ def network_from(
 def summary_from(tensors: Tensors, recipe: Recipe, width: int) -> SourceSummary:
     """The sources' curves."""
     summary = SourceSummary(**group(tensors, "summary"))
-    M, K = summary.expansion.shape
-    if M > MAX_ANCHORS or K > MAX_SOURCES or not (M > 0) == (K > 0) == recipe.adaptive:
+    (M, K), logged = summary.expansion.shape, len(summary.anchors)
+    if logged > MAX_ANCHORS or K > MAX_SOURCES or not (M > 0) == (K > 0) == recipe.adaptive:
         raise ValueError(f"it has {M} anchors and {K} sources")
-    shapes: dict[str, Any] = {"anchors": (M, width), "expansion": (M, K)}
+    shapes: dict[str, Any] = {"anchors": (M or logged, width), "expansion": (M, K)}
     shapes |= dict.fromkeys(("offsets", "scales", "spans", "shares"), (K,))
     _check(summary.tensors(), shapes | {"mean_level": (), "noise": ()})
     positive = torch.cat([summary.scales, summary.spans, summary.shares, summary.noise[None]])
@@ -64,15 +64,28 @@ def summary_from(tensors: Tensors, recipe: Recipe, width: int) -> SourceSummary:
     return summary
 
 
-def context_from(
-    tensors: Tensors, recipe: Recipe, width: int, facts: Facts
-) -> ContextNetwork | None:
-    """The networks of the facts, if there are any."""
-    if not (weights := group(tensors, "context")):
+def context_from(tensors: Tensors, variables: Variables, curves: int) -> ContextRegression | None:
+    """The regression on the context, if there is one. It weighs a number of `curves`."""
+    if not (found := group(tensors, "context")):
         return None
-    shapes: dict[str, Any] = context_shapes(recipe.members, width, len(facts.owners))
-    _check(weights, shapes | {"relevance": (len(facts),)})
-    return ContextNetwork(facts, weights, weights.pop("relevance"))
+    (T, C), V = found["scores"].shape, len(variables)
+    if not (0 < T <= MAX_ANCHORS and 2 <= C <= 64 and 0 < found["weight"] < 1):
+        raise ValueError("its regression on the context is out of range")
+    shapes: dict[str, Any] = {"inputs": (T, len(variables.owners)), "scores": (T, C), "weight": ()}
+    shapes |= {"center": (C,), "spread": (C,), "components": (C - 2, curves), "relevance": (V,)}
+    _check(found, shapes | {"log_inverse_lengths": (2, V), "log_variances": (3, C)})
+    return ContextRegression(variables, **found)
+
+
+def margin_from(tensors: Tensors, width: int, variables: Variables) -> Margin | None:
+    """Where trials fail, if that was learned."""
+    if not tensors:
+        return None
+    M = min(len(tensors["inducing"]), MAX_ANCHORS)
+    F = 1 + width + len(variables.owners) + M
+    shapes = {"inducing": (M, width), "mean": (F,), "root": (F, F), "offset": (), "spread": ()}
+    _check(tensors, shapes)
+    return Margin(**tensors)
 
 
 def _check(tensors: Tensors, shapes: dict[str, Any]) -> None:

@@ -71,6 +71,13 @@ class Units:
         """From the model's units to the user's."""
         return self.warp.inverse(self.center + self.scale * z)
 
+    def moved(self, factor: float, shift: float) -> "Units":
+        """The units in which `factor * y + shift` has the value that `y` has in these."""
+        if not (warp := self.warp).sign:
+            return Units(warp, factor * self.center + shift, factor * self.scale)
+        moved = Warp(warp.sign, factor * warp.knot + shift, factor * warp.width)
+        return Units(moved, self.center, self.scale)
+
     def slope(self, y: Tensor) -> Tensor:
         """The derivative of `standardize` at `y`."""
         return self.warp.slope(y) / self.scale

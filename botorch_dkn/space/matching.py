@@ -11,6 +11,7 @@ from botorch_dkn._util import listing
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 from botorch_dkn.space.space import Space
 
+OVERHANG = 0.05  # a log never quite reaches its bounds, so a target this much wider is no news
 # A block maps a column of the target to encoded columns of the prior, and their novelty.
 Block = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -94,7 +95,7 @@ class SpaceMap:
 
     def _note_range(self, p: Real | Integer, name: str, lower: float, upper: float) -> None:
         ends = Space([p]).to_unit(torch.tensor([[lower], [upper]], dtype=torch.float64))
-        if (ends - 0.5).abs().max() > 0.5 + assumptions.OVERHANG:
+        if (ends - 0.5).abs().max() > 0.5 + OVERHANG:
             self.notes.append(
                 f"{name!r} runs from {lower:g} to {upper:g}, and the prior knows {p.lower:g} to "
                 f"{p.upper:g}: the rest is modelled as unknown."

@@ -45,7 +45,7 @@ class Region:
         space: The parameters.
         box: `2 x d` bounds. A held parameter has equal ones.
         A: `c x d` weights.
-        b: `c` limits.
+        b: `c` bounds.
         levels: The only values that some numeric columns may take.
         conditionals: Parents come before their children.
         derived: They are computed last.

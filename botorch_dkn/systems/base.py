@@ -52,7 +52,7 @@ class System(ABC):
 
     @property
     def context(self) -> dict[str, float]:
-        """The facts that set this member apart from the rest of its family."""
+        """The values that set this member apart from the rest of its family."""
         return {name: getattr(self, name) for name in self._draw(np.random.default_rng(0))}
 
     def _settings(self, X: Any) -> np.ndarray:

@@ -36,7 +36,7 @@ def source_tasks(
         noise: The standard deviation of the noise on each outcome.
         seed: The same seed gives the same logs.
         outcome: Which of `family.outcomes` to log. The default is the first.
-        context: Whether each log states its system's facts.
+        context: Whether each log states its system's context.
     """
     if n_tasks < 1 or n_trials < 1:
         raise ValueError(f"n_tasks is {n_tasks} and n_trials {n_trials}. Give at least 1 of each.")
@@ -56,8 +56,8 @@ def source_tasks(
             merit = -Y[:, 0] if family.minimize else Y[:, 0]
             batch = _upper_confidence(U, merit, min(BATCH, n_trials - len(U)), rng)
             U, Y = torch.cat([U, batch]), torch.cat([Y, system.measure(space.from_unit(batch))])
-        facts = system.context if context else None
-        tasks.append(log(space.from_unit(U), Y[:, logged], name=f"system {number}", context=facts))
+        stated = system.context if context else None
+        tasks.append(log(space.from_unit(U), Y[:, logged], name=f"system {number}", context=stated))
     return tasks
 
 

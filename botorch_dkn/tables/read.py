@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_dkn._util import count, listing, warn
-from botorch_dkn.capacity import MAX_FACTS, MAX_PARAMETERS, MAX_TASKS, check_limit
+from botorch_dkn.capacity import MAX_CONTEXT, MAX_PARAMETERS, MAX_TASKS, check_limit
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical, Parameter, Value
@@ -44,8 +44,8 @@ class Tasks(list[SourceTask]):
                 * (len(finite) < len(y))
             )
         lines += [f"{count(len(self.space), 'parameter')}:", *(f"  {p}" for p in self.space)]
-        if facts := dict.fromkeys(name for task in self for name in task.context):
-            lines.append(f"context: {listing(facts, 30)}")
+        if stated := dict.fromkeys(name for task in self for name in task.context):
+            lines.append(f"context: {listing(stated, 30)}")
         lines += ["left out:"] * bool(self.left_out)
         return "\n".join(lines + [f"  {name}: {why}" for name, why in self.left_out.items()])
 
@@ -73,7 +73,7 @@ def read_tasks(
             not matter.
         task: The column that says which system a row is from. Without it, each file or sheet is
             one task.
-        context: The columns that hold facts about each system, such as its payload.
+        context: The columns that hold each system's context, such as its payload.
         parameters: The columns that were tuned. The default is every column that does not look
             like a time, a counter, a note or another outcome.
         space: The parameters with their kinds and bounds, in place of those inferred.
@@ -148,9 +148,9 @@ def read_tasks(
             f"No row of {records.where} has all its settings. {notes[-1]} Fill them in."
         )
 
-    facts = {name: records.columns[name] for name in given["context"]}
-    contexts = records.contexts(facts, ids)
-    numeric = {c.name: c for c in results} | facts | {p.name: c for c, p in pairs}
+    stated = {name: records.columns[name] for name in given["context"]}
+    contexts = records.contexts(stated, ids)
+    numeric = {c.name: c for c in results} | stated | {p.name: c for c, p in pairs}
     units = {
         name: column.unit for name, column in numeric.items() if column.is_numeric and column.unit
     }
@@ -179,7 +179,9 @@ def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:
                 raise ValueError(
                     f"{both[0]!r} is named both as {other} and as {role}. Leave it out of one."
                 )
-    check_limit(len(found["context"]), MAX_FACTS, "facts", "Keep those that may matter.")
+    check_limit(
+        len(found["context"]), MAX_CONTEXT, "context variables", "Keep those that may matter."
+    )
     return found
 
 

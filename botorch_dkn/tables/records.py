@@ -126,7 +126,7 @@ class Records:
         return np.array([bool(BLANK.fullmatch(text)) for text in column.text], dtype=bool)
 
     def contexts(self, columns: dict[str, Column], ids: np.ndarray) -> dict[int, Context]:
-        """The facts of each task that `ids` numbers. One that varies is noted."""
+        """The context of each task that `ids` numbers. One that varies is noted."""
         found: dict[int, Context] = {i: {} for i in np.unique(ids).tolist()}
         for name, column in columns.items():
             self.notes.extend(column.guesses() if column.is_numeric else ())

@@ -1,1 +1,1 @@
-"""`meta_train`: the warp, batches, the loop, the sources' curves, facts, and calibration."""
+"""`meta_train`: the warp, batches, the loop, the sources' curves, context, and calibration."""

@@ -133,9 +133,9 @@ def _for_standardising(logs: list[Sample]) -> list[Sample]:
     single = [log for log in logs if len(log) == 1]
     logs = [log for log in logs if len(log) > 1]
     if len(single) > sum(map(len, logs)):
-        columns = zip(*((log.X, log.y, log.Yvar, log.appeal) for log in single), strict=True)
-        X, y, Yvar, appeal = map(torch.cat, columns)
-        logs.append(Sample(X, y, Yvar, appeal, {}))
+        columns = zip(*((log.X, log.y, log.Yvar, log.merit) for log in single), strict=True)
+        X, y, Yvar, merit = map(torch.cat, columns)
+        logs.append(Sample(X, y, Yvar, merit, {}))
     if len(logs) == 1 and len(logs[0]) >= SCORED_FROM:
         odd = torch.arange(len(logs[0])) % 2 == 1
         return [logs[0].rows(odd), logs[0].rows(~odd)]

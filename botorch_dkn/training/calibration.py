@@ -1,4 +1,8 @@
-"""Fits the method's constants to one history, on episodes: hide a task, and reveal a few rows."""
+"""Fits a prior's few constants on episodes: hide a task, and reveal some of its rows.
+
+Each member of the ensemble was trained without some tasks. With the curves of its own training
+tasks it is a whole prior, at no further training, and those tasks can stand in for new systems.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,208 +16,133 @@ from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn._util import Z90
-from botorch_dkn.model.belief import Belief, weigh
-from botorch_dkn.model.forecasts import Mixture, chance_below, log_improvement
-from botorch_dkn.model.hypotheses import SAME, variants_of
-from botorch_dkn.model.modules import DeepKernel, DeepMean
-from botorch_dkn.model.posterior import Conditioned
-from botorch_dkn.model.target import Features, TargetPrior
-from botorch_dkn.prior.outcome import CALIBRATED_AT, Calibration
+from botorch_dkn.history.logs import Sample
+from botorch_dkn.model.forecasts import MixtureForecaster, chance_below, summed_up
+from botorch_dkn.model.mixture import weigh
+from botorch_dkn.model.target import TargetPrior
+from botorch_dkn.prior.outcome import CALIBRATED_AT, Calibration, OutcomePrior
+from botorch_dkn.prior.warp import Units
 from botorch_dkn.space import Space
 from botorch_dkn.space.matching import SpaceMap
-from botorch_dkn.training.episodes import Fold
+from botorch_dkn.training.batches import Dataset
+from botorch_dkn.training.summarize import summarize
 
-ROWS, WEIGHED_ROWS, DRAWS = 96, 8, 2
-GREEDS = (0.5, 1.0, 2.0)
+HELD_OUT_ROWS, MOST_HELD_OUT, MOST_KEPT, PROBES, ROWS = 1200, 64, 256, 384, 96  # bound the time
+FEWEST_ROWS = 4
 CAUTIONS = tuple(2 ** (step / 8) for step in range(-6, 17))
 
 
-class Task(NamedTuple):
-    """A held-out log in standardised units, its rows in random order."""
-
-    prior: TargetPrior
-    X: Tensor
-    features: Features
-    y: Tensor
-    noise: Tensor
-    appeal: Tensor
-
-    def belief(self, rows: slice, same: bool = False) -> Belief:
-        """What the prior makes of some rows."""
-        return weigh(self.prior, self.features.rows(rows), self.y[rows], self.noise[rows], same)
-
-
 class Episode(NamedTuple):
-    """Forecasts for a task's hidden rows, under each hypothesis: `rows x H`."""
+    """The hidden rows of one task, and each component's forecasts for them: `rows x H`."""
 
     shown: int
+    y: Tensor
+    merit: Tensor
+    weights: Tensor
     mean: Tensor
-    latent: Tensor  # standard deviations without the noise
-    deviation: Tensor
-    mixture: Mixture
-    errors: Tensor  # of the single process that `DKNModel` is, in its standard deviations
-    task: Task
+    deviation: Tensor  # with the noise
 
 
 @torch.no_grad()
 def calibrate(
-    folds: list[Fold], space: Space, sign: float, facts: bool, start: Calibration | None = None
+    prior: OutcomePrior, space: Space, data: Dataset, trained: Tensor, scored: Tensor
 ) -> Calibration:
-    """The factors that would have served the held-out tasks best, each shrunk towards 1.
+    """The constants that would have served the held-out tasks best, each shrunk to its default.
 
-    Args:
-        folds: Priors, and logs that they have not seen.
-        space: The parameters.
-        sign: 1 or -1 for an outcome that is maximised or minimised, and 0 for any other.
-        facts: Whether the priors are told the tasks' facts.
-        start: The calibration without facts, whose usefulness carries over.
+    `trained` and `scored` are the `E x tasks` that each member was trained on and stopped on.
     """
-    if not (tasks := list(_tasks(folds, space, facts))):
+    if not (tasks := list(_held_out(prior, space, data, trained, scored))):
         return Calibration()
-    found = Calibration(_shares(tasks))
-    tasks = [task._replace(prior=task.prior.calibrated(found)) for task in tasks]
-    episodes = [_episode(t, n) for t in tasks for n in CALIBRATED_AT if len(t.y) >= n + 3]
-    weight = len(tasks) / (len(tasks) + assumptions.SHRINKAGE)
-    widths, width = [], 1.0
+    episodes = [_episode(*task, n) for task in tasks for n in CALIBRATED_AT if len(task[1]) > n + 2]
+    power, widths = len(tasks) / (len(tasks) + assumptions.SHRINKAGE), [1.0]
     for n in CALIBRATED_AT:  # logs too short for one number take the factor of the last
-        width = _width([e for e in episodes if e.shown == n]) or width
-        widths.append(width)
-    return replace(
-        found,
-        usefulness=max(_usefulness(episodes), start.usefulness if start else 0.0),
-        widths=tuple(widths),
-        greed=_greed(episodes, sign) ** weight if sign else 1.0,
-        caution=tuple(_caution(episodes, side) ** weight for side in (1, -1)),
-        slack=tuple(_slack(tasks, side) for side in (1, -1)),
+        found = [episode for episode in episodes if episode.shown == n]
+        widths.append(_width(found) ** power if found else widths[-1])
+    return Calibration(
+        _usefulness(episodes),
+        tuple(widths[1:]),
+        tuple(_caution(episodes, side) ** power for side in (1, -1)),
+        tuple(_slack([log for _, log in tasks], side) for side in (1, -1)),
     )
 
 
-def _tasks(folds: list[Fold], space: Space, facts: bool) -> Iterator[Task]:
-    for fold in folds:
-        for log in fold.logs:
-            prior = TargetPrior(fold.prior, SpaceMap(space, space), log.context if facts else {})
-            if prior.informed == facts:
-                y, noise = prior.standardize(log.y[:ROWS], log.Yvar[:ROWS])
-                yield Task(prior, log.X[:ROWS], prior(log.X[:ROWS]), y, noise, log.appeal[:ROWS])
+def _held_out(
+    prior: OutcomePrior, space: Space, data: Dataset, trained: Tensor, scored: Tensor
+) -> Iterator[tuple[TargetPrior, Sample]]:
+    if not prior.recipe.holdout or len(data) < 2:
+        return
+    rows = int(data.sizes[scored].median().clamp_max(50))
+    each, taken = -(-min(HELD_OUT_ROWS // rows, MOST_HELD_OUT) // len(scored)), set[int]()
+    for member, (kept, held) in enumerate(zip(trained, scored.tolist(), strict=True)):
+        if held := [i for i in held if i not in taken and data.sizes[i] >= FEWEST_ROWS][:each]:
+            network = prior.network.member(member)
+            summary, center, scale = summarize(network, data, kept[:MOST_KEPT], PROBES)
+            own = replace(
+                prior, units=Units(center=center, scale=scale), network=network, summary=summary
+            )
+            target = TargetPrior(own, SpaceMap(space, space), {})
+            yield from ((target, data.logs[i]) for i in held)
+            taken.update(held)
 
 
-def _episode(task: Task, n: int) -> Episode:
-    belief, seen = task.belief(slice(n)), task.features.rows(slice(n))
-    mixture = Mixture(task.prior, belief, seen, task.y[:n], task.noise[:n])
-    process = belief.process(task.prior)
-    noise = task.noise.where(~task.noise.isnan(), process.noise)
-    modules = (
-        DeepMean(task.prior, process.mean),
-        DeepKernel(task.prior, process.root, process.amplitude),
-    )
-    single = Conditioned(*modules, task.X[:n], task.y[:n], noise[:n])
-    center, variance = single(task.X[n:], None)
-    errors = (center - task.y[n:]).abs() / (variance.diagonal() + noise[n:]).sqrt()
-    mean, latent = mixture.at(task.features)
-    known = task.noise[:, None]
-    deviation = (latent.square() + known.where(~known.isnan(), mixture.noise)).sqrt()
-    return Episode(n, mean, latent, deviation, mixture, errors, task)
+def _episode(prior: TargetPrior, log: Sample, n: int) -> Episode:
+    seen, hidden = (log.X[:n], log.y[:n], log.Yvar[:n]), slice(n, ROWS)
+    forecaster = MixtureForecaster(weigh(prior, *seen), *seen, log.X[:0])
+    (mean, deviation), units = forecaster(log.X[hidden]), forecaster.units
+    known = log.Yvar[hidden, None] / units.scale**2
+    deviation = (deviation.square() + known.where(~known.isnan(), forecaster.noise)).sqrt()
+    y, weights = units.standardize(log.y[hidden]), forecaster.log_weights.exp()
+    return Episode(n, y, log.merit[hidden], weights, mean, deviation)
 
 
-def _shares(tasks: list[Task]) -> dict[str, float]:
-    """The variants' probabilities by expectation-maximisation, as factors on their defaults."""
-    weights = []
-    for task in tasks:
-        for start in range(0, min(len(task.y) - 3, DRAWS * WEIGHED_ROWS), WEIGHED_ROWS):
-            belief = task.belief(slice(start, start + WEIGHED_ROWS), same=True)
-            weights.append((belief.weights[belief.hypotheses.kind == SAME].sum(-1), task))
-    names = list(variants_of(tasks[0].prior))
-    defaults = torch.stack([_defaults(task.prior) for _, task in weights])
-    posterior = torch.stack([each for each, _ in weights]) + 1e-300
-    factors, usual = torch.ones(len(names), dtype=torch.float64), defaults.mean(0)
-    for _ in range(30):
-        owned = posterior * factors
-        counts = (owned / owned.sum(-1, keepdim=True)).mean(0) * len(tasks)
-        doubt = 2 * assumptions.SHRINKAGE
-        factors = (counts + doubt * usual) / (len(tasks) + doubt) / usual
-    return dict(zip(names, factors.tolist(), strict=True))
-
-
-def _defaults(prior: TargetPrior) -> Tensor:
-    return torch.tensor([v.share for v in variants_of(prior).values()], dtype=torch.float64)
-
-
-def _width(episodes: list[Episode]) -> float | None:
+def _width(episodes: list[Episode]) -> float:
     """The factor at which 90% intervals hold 90% of the hidden outcomes."""
-    if not episodes:
-        return None
-    errors = [episode.errors for episode in episodes]
-    factor = float((torch.cat(errors).quantile(0.9) / Z90).clamp(*assumptions.WIDTH_RANGE))
-    return factor ** (len(episodes) / (len(episodes) + assumptions.SHRINKAGE))
+    pairs = ((e.y, *summed_up(e.mean, e.deviation, e.weights)) for e in episodes)
+    errors = torch.cat([(y - mean).abs() / deviation for y, mean, deviation in pairs])
+    return float((errors.quantile(0.9) / Z90).clamp(CAUTIONS[0] ** 3, CAUTIONS[-1]))
 
 
 def _usefulness(episodes: list[Episode]) -> float:
     """The probability that the sources rank each other's settings better than chance does."""
     found: dict[int, list[tuple[float, float]]] = {}
     for e in episodes:
-        forecast = (e.mean @ e.mixture.log_weights.exp())[e.shown :].numpy()
-        truth = e.task.y[e.shown :].numpy()
+        forecast, truth = (e.mean @ e.weights).numpy(), e.y.numpy()
         if e.shown in (0, 3) and np.ptp(forecast) > 0 and np.ptp(truth) > 0:
             agreement = np.corrcoef(rankdata(forecast), rankdata(truth))[0, 1]
             found.setdefault(e.shown, []).append((agreement, 1 / (len(truth) - 1)))
     odds, (usual, spread) = [], assumptions.AGREEMENT
     for pairs in found.values():
         agreement, variance = np.mean(pairs, axis=0)
-        error = math.sqrt(variance / len(pairs) + assumptions.CHANCE_AGREEMENT**2)
-        odds.append(
-            norm.logpdf(agreement, usual, math.hypot(spread, error))
-            - norm.logpdf(agreement, 0, error)
-        )
+        error = math.sqrt(variance / len(pairs) + 1e-3)  # long logs still scatter a little
+        useful = norm.logpdf(agreement, usual, math.hypot(spread, error))
+        odds.append(useful - norm.logpdf(agreement, 0, error))
     return max(float(torch.tensor(max(odds, default=30.0) + 1.0).sigmoid()), 0.01)
 
 
-def _greed(episodes: list[Episode], sign: float) -> float:
-    """An average of factors, each weighted by the improvement that its picks really brought."""
-    gains = []
-    for e in episodes:
-        if e.shown:
-            mean, y = sign * e.mean, sign * e.task.y
-            lead, weights = mean[e.shown :] - mean[: e.shown].amax(0), e.mixture.log_weights
-            deviation = (
-                torch.tensor(GREEDS).view(-1, 1, 1) * assumptions.GREED * e.latent[e.shown :]
-            )
-            picks = (log_improvement(lead / deviation) + deviation.log() + weights).logsumexp(-1)
-            gain = (y[e.shown :][picks.argmax(-1)] - y[: e.shown].max()).clamp_min(0)
-            gains.append(gain / (y.max() - y.min()).clamp_min(1e-12))
-    if len(gains) < 2:
-        return 1.0
-    relative = torch.stack(gains) - torch.stack(gains).mean(-1, keepdim=True)
-    error = relative.std() / len(gains) ** 0.5 + 1e-3
-    return float(((relative.mean(0) / error).softmax(0) @ relative.new_tensor(GREEDS).log()).exp())
-
-
 def _caution(episodes: list[Episode], side: int) -> float:
-    """The least widening at which the gate keeps its promise, at the rows that a search picks.
+    """The least widening at which the risk is kept, at the rows that a search would pick.
 
-    Whatever the limit, a search wants the most appealing row whose forecast still passes, so it
-    picks among those that no row beats on both counts. Each is judged as if it had just passed.
+    Whatever the bound, a search wants the best row whose forecast still passes, so it picks among
+    those that no row beats on both counts. Each is judged as if it had just passed.
     """
     factors, beyond = torch.tensor(CAUTIONS, dtype=torch.float64), []
-    risk = assumptions.USUAL_RISK
     for e in episodes:
-        mean, deviation, y = (part[e.shown :] for part in (e.mean, e.deviation, e.task.y))
-        weights = e.mixture.log_weights.exp()
-        bound = (side * mean + Z90 * deviation) @ weights
-        order = e.task.appeal[e.shown :].argsort(descending=True)
+        bound = (side * e.mean + Z90 * e.deviation) @ e.weights
+        order = e.merit.argsort(descending=True)
         rows = order[bound[order] <= bound[order].cummin(0).values]
-        z = side * (y[rows, None] - mean[rows]) / deviation[rows]
-        beyond.append(chance_below(z / factors.view(-1, 1, 1)) @ weights > 1 - risk)
-    if not beyond:
-        return 1.0
-    kept = torch.cat(beyond, dim=1).double().mean(1) <= risk
+        z = side * (e.y[rows, None] - e.mean[rows]) / e.deviation[rows]
+        beyond.append(
+            chance_below(z / factors.view(-1, 1, 1)) @ e.weights > 1 - assumptions.USUAL_RISK
+        )
+    kept = torch.cat(beyond, dim=1).double().mean(1) <= assumptions.USUAL_RISK
     return float(factors[kept][0] if kept.any() else factors[-1])
 
 
-def _slack(tasks: list[Task], side: int) -> float:
-    """What the gate adds for an outcome that rests at a floor, or for `side` -1, at a ceiling.
+def _slack(logs: list[Sample], side: int) -> float:
+    """What a risk adds for an outcome that rests at a floor, or for `side` -1, at a ceiling.
 
     An overshoot of 0 does not say how near the edge is, but a process that has seen several is
     sure of more. Episodes miss this, since few logged rows lie right at that edge.
     """
-    resting = [(int((t.y == side * (side * t.y).min()).sum()) - 1) / len(t.y) for t in tasks]
+    resting = [(int((t.y == side * (side * t.y).min()).sum()) - 1) / len(t) for t in logs]
     return assumptions.SLACK * min(float(np.mean(resting)) / assumptions.RESTING, 1.0)

@@ -4,12 +4,14 @@ import copy
 import math
 import sys
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from botorch_dkn._util import seeded
 from botorch_dkn.prior.network import KERNEL_WEIGHTS, Network
 from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.training.batches import Batch, Dataset
@@ -26,7 +28,7 @@ class Trainer:
         self.network, self.data, self.recipe = network, data, network.recipe
         self.best = _snapshot(network)
         self.trained, self.scored = data.folds()
-        self.steps = 0
+        self.steps = self._calls = 0
         self.curve: list[tuple[int, float, float]] = []
 
     def run(self, progress: bool | None) -> None:
@@ -66,7 +68,11 @@ class Trainer:
     def _differentiate(self, network: Network, batch: Batch) -> float:
         """Gives the weights their clipped gradients, and returns the loss for each row."""
         recipe, weights = self.recipe, network.weights
-        result, rows = fit(network, batch, self.data.scale_rows), float(batch.mask.sum())
+        # Only a user's encoder may draw from torch's global generator, for dropout.
+        self._calls += 1
+        seed = self.data.rng.initial_seed() % 2**31 * 2**31 + self._calls
+        with nullcontext() if network.encoder is None else seeded(seed):
+            result, rows = fit(network, batch, self.data.scale_rows), float(batch.mask.sum())
         objective = result.surrogate * (recipe.members / rows)
         if "gate" in weights:
             objective = objective + recipe.sparsity * weights["gate"].exp().sum()

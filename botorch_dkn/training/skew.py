@@ -24,8 +24,8 @@ def find_warp(
     The outcomes' histogram would not do: an optimiser's log crowds near the best one, and a
     smooth bowl is skewed too, yet needs no warp. `signs` are those that the warp may have.
 
-    An outcome with no direction of its own is there to be limited. If it rests at a floor, its
-    limit will lie near that, so it gets the strongest warp that does not clearly hurt.
+    An outcome with no direction of its own is there to be constrained. If it rests at a floor, its
+    bound will lie near that, so it gets the strongest warp that does not clearly hurt.
     """
     long = [log for log in samples if len(log) >= FEWEST_ROWS]
     logs = [long[i] for i in torch.randperm(len(long), generator=rng)[:TASKS]]

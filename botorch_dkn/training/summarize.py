@@ -21,21 +21,14 @@ def summarize(
     """The curves of `tasks`, and the center and scale of all their outcomes."""
     noise = network.noise.mean() + data.noise.median()
     if not network.recipe.adaptive:
+        logged = data.U[:: -(-len(data.U) // ANCHORS)].clone()  # these only show blends
         none, zero = data.y[:0], data.y.new_zeros(())
-        summary = SourceSummary(data.U[:0], none.view(0, 0), none, none, none, none, zero, noise)
+        summary = SourceSummary(logged, none.view(0, 0), none, none, none, none, zero, noise)
         return summary, float(data.centers[0]), float(data.scales[0])
 
     tasks = tasks[torch.randperm(len(tasks), generator=data.rng)[:MOST_TASKS]]
     many = 2 if len(tasks) > CURVES else 1
-    rows = min(ROWS // many, int(data.sizes[tasks].max()))
-    batches = [data.rows(part[None], rows) for part in tasks.split(max(CHUNK // rows, 1))]
-    U = torch.cat([batch.U[batch.mask > 0] for batch in batches])
-    U = U[torch.randperm(len(U), generator=data.rng)[: probes // many]]
-    F, stretches = (
-        torch.cat(part, -1)
-        for part in zip(*(_curves(network, data, b, U) for b in batches), strict=True)
-    )
-    F, scales = data.centers[tasks] + data.scales[tasks] * F, data.scales[tasks] * stretches
+    U, F, scales = task_curves(network, data, tasks, probes // many)
     scale, shares = scales.log().median().exp(), data.sizes[tasks].clamp_max(16).double()
     if many > 1:
         F, scales, shares = _grouped(F, scales, shares, scale)
@@ -50,6 +43,19 @@ def summarize(
         U[chosen], expansion.contiguous(), *standardised, shares, mean.mean(), noise
     )
     return summary, float(center), float(scale)
+
+
+def task_curves(
+    network: Network, data: Dataset, tasks: Tensor, probes: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Some of the logged settings, the `probes x tasks` curves there, and the tasks' scales."""
+    rows = min(ROWS // (2 if len(tasks) > CURVES else 1), int(data.sizes[tasks].max()))
+    batches = [data.rows(part[None], rows) for part in tasks.split(max(CHUNK // rows, 1))]
+    U = torch.cat([batch.U[batch.mask > 0] for batch in batches])
+    U = U[torch.randperm(len(U), generator=data.rng)[:probes]]
+    parts = zip(*(_curves(network, data, batch, U) for batch in batches), strict=True)
+    F, stretches = (torch.cat(part, -1) for part in parts)
+    return U, data.centers[tasks] + data.scales[tasks] * F, data.scales[tasks] * stretches
 
 
 def _curves(network: Network, data: Dataset, batch: Batch, U: Tensor) -> tuple[Tensor, Tensor]:

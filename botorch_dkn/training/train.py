@@ -9,23 +9,23 @@ from typing import Any
 
 import torch
 
-from botorch_dkn._util import DKNWarning, seeded
+from botorch_dkn._util import DKNWarning
 from botorch_dkn.history.logs import History, Sample
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior import DKNPrior, learned_by
-from botorch_dkn.prior.facts import Facts
 from botorch_dkn.prior.learned import Learned
+from botorch_dkn.prior.margin import fit_margin
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.outcome import OutcomePrior, Training
 from botorch_dkn.prior.recipe import make_recipe
+from botorch_dkn.prior.variables import Variables
 from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.batches import Dataset
 from botorch_dkn.training.calibration import calibrate
 from botorch_dkn.training.context import train_context
-from botorch_dkn.training.episodes import held_out_priors
 from botorch_dkn.training.loop import Trainer
 from botorch_dkn.training.sizing import sized
 from botorch_dkn.training.skew import find_warp, warped
@@ -49,7 +49,7 @@ def meta_train(
 
     Messy logs are repaired, with one `DKNWarning` that says how. Ctrl-C stops the training and
     returns the best prior so far, also with a warning. Each outcome is learned by networks of its
-    own, and so is failure if the logs have three failed runs or more.
+    own. If the logs have three failed trials or more, the prior also learns where trials fail.
 
     Args:
         tasks: One log for each past system.
@@ -72,7 +72,7 @@ def meta_train(
     make_recipe(recipe, options)  # a misspelt option should fail before any work is done
     history = prepare(tasks, resolve_space(space, bounds), minimize)
     prior = train(history, recipe, encoder, seed, device, progress, **options)
-    if cut := [part.training for part in learned_by(prior).parts if part.training.interrupted]:
+    if cut := [part.training for part in learned_by(prior).outcomes if part.training.interrupted]:
         message = f"Training was interrupted at step {cut[0].steps}; the best weights were kept."
         warnings.warn(message, DKNWarning, stacklevel=2)
     return prior
@@ -92,23 +92,29 @@ def train(
         if not isinstance(encoder, torch.nn.Module) or options.get("members", 1) != 1:
             raise ValueError("encoder must be a torch.nn.Module, and trains with members=1.")
         options = options | {"members": 1}
-    facts = Facts.learn([log.context for log in history.logs])
+    variables = Variables.learn([log.context for log in history.logs])
     learner = _Learner(
-        history.space, facts, recipe, options, encoder, int(seed), _usable(device), progress
+        history.space, variables, recipe, options, encoder, int(seed), _usable(device), progress
     )
     # The first outcome's bad side is known. Any other may have its long tail on either side.
     signs = [(-1.0 if history.minimize else 1.0,)] + [(-1.0, 1.0)] * (len(history.outcomes) - 1)
-    # The global generator is seeded too, for an encoder with dropout.
-    with torch.inference_mode(False), torch.enable_grad(), seeded(int(seed)):
+    with torch.inference_mode(False), torch.enable_grad():
         outcomes = tuple(
             learner.learn(name, history.samples(i), signs[i])
             for i, name in enumerate(history.outcomes)
         )
-        failures = [] if learner.interrupted else history.failures()
-        adaptive = outcomes[0].recipe.adaptive
-        failure = learner.learn(None, failures, ()) if failures and adaptive else None
+    failure = None
+    if history.has_failures and outcomes[0].recipe.adaptive:
+        logs, space = history.logs, history.space
+        tasks = torch.arange(len(logs)).repeat_interleave(torch.tensor([len(t) for t in logs]))
+        context = torch.stack([variables.encode(log.context).values for log in logs])
+        U, failed = (
+            space.encode(torch.cat([t.X for t in logs])),
+            torch.cat([t.failed for t in logs]),
+        )
+        failure = fit_margin(U, context[tasks], tasks, failed)
     return DKNPrior(
-        Learned(history.space, history.minimize, outcomes, failure, facts, history.conventions)
+        Learned(history.space, history.minimize, outcomes, failure, variables, history.conventions)
     )
 
 
@@ -117,7 +123,7 @@ class _Learner:
     """Learns one outcome after another. After Ctrl-C, those that are left stay untrained."""
 
     space: Space
-    facts: Facts
+    variables: Variables
     recipe: str
     options: dict[str, Any]
     encoder: torch.nn.Module | None
@@ -132,7 +138,7 @@ class _Learner:
         """One outcome's prior. `signs` are those that its warp may have."""
         recipe = make_recipe(self.recipe, sized(self.recipe, samples, self.options))
         rng, warp = torch.Generator().manual_seed(self.seed), Warp()
-        if recipe.warp and recipe.adaptive and signs and not self.interrupted:
+        if recipe.warp and recipe.adaptive and not self.interrupted:
             warp = find_warp(samples, self.space, signs, torch.Generator().manual_seed(self.seed))
         data = Dataset(warped(samples, warp), self.space, recipe, rng)
         encoder = copy.deepcopy(self.encoder)
@@ -150,16 +156,10 @@ class _Learner:
         prior = OutcomePrior(name, Units(warp, center, scale), network, summary, record)
         if recipe.adaptive and not self.interrupted:
             with self._interruptible():
-                folds = held_out_priors(prior, data, trainer.trained, trainer.scored)
-                sign = signs[0] if len(signs) == 1 else 0.0
-                prior = replace(prior, calibration=calibrate(folds, self.space, sign, False))
-                if self.facts and folds:
-                    context = train_context(
-                        prior, self.facts, data, trainer.trained, trainer.scored
-                    )
-                    folds = [fold.knowing(context) for fold in folds]
-                    informed = calibrate(folds, self.space, sign, True, prior.calibration)
-                    prior = replace(prior, context=context, informed=informed)
+                found = calibrate(prior, self.space, data, trainer.trained, trainer.scored)
+                prior = replace(prior, calibration=found)
+                if self.variables:
+                    prior = replace(prior, context=train_context(prior, self.variables, data))
         return replace(prior, training=replace(record, interrupted=self.interrupted))
 
     @contextmanager

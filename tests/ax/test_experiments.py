@@ -11,7 +11,7 @@ from ax.core import Arm, Data, Experiment, Metric, ParameterType, RangeParameter
 
 from botorch_dkn import DKNOptimizer
 from botorch_dkn.ax import dkn_generation_strategy, tasks_from_experiments
-from botorch_dkn.model import belief
+from botorch_dkn.model import outcome as outcome_models
 from tests.ax.helpers import attach, client_for, height, nodes, real, run
 from tests.helpers import facts_of, machine, points
 
@@ -56,8 +56,8 @@ def test_ax_and_ask_and_tell_make_the_same_trials(rich_prior, outcome, limits, o
 
 def test_each_model_is_built_once_for_a_suggestion(rich_prior, monkeypatch):
     survey(client := client_for(rich_prior, limits=["load <= 0.5"]))
-    calls, weigh = [], belief.weigh
-    monkeypatch.setattr(belief, "weigh", lambda *args: calls.append(1) or weigh(*args))
+    calls, weigh = [], outcome_models.weigh
+    monkeypatch.setattr(outcome_models, "weigh", lambda *args: calls.append(1) or weigh(*args))
     client.get_next_trials(2)
     assert len(calls) == 2
 

@@ -10,7 +10,7 @@ from botorch.models import ModelListGP
 from scipy import stats
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, DKNWarning, SourceTask, meta_train
-from botorch_dkn.decision.limits import allowed_risk
+from botorch_dkn.decision.feasibility import allowed_risk
 from botorch_dkn.model.forecasts import chance_below
 from botorch_dkn.optimizer import state_of
 from tests.helpers import SQUARE, bowl, bowl_tasks, machine, points, tune
@@ -185,7 +185,7 @@ def test_failure_is_learned_from_the_target_and_then_from_its_log(prior):
         ({"constraints": ["a + b >= 1.5", "a <= 0.2"]}, "No setting meets"),
         ({"constraints": ["load == 1"]}, "Give a band"),
         ({"constraints": LIMIT * 101}, "limit is 100"),
-        ({"risk": 0.05}, "no limit on an outcome"),
+        ({"risk": 0.05}, "no outcome constraint"),
         ({"risk": 5, "constraints": LIMIT}, "between 0 and 1"),
         ({"max_step": 0}, "share of each range"),
     ],

@@ -13,13 +13,14 @@ from botorch.utils.datasets import SupervisedDataset
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import multivariate_normal
+from scipy.special import logsumexp
+from scipy.stats import multivariate_t
 
 from botorch_dkn import Categorical, DKNModel, DKNWarning, Real, SourceTask, meta_train
 from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.file import to_bytes
 from botorch_dkn.prior.kernel import matern
-from tests.helpers import MIXED, UNIT, bowl, bowl_tasks, mixed_costs, points
+from tests.helpers import MIXED, UNIT, bowl, bowl_tasks, dense_kernel, mixed_costs, points
 
 
 def build(prior, n, variance=None):
@@ -102,21 +103,18 @@ def test_the_posterior_is_the_dense_formula(prior, n, seed, variance):
     assert moments(model, new)[1] == pytest.approx(covariance, abs=1e-7)
 
 
-def test_the_hypotheses_are_weighed_by_bayes_rule(prior):
-    model = build(prior, 2)
-    (belief,), target = model.beliefs, model.covar_module.target
-    h, features = belief.hypotheses, target(points(2))
-    kernels, logs = target.covariances(features, features).numpy(), []
-    likeliest = belief.weights.flatten().topk(30).indices.tolist()
-    for b, k in (divmod(i, belief.weights.shape[1]) for i in likeliest):
-        covariance = np.tensordot(h.kernels[b].numpy(), kernels, 1) + h.noise[b].item() * np.eye(2)
-        normal = multivariate_normal(
-            (features.curves @ h.means(*torch.tensor([[b], [k]]))[0]).numpy(),
-            h.stretch[b, k].item() ** 2 * covariance,
-        )
-        logs.append(h.log_prior[b, k].item() + normal.logpdf(model.train_targets.numpy()))
-    found = belief.weights.flatten()[likeliest].log().numpy()
-    assert found - found[0] == pytest.approx(np.array(logs) - logs[0], abs=1e-6)
+def test_the_components_are_weighed_by_bayes_rule(prior):
+    model = build(prior, 3)
+    (mixture,), logs = model.mixtures, []
+    kinds, curves = mixture.kinds, mixture.prior(points(3)).curves
+    for j, k in kinds.log_prior.isfinite().nonzero().tolist():
+        shape = dense_kernel(mixture, j, points(3)) + kinds.noise[j].item() * np.eye(3)
+        mean, scale = (curves @ kinds.means[j, k]).numpy(), kinds.scales[j, k].item()
+        student = multivariate_t(mean, scale**2 * shape, kinds.dof[j].item())
+        logs.append(kinds.log_prior[j, k].item() + student.logpdf(model.train_targets.numpy()))
+    found = mixture.log_weights[kinds.log_prior.isfinite()].numpy()
+    assert found == pytest.approx(np.array(logs) - logsumexp(logs), abs=1e-5)
+    assert kinds.log_prior.exp().sum().item() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("case", ["plain", "refitted", "narrower", "mixed", "one observation"])

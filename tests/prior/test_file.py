@@ -43,7 +43,7 @@ def test_a_saved_prior_is_the_same_prior(request, name, tmp_path):
     assert (str(loaded), loaded.space, loaded.recipe) == (str(prior), prior.space, prior.recipe)
     assert torch.allclose(forecast(loaded), forecast(prior), rtol=1e-6)
     with safetensors.safe_open(path, "pt") as file:
-        assert file.metadata()["format_version"] == "2"
+        assert file.metadata()["format_version"] == "3"
 
 
 def test_version_1_opens_whole():
@@ -58,14 +58,18 @@ def test_version_1_opens_whole():
     assert tune(DKNOptimizer(prior), mixed_costs, 3, candidates=MIXED.sample(300, 0)) < 1.3
 
 
-def test_version_1_with_widths_and_a_twin_opens_whole():
+def test_version_1_with_a_twin_opens_whole():
     (outcome,) = learned_by(DKNPrior.load(FIXTURES / "prior-v1-twin.safetensors")).outcomes
     stored, units = json.loads((FIXTURES / "prior-v1-twin.json").read_text()), outcome.units
     curves = units.center + units.scale * outcome(torch.tensor(stored["X"], dtype=float))[0]
     assert curves.flatten().tolist() == pytest.approx(stored["curves"], abs=1e-6)
     assert units.warp(torch.tensor([0.0, 2.0, 50.0])).tolist() == pytest.approx(stored["warped"])
     tensors = safetensors.torch.load_file(FIXTURES / "prior-v1-twin.safetensors")
-    assert list(outcome.calibration.widths) == tensors["twin.memory.widths"].tolist()
+    assert torch.equal(outcome.twin.network.weights["weight0"], tensors["network.weight0"])
+    again = from_bytes(
+        to_bytes(learned_by(DKNPrior.load(FIXTURES / "prior-v1-twin.safetensors"))), ""
+    )
+    assert torch.equal(again.outcomes[0].twin.summary.expansion, tensors["memory.expansion"])
 
 
 def test_a_custom_encoder_is_supplied_on_loading(tmp_path):
@@ -100,7 +104,7 @@ def test_a_failed_save_leaves_the_old_file(prior, tmp_path, monkeypatch):
         (STORED[:-100], "truncated"),
         (b"rig,kp,cost\n1,2,3\n", "not a safetensors file"),
         (safetensors.torch.save({"w": torch.ones(1)}), "not a botorch_dkn prior"),
-        (rewritten(lambda metadata: metadata.update(format_version="3")), "upgrade"),
+        (rewritten(lambda metadata: metadata.update(format_version="4")), "upgrade"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -171,8 +175,17 @@ def test_any_twin_is_refused_or_can_guide_a_trial(key, value):
 def test_version_2_opens_whole():
     prior = DKNPrior.load(FIXTURES / "prior-v2.safetensors")
     assert (prior.outcomes, prior.context) == (["y", "load"], ["age", "payload", "site"])
-    assert to_bytes(learned_by(prior)) == (FIXTURES / "prior-v2.safetensors").read_bytes()
-    stored = json.loads((FIXTURES / "prior-v2.json").read_text())
-    found = [part(UNIT)[0].flatten().tolist() for part in learned_by(prior).parts]
-    assert found == [pytest.approx(curves, abs=1e-6) for curves in stored["curves"]]
+    stored, learned = json.loads((FIXTURES / "prior-v2.json").read_text()), learned_by(prior)
+    found = [part(UNIT)[0].flatten().tolist() for part in learned.outcomes]
+    assert found == [pytest.approx(curves, abs=1e-6) for curves in stored["curves"][:2]]
+    assert (learned.failure is None) == (len(stored["curves"]) == 2)
     assert DKNOptimizer(prior, context={"payload": 4}).predict(UNIT).notna().all(axis=None)
+
+
+def test_version_3_opens_whole():
+    prior = DKNPrior.load(FIXTURES / "prior-v3.safetensors")
+    assert to_bytes(learned_by(prior)) == (FIXTURES / "prior-v3.safetensors").read_bytes()
+    low, high = (DKNOptimizer(prior, context={"payload": p}) for p in (2.0, 8.0))
+    assert low.ask()[0, 1] + 0.2 < high.ask()[0, 1]
+    runs, fails = low.predict([[0.3, 0.3], [0.98, 0.3]])["chance_within_limits"]
+    assert runs > 0.9 > 0.5 > fails

@@ -66,8 +66,12 @@ def test_forecasts_are_those_of_warping_by_hand(steep_prior):
     assert torch.allclose(warp(found.mean), plain.mean)
     assert torch.allclose(found.variance * warp.slope(found.mean) ** 2, plain.variance)
     (optimizer := DKNOptimizer(steep_prior)).tell(X, Y, Yvar)
-    upper = torch.tensor(optimizer.predict(new, noise=False)["outcome_upper_90"].to_numpy())
-    assert torch.allclose(warp(upper), (plain.mean + 1.644854 * plain.variance.sqrt())[:, 0])
+    (other := DKNOptimizer(by_hand)).tell(X, warp(Y), Yvar * warp.slope(Y) ** 2)
+    upper, expected = (
+        torch.tensor(each.predict(new, noise=False)["outcome_upper_90"].to_numpy())
+        for each in (optimizer, other)
+    )
+    assert torch.allclose(warp(upper), expected)
 
 
 def test_the_intervals_of_a_cost_stay_positive_and_hold_it(steep_prior):
@@ -116,3 +120,13 @@ def test_an_outcome_that_rests_at_a_floor_is_resolved_near_it(side):
     warp = warp_of(tasks, (-1.0, 1.0))
     floor, limit, usual = warp(side * torch.tensor([0.0, 5.0, 50.0], dtype=float))
     assert (limit - floor) / (usual - floor) > 0.4
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1, -20), (1, 300), (40, 0), (0.01, 5)])
+def test_the_warp_moves_with_the_target(steep_prior, factor, shift):
+    def error(factor, shift):
+        X, new = points(12, 5), points(200, 6)
+        model = DKNModel(X, factor * steep_cost(X) + shift, prior=steep_prior)
+        return ((model.posterior(new).mean - shift) / factor - steep_cost(new)).abs().mean()
+
+    assert error(factor, shift) < 2 * error(1, 0)

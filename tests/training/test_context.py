@@ -1,5 +1,6 @@
-"""Facts about each system: they help, they are doubted, and they are checked."""
+"""Context: it helps, it is doubted, and it is checked."""
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, DKNWarning, SourceTask, meta_train
 from botorch_dkn.prior import learned_by
-from botorch_dkn.prior.facts import Fact
+from botorch_dkn.prior.variables import Variable
 from tests.helpers import SQUARE, facts_of, machine, machine_tasks, points, tune
 
 POOL = points(400)
@@ -97,7 +98,7 @@ def test_more_facts_than_sources_do_no_harm():
 @given(st.lists(st.floats(0.1, 1e3), min_size=3, max_size=9, unique=True), st.floats(1e-6, 1e6))
 def test_a_facts_unit_does_not_matter(values, factor):
     values = [round(value, 1) for value in values]
-    facts = [Fact.learn("mass", [f * value for value in values]) for f in (1, factor)]
+    facts = [Variable.learn("mass", [f * value for value in values]) for f in (1, factor)]
     a, b = (fact.encode(f * values[0])[0] for fact, f in zip(facts, (1, factor), strict=True))
     assert a == pytest.approx(b, abs=1e-6)
 
@@ -107,8 +108,42 @@ def test_bad_facts_are_explained(rich_prior, prior):
         (rich_prior, {"paylod": 1}, "Did you mean 'payload'.*'site'"),
         (rich_prior, {"payload": "heavy"}, "Give a number"),
         (rich_prior, {"payload": torch.ones(2)}, "one finite number"),
-        (rich_prior, [1.0], "facts by name"),
+        (rich_prior, [1.0], "values by name"),
         (prior, {"payload": 1}, "trained without context"),
     ]:
         with pytest.raises(ValueError, match=message):
             DKNOptimizer(given_prior, context=context)
+
+
+@pytest.mark.parametrize("flow", [0.3, 3.7])
+def test_context_that_fixes_the_optimum_is_followed_all_the_way(flow):
+    tasks = [
+        SourceTask(X := points(16, i, d=1), 2 + (X - 0.2 - 0.15 * f) ** 2, context={"flow": f})
+        for i, f in enumerate(np.linspace(0, 4, 24))
+    ]
+    prior = meta_train(tasks, bounds=[[0], [1]], minimize=True, steps=150)
+    first = DKNOptimizer(prior, context={"flow": flow}).ask().item()
+    assert first == pytest.approx(0.2 + 0.15 * flow, abs=0.03)
+
+
+def test_the_regression_is_a_gaussian_process_over_tasks(rich_prior):
+    model = learned_by(rich_prior).outcomes[0].context
+    stated = model.variables.encode(facts_of(0.05))
+    Z, owners = torch.cat([model.inputs, stated.values[None]]), model.variables.owners
+    kernel = gpytorch.kernels.MaternKernel(2.5).double()
+    kernel.lengthscale = 1.0
+    for column, group in ((0, 0), (2, 1)):
+        points_, (a, b, noise) = (
+            Z * model.log_inverse_lengths[group, owners].exp(),
+            model.log_variances[:, column].exp(),
+        )
+        K = 1 + a * points_ @ points_.T + b * kernel(points_).to_dense() + noise * torch.eye(len(Z))
+        gain = torch.linalg.solve(K[:-1, :-1], K[:-1, -1])
+        mean, variance = (part[column].item() for part in model.predict(stated))
+        spread = model.spread[column].item()
+        assert mean == pytest.approx(
+            (model.center[column] + spread * gain @ model.scores[:, column]).item(), abs=1e-6
+        )
+        assert variance == pytest.approx(
+            spread**2 * (K[-1, -1] - gain @ K[:-1, -1]).item(), rel=1e-3
+        )

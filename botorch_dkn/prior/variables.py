@@ -1,4 +1,4 @@
-"""The facts that a history has, and how they become the inputs of a network."""
+"""The context variables that a history has, and how they become the inputs of a regression."""
 
 import math
 from collections import Counter
@@ -12,14 +12,14 @@ from scipy.stats import skew
 from torch import Tensor
 
 from botorch_dkn._util import listing, unknown_name
-from botorch_dkn.capacity import MAX_FACTS, check_limit
+from botorch_dkn.capacity import MAX_CONTEXT, check_limit
 from botorch_dkn.history.context import Context
 
 MOST_CATEGORIES = 30  # rarer ones could not be learned anyway
 
 
 @dataclass(frozen=True)
-class Fact:
+class Variable:
     """A category if it has `choices`, and otherwise a number with its range and standardisation."""
 
     name: str
@@ -35,11 +35,11 @@ class Fact:
         texts = all(isinstance(text, str) for text in (self.name, *self.choices))
         positive = self.scale > 0 and (self.lower > 0 or not self.log)
         if not (texts and all(map(math.isfinite, numbers)) and positive):
-            raise ValueError(f"the fact {self.name!r} is not valid")
+            raise ValueError(f"the context variable {self.name!r} is not valid")
 
     @classmethod
-    def learn(cls, name: str, values: Sequence[float | str | bool]) -> "Fact":
-        """Describes a fact by its values in the sources. Its units and skew do not matter."""
+    def learn(cls, name: str, values: Sequence[float | str | bool]) -> "Variable":
+        """Describes a variable by its values in the sources. Its units and skew do not matter."""
         if any(isinstance(value, str | bool) for value in values):
             return cls(
                 name, tuple(label for label, _ in Counter(map(_label, values)).most_common())
@@ -75,12 +75,21 @@ class Fact:
             number = math.nan
         if not math.isfinite(number):
             raise ValueError(
-                f"The fact {self.name!r} is {value!r:.60}. Give a number: the history has it from "
-                f"{self.lower:g} to {self.upper:g}."
+                f"The context variable {self.name!r} is {value!r:.60}. Give a number: the history "
+                f"has it from {self.lower:g} to {self.upper:g}."
             )
         low, high, z = map(self._standardised, (self.lower, self.upper, number))
         inside = min(max(z, low), high)
         return [inside + 0.5 * math.tanh(2 * (z - inside))], math.tanh(2 * abs(z - inside))
+
+    def sample(self, n: int, rng: torch.Generator) -> Tensor:
+        """The `n x width` inputs of random values like the sources'."""
+        if self.choices:
+            return (
+                2 * torch.eye(self.width).double()[torch.randint(self.width, (n,), generator=rng)]
+            )
+        low, high = self._standardised(self.lower), self._standardised(self.upper)
+        return low + (high - low) * torch.rand(n, 1, generator=rng, dtype=torch.float64)
 
     def _standardised(self, value: float) -> float:
         value = math.log(max(value, 1e-300)) if self.log else value
@@ -96,57 +105,59 @@ def _label(value: float | str | bool) -> str:
 
 
 class Encoded(NamedTuple):
-    """One system's facts. Missing ones are zero in `values` and false in `known`."""
+    """One system's context. Missing ones are zero in `values` and false in `known`."""
 
     values: Tensor  # one for each input
-    known: Tensor  # one for each fact
+    known: Tensor  # one for each variable
     novelty: Tensor  # likewise
     notes: list[str]
 
 
-class Facts(tuple[Fact, ...]):
-    """All the facts of a history."""
+class Variables(tuple[Variable, ...]):
+    """All the context variables of a history."""
 
     @classmethod
-    def learn(cls, contexts: Sequence[Context]) -> "Facts":
-        """Describes each fact that any source states."""
+    def learn(cls, contexts: Sequence[Context]) -> "Variables":
+        """Describes each variable that any source states."""
         names = dict.fromkeys(name for context in contexts for name in context)
-        check_limit(len(names), MAX_FACTS, "facts", "Keep those that may matter.")
-        return cls(Fact.learn(n, [c[n] for c in contexts if n in c]) for n in names)
+        check_limit(len(names), MAX_CONTEXT, "context variables", "Keep those that may matter.")
+        return cls(Variable.learn(n, [c[n] for c in contexts if n in c]) for n in names)
 
     @property
     def names(self) -> list[str]:
         """In the order in which they first appeared."""
-        return [fact.name for fact in self]
+        return [variable.name for variable in self]
 
     @property
     def owners(self) -> Tensor:
-        """For each input, the fact that it comes from."""
-        owners = [i for i, fact in enumerate(self) for _ in range(fact.width)]
+        """For each input, the variable that it comes from."""
+        owners = [i for i, variable in enumerate(self) for _ in range(variable.width)]
         return torch.tensor(owners, dtype=torch.long)
 
     def encode(self, context: Context) -> Encoded:
-        """One system's facts. Those that the history lacks are ignored here."""
+        """One system's context. Variables that the history lacks are ignored here."""
         values, known, novelty, notes = [], [], [], []
-        for fact in self:
-            inputs, new = fact.encode(context[fact.name]) if fact.name in context else (None, 0.0)
-            values += inputs or [0.0] * fact.width
+        for variable in self:
+            inputs, new = (
+                variable.encode(context[variable.name]) if variable.name in context else (None, 0.0)
+            )
+            values += inputs or [0.0] * variable.width
             known.append(inputs is not None)
             novelty.append(new)
             if new > 1e-9:
-                stated = listing([context[fact.name]])
-                notes.append(f"{stated} is new for {fact}. Forecasts are wider for it.")
+                stated = listing([context[variable.name]])
+                notes.append(f"{stated} is new for {variable}. Forecasts are wider for it.")
         numbers = (torch.tensor(part, dtype=torch.float64) for part in (values, novelty))
         return Encoded(next(numbers), torch.tensor(known, dtype=torch.bool), next(numbers), notes)
 
 
-def check_fact_names(context: Context, known: Sequence[str]) -> None:
-    """Refuses a fact that no prior was trained with."""
+def check_context_names(context: Context, known: Sequence[str]) -> None:
+    """Refuses a variable that no prior was trained with."""
     for name in context:
         if not known:
             raise ValueError(
-                f"The prior was trained without context, so it cannot use the fact {name!r}. Give "
+                f"The prior was trained without context, so it cannot use {name!r}. Give "
                 "the past tasks a context too, or leave it out."
             )
         if name not in known:
-            raise unknown_name("fact", name, known)
+            raise unknown_name("context variable", name, known)

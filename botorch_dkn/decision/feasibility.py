@@ -1,0 +1,114 @@
+"""The chance that a trial runs and keeps the constraints, and how much of it a risk demands."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_dkn import assumptions
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.models import Models
+from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.model.forecasts import Forecaster, chance_below
+from botorch_dkn.model.outcome import OutcomeModel
+
+
+class Bound(NamedTuple):
+    """One constraint on outcomes: `side * value <= side * level`, in its forecaster's units."""
+
+    forecaster: Forecaster
+    side: float
+    level: Tensor
+    caution: float
+    slack: float
+    measured: OutcomeModel  # its settings vouch for their neighbourhood
+
+
+class Chances(NamedTuple):
+    """For each of `n` settings, about all constraints and failure together."""
+
+    log_likely: Tensor  # under the models as they are, which is what a gain is weighed by
+    safe: Tensor  # with calibrated, heavy tails, which is what a risk is judged by
+    runs: Tensor  # of not failing, alone
+
+
+class Feasibility:
+    """The goal's constraints and failure, as far as there is a prior or data to judge them by.
+
+    Attributes:
+        bounds: For each constraint, what it is judged by, or None if there is nothing.
+    """
+
+    def __init__(self, models: Models, goal: Goal) -> None:
+        self.failure = models.failure
+        self.bounds = [_bound(models, *row) for row in zip(goal.A, goal.b, strict=True)]
+        self.unjudged = any(bound is None for bound in self.bounds)
+
+    def __bool__(self) -> bool:
+        return bool(self.bounds) or self.failure is not None
+
+    def __call__(self, X: Tensor) -> Chances:
+        """The chances of `n x d` settings. Outcomes are taken to be independent."""
+        total = X.new_zeros(len(X)) if self.failure is None else self.failure(X)
+        runs = total.exp()
+        safe = runs / 2 if self.unjudged else runs
+        for likely, kept in (chances_within(bound, X) for bound in self.bounds if bound):
+            total, safe = total + likely, safe * kept
+        return Chances(total, safe, runs)
+
+
+def chances_within(bound: Bound, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The plain log chance that each setting keeps one constraint, and the calibrated chance."""
+    forecaster, side, level, caution, slack, measured = bound
+    mean, deviation = forecaster(X)
+    room, variance = side * (level - mean), deviation.square() + forecaster.noise
+    each = torch.special.log_ndtr((room / variance.sqrt()).clamp_min(-1e4))
+    doubt = slack**2 * _untried(measured, X) if slack else 0.0
+    tails = chance_below(room / (caution**2 * variance + doubt).sqrt())
+    return (each + forecaster.log_weights).logsumexp(-1), tails @ forecaster.log_weights.exp()
+
+
+def _bound(models: Models, weights: Tensor, bound: Tensor) -> Bound | None:
+    if (found := models.forecaster(weights)) is None:
+        return None
+    (forecaster, factor), used = found, models.used_by(weights)
+    level, lower = forecaster.units.standardize(bound / factor), factor < 0
+    caution = max(model.calibration.caution[lower] for model in used)
+    slack = max(model.calibration.slack[lower] for model in used)
+    if len(used) == 1 and (prior := used[0].prior) is not None:
+        # No forecast lies far beyond the floor, so more slack than room would allow nothing.
+        record = prior.outcome.training
+        floor = bound.new_tensor(record.highest if lower else record.lowest)
+        slack *= min(float((level - forecaster.units.standardize(floor)).abs()), 1.0)
+    fewest = min(used, key=lambda model: len(model.X))
+    return Bound(forecaster, -1.0 if lower else 1.0, level, caution, slack, fewest)
+
+
+def _untried(model: OutcomeModel, X: Tensor) -> Tensor:
+    """`n x 1`: 0 at a measured setting, and 1 a short step from all of them.
+
+    Without it, slack would make even a safe trial's neighbours risky, and a search could not creep
+    up to the constraint.
+    """
+    if not len(model.X):
+        return X.new_ones(len(X), 1)
+    gaps = model.space.distances(X, model.X).amin(-1, keepdim=True)
+    return -(-(gaps / assumptions.SHORT_STEP).square()).expm1()
+
+
+def broke(goal: Goal, trials: Trials) -> Tensor:
+    """Marks the trials that failed or were measured beyond a constraint."""
+    return trials.having(Status.FAILED) | (goal.excess(trials.Y) > 0).any(-1)
+
+
+def allowed_risk(goal: Goal, trials: Trials) -> float:
+    """The goal's risk, tightened while the run has had more violations than its share.
+
+    Each violation is a debt, and each trial pays off as much of it as the risk allows.
+    """
+    assert goal.risk is not None
+    debt, violations = 0.0, broke(goal, trials)
+    for violated in violations[violations | trials.having(Status.COMPLETED)].tolist():
+        debt = min(max(debt + violated - goal.risk, 0.0), assumptions.MOST_DEBT)
+    return goal.risk * math.exp(-debt)

@@ -1,0 +1,77 @@
+"""The marginal likelihood of a target's trials under each component."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_dkn import assumptions
+from botorch_dkn.model.kinds import Kinds
+from botorch_dkn.model.target import Features, TargetPrior
+from botorch_dkn.prior.fitting import most_probable
+from botorch_dkn.prior.kernel import JITTER, cholesky, matern, whiten
+
+FIT_STEPS = 10
+
+
+def gram(kinds: Kinds, points: Features) -> Tensor:
+    """Each kind's `J x n x n` kernel matrix at unit scale, without noise."""
+    linear = points.curves @ kinds.covariance @ points.curves.T
+    return linear.add_(torch.tensordot(kinds.variances, points.kernels(points), 1))
+
+
+def with_noise(K: Tensor, learned: Tensor, known: Tensor, variance: Tensor) -> Tensor:
+    """`K` plus each row's `known` noise, over each kind's `variance`, or else the `learned` one."""
+    noise = torch.where(known.isnan(), learned[:, None], known / variance[:, None])
+    return K + torch.diag_embed(noise + JITTER * K.diagonal(dim1=-2, dim2=-1))
+
+
+def log_evidence(kinds: Kinds, K: Tensor, curves: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """Each component's log prior plus its Student-t log density, and its revised scale.
+
+    Args:
+        kinds: The components.
+        K: Their `J x n x n` kernel matrices, with noise.
+        curves: The `n x P` curves at the trials.
+        Z: `G x n` versions of the standardised outcomes.
+
+    Returns:
+        Two `G x J x K` tensors.
+    """
+    n, L, dof = Z.shape[-1], cholesky(K), kinds.dof[:, None]
+    data, means = whiten(L, Z.T).mT, whiten(L, curves @ kinds.means.mT).mT
+    distances = torch.cdist(data, means, compute_mode="donot_use_mm_for_euclid_dist")
+    misfit = (distances.movedim(1, 0) / kinds.scales).square()
+    volume = L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True) + n * kinds.scales.log()
+    constant = ((dof + n) / 2).lgamma() - (dof / 2).lgamma() - n / 2 * (math.pi * dof).log()
+    density = constant - volume - (dof + n) / 2 * (misfit / dof).log1p()
+    return kinds.log_prior + density, kinds.scales * ((dof + misfit) / (dof + n)).sqrt()
+
+
+def fit_plain_kernel(
+    prior: TargetPrior, seen: Features, z: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The most probable length scales and noise of a target that is unrelated to the history.
+
+    The third result is their log prior density, less that of the defaults.
+    """
+    U, z, columns = seen.plain.points[0], (z - z.mean()) / z.std(), prior.space.column_of
+    eye = torch.eye(len(z), dtype=z.dtype)
+    center = {
+        "lengthscale": prior.lengthscale[:1].log().expand(len(prior.space)),
+        "noise": z.new_tensor(assumptions.KINDS["unrelated"].noise).log(),
+    }
+    spreads = {
+        "lengthscale": assumptions.LENGTHSCALE_SPREAD,
+        "noise": assumptions.NOISE_SPREAD,
+    }
+
+    def loss(logs: dict[str, Tensor]) -> Tensor:
+        points = U / logs["lengthscale"].exp()[columns]
+        L = cholesky(1 + matern(points, points, seen.plain.nu) + logs["noise"].exp() * eye)
+        # The amplitude is at its likeliest value, which leaves the logarithm of the misfit.
+        return 0.5 * len(z) * whiten(L, z[:, None]).square().sum().log() + L.diagonal().log().sum()
+
+    logs = most_probable(loss, center, spreads, FIT_STEPS)
+    distance = sum(((logs[name] - center[name]) / spreads[name]).square().sum() for name in logs)
+    return logs["lengthscale"].exp()[columns], logs["noise"].exp(), -0.5 * torch.as_tensor(distance)

@@ -1,0 +1,142 @@
+"""Bayes' rule over the kinds of process, given a target's trials."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_dkn import assumptions
+from botorch_dkn.model.alignment import align
+from botorch_dkn.model.evidence import fit_plain_kernel, gram, log_evidence, with_noise
+from botorch_dkn.model.kinds import Kinds
+from botorch_dkn.model.target import TargetPrior
+from botorch_dkn.prior.outcome import CALIBRATED_AT
+from botorch_dkn.prior.warp import Units
+
+MOST_WEIGHED = 96  # observations; more would cost much and change little
+UNCALIBRATED_FROM = 30  # observations
+
+
+class Process(NamedTuple):
+    """One Gaussian process in terms of the prior's curves and kernels. It may have batches."""
+
+    mean: Tensor  # P coefficients of the curves
+    root: Tensor  # P x P: their covariance is root @ root.mT
+    amplitude: Tensor  # the standard deviations that multiply the deep and the plain kernels
+    lengthscale: Tensor  # the plain kernels'
+    noise: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The components of a prior with their posterior probabilities.
+
+    Attributes:
+        prior: What they are components of.
+        units: Those that they model the outcome in.
+        moved: Whether these differ from the prior's own.
+        kinds: The components.
+        lengthscale: The plain kernel's.
+        log_weights: Their `J x K` probabilities.
+        scales: Their `J x K` scales, as the trials have revised them.
+        observations: The number of trials that they were weighed by.
+        evidence: The log density of those trials' outcomes, in the user's units.
+        trust: The probability that the target is related to the sources.
+    """
+
+    prior: TargetPrior
+    units: Units
+    moved: bool
+    kinds: Kinds
+    lengthscale: Tensor
+    log_weights: Tensor
+    scales: Tensor
+    observations: int
+    evidence: float
+    trust: float
+
+    @property
+    def width(self) -> float:
+        """The factor on deviations at which held-out sources' intervals held what they stated.
+
+        It fades as the trials take over, and as the target proves unlike the sources.
+        """
+        widths = np.log(self.prior.outcome.calibration.widths).tolist()
+        found = np.interp(self.observations, [*CALIBRATED_AT, UNCALIBRATED_FROM], [*widths, 0.0])
+        return math.exp(found * float(self.log_weights[~self.kinds.free].exp().sum()))
+
+    def process(self) -> Process:
+        """The Gaussian process with the mean and the covariance of the weighted components."""
+        kinds, weights = self.kinds, self.log_weights.exp()
+        power, means = (weights * self.scales**2).sum(-1), kinds.means.flatten(0, 1)
+        mean = weights.flatten() @ means
+        covariance = (means - mean).T @ (weights.view(-1, 1) * (means - mean))
+        sizes, directions = torch.linalg.eigh(
+            covariance + torch.tensordot(power, kinds.covariance, 1)
+        )
+        root, amplitude = directions * sizes.clamp_min(0).sqrt(), (power @ kinds.variances).sqrt()
+        width = self.width
+        noise = width**2 * (power @ kinds.noise)
+        return Process(mean, width * root, width * amplitude, self.lengthscale, noise)
+
+
+@torch.no_grad()
+def weigh(
+    prior: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, like: Mixture | None = None
+) -> Mixture:
+    """The mixture after `n` trials, in the user's units. It is computed on the CPU.
+
+    Args:
+        prior: The outcome's prior on the target.
+        X: `n x d` settings.
+        y: Their outcomes.
+        Yvar: Their noise variances, NaN where unknown.
+        like: A mixture whose networks and units to keep.
+    """
+    rows = torch.linspace(0, max(len(y) - 1, 0), min(len(y), MOST_WEIGHED)).round().long()
+    X, y, Yvar = (part.cpu()[rows] for part in (X, y, Yvar))
+    if like is not None:
+        return _weigh(like.prior, X, y, Yvar, (like.units, like.moved))
+    found = [_weigh(each, X, y, Yvar) for each in (prior, prior.twin) if each is not None]
+    return max(found, key=lambda mixture: mixture.evidence)
+
+
+def _weigh(
+    prior: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, fixed: tuple[Units, bool] | None = None
+) -> Mixture:
+    kinds, lengthscale, units = prior.kinds(not len(y)), prior.lengthscale, prior.outcome.units
+    if not len(y):  # with nothing to tell them apart, wide kinds would only blur the forecasts
+        trust = min(float(kinds.log_prior[kinds.related].exp().sum()), 1.0)
+        kinds = kinds.take(~kinds.free if trust >= 0.5 else ~kinds.related)
+        log_weights = kinds.log_prior - kinds.log_prior.logsumexp((0, 1))
+        return Mixture(
+            prior, units, False, kinds, lengthscale, log_weights, kinds.scales, 0, 0, trust
+        )
+    seen, moved = prior(X), False
+    if kinds.free.any():
+        units, moved = fixed or align(prior, seen.scaled(lengthscale), y)
+        kinds = kinds.take(kinds.free) if moved else kinds
+    z, known = units.standardize(y), Yvar * units.slope(y) ** 2
+    if kinds.free.any() and len(y) >= assumptions.FEWEST_TO_FIT and z.max() > z.min():
+        lengthscale, noise, log_density = fit_plain_kernel(prior, seen, z)
+        log_prior = kinds.log_prior + log_density * ~kinds.related[:, None]
+        kinds = kinds._replace(noise=kinds.noise.where(kinds.related, noise), log_prior=log_prior)
+    K, scales = gram(kinds, seen.scaled(lengthscale)), kinds.scales
+    log_joint = kinds.log_prior
+    for _ in range(1 if known.isnan().all() else 3):  # known noise does not grow with the scale
+        noisy = with_noise(K, kinds.noise, known, typical_variance(log_joint, scales))
+        log_joint, scales = (part[0] for part in log_evidence(kinds, noisy, seen.curves, z[None]))
+    total = log_joint.logsumexp((0, 1))
+    evidence, log_weights = float(total + units.slope(y).log().sum()), log_joint - total
+    trust = min(float(log_weights[kinds.related].exp().sum()), 1.0)
+    return Mixture(
+        prior, units, moved, kinds, lengthscale, log_weights, scales, len(y), evidence, trust
+    )
+
+
+def typical_variance(log_weights: Tensor, scales: Tensor) -> Tensor:
+    """Each kind's squared scale, averaged over its components."""
+    return (log_weights.softmax(-1) * scales**2).sum(-1)
