@@ -5,10 +5,11 @@ import os
 import re
 import shutil
 import sys
+import threading
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from statistics import NormalDist
@@ -22,7 +23,9 @@ from torch import Tensor
 
 FilePath = str | os.PathLike[str]
 Z90 = NormalDist().inv_cdf(0.95)  # standard deviations from the mean to the end of a 90% interval
-_SILENT = ContextVar("silent", default=False)
+_SINK: ContextVar[Callable[[str], None] | None] = ContextVar("sink", default=None)
+_LOCK = threading.RLock()
+_OURS = ("botorch_dkn", "contextlib")
 
 
 class DKNWarning(UserWarning):
@@ -31,36 +34,56 @@ class DKNWarning(UserWarning):
 
 def warn(heading: str, notes: list[str]) -> None:
     """Raises one warning for all of `notes`, or none if there are none."""
-    if notes and not _SILENT.get():
-        frame, level = sys._getframe(), 1  # the warning should point at the user's own line
-        while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "botorch_dkn":
-            frame, level = frame.f_back, level + 1
-        warnings.warn("\n- ".join([heading, *notes]), DKNWarning, stacklevel=level)
+    if not notes:
+        return None
+    message = "\n- ".join([heading, *notes])
+    if (sink := _SINK.get()) is not None:
+        return sink(message)
+    frame, level = sys._getframe(), 1  # the warning should point at the user's own line
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
+        frame, level = frame.f_back, level + 1
+    with exclusive():  # or another thread's `quiet` would catch it
+        return warnings.warn(message, DKNWarning, stacklevel=level)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Holds back our own warnings in this thread, without touching the warning filters."""
-    token = _SILENT.set(True)
+def redirected(sink: Callable[[str], None]) -> Iterator[None]:
+    """Hands this thread's warnings of our own to `sink`, without touching the warning filters."""
+    token = _SINK.set(sink)
     try:
         yield
     finally:
-        _SILENT.reset(token)
+        _SINK.reset(token)
+
+
+def silenced() -> AbstractContextManager[None]:
+    """Holds back this thread's warnings of our own."""
+    return redirected(lambda message: None)
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """One thread at a time, for calls into libraries that change global state and put it back.
+
+    Two such calls that overlap leave each other's warning filters, settings or seeds behind. Under
+    Python 3.11 a `cached_property` has a lock too, so one that enters here is never read in here.
+    """
+    with _LOCK:
+        yield
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hides BoTorch's notes on jitter and line searches, for work that the user did not set up."""
     hidden = (BotorchWarning, NumericalWarning, RuntimeWarning)
-    with warnings.catch_warnings(
-        record=True
-    ) as caught:  # a filter would not do: BoTorch sets its own
-        for category in hidden:
-            warnings.simplefilter("ignore", category)
-        yield
-    for each in caught:
-        if not issubclass(each.category, hidden):
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    with exclusive():
+        with warnings.catch_warnings(record=True) as caught:  # BoTorch sets filters of its own
+            for category in hidden:
+                warnings.simplefilter("ignore", category)
+            yield
+        for each in caught:
+            if not issubclass(each.category, hidden):
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def as_tensor(values: Any, what: str) -> Tensor:
@@ -104,7 +127,7 @@ def count(number: int, noun: str) -> str:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seeds code that draws from torch's global generator, then puts its state back."""
-    with torch.random.fork_rng(devices=[]):
+    with exclusive(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield
 

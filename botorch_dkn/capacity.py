@@ -6,6 +6,7 @@ MAX_TASKS = 100_000
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 2_000
 MAX_CELLS = 50_000_000
+MAX_CELL_TEXT = 131_072  # characters, as in Python's csv module
 MAX_TABLE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 2**30  # a workbook or Parquet file once decompressed
 MAX_PRIOR_BYTES = 256 * 2**20

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple, Self
@@ -379,10 +380,11 @@ def state_of(optimizer: DKNOptimizer) -> State:
     return State(*parts, optimizer._region, optimizer._setup)
 
 
-def optimizer_for(setup: Setup) -> DKNOptimizer:
-    """An optimiser without trials, for the command line."""
+def optimizer_for(setup: Setup, digits: int | None = None) -> DKNOptimizer:
+    """An optimiser without trials, for the command line. It rounds its suggestions to `digits`."""
     optimizer = DKNOptimizer.__new__(DKNOptimizer)
     optimizer._start(setup)
+    optimizer._method = replace(optimizer._method, digits=digits)
     return optimizer
 
 

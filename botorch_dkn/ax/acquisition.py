@@ -14,6 +14,7 @@ from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from botorch.utils.multi_objective.pareto import is_non_dominated
 
+from botorch_dkn._util import quiet, seeded
 from botorch_dkn.assumptions import FEWEST_TO_FIT
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
@@ -27,6 +28,7 @@ def named_acquisition(
     goal: Goal,
     fallback: bool,
     trials: Trials,
+    seed: int,
 ) -> AcquisitionFunction | None:
     """That function, or None until a trial is complete. Standard GPs replace distrusted priors."""
     complete = trials.having(Status.COMPLETED) & ~trials.Y.isnan().any(-1)
@@ -58,9 +60,10 @@ def named_acquisition(
     construct = get_acqf_input_constructor(kind)
     accepted = inspect.signature(construct).parameters
     running = None if "X_pending" in accepted else given.pop("X_pending")
-    function = kind(**construct(**given | options))
-    if running is not None and not isinstance(function, AnalyticAcquisitionFunction):
-        function.set_X_pending(running)
+    with quiet(), seeded(seed), torch.enable_grad():
+        function = kind(**construct(**given | options))
+        if running is not None and not isinstance(function, AnalyticAcquisitionFunction):
+            function.set_X_pending(running)
     return function
 
 

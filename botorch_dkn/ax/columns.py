@@ -39,6 +39,15 @@ def declared(p: ax.Parameter, search_space: SearchSpace, categorical: bool = Fal
     return (Integer if whole else Real)(p.name, min(values), max(values), log)
 
 
+def target_values(search_space: SearchSpace) -> dict[str, Any]:
+    """The value of each fidelity or task parameter at which the optimum is sought."""
+    return {
+        p.name: p.target_value
+        for p in search_space.tunable_parameters.values()
+        if (p.is_fidelity or getattr(p, "is_task", False)) and p.target_value is not None
+    }
+
+
 def _values(p: Parameter) -> Sequence[Any]:
     return p.choices if isinstance(p, Categorical) else (p.lower, p.upper)
 

@@ -26,6 +26,7 @@ from botorch.utils.datasets import SupervisedDataset
 
 from botorch_dkn._util import quiet, warn
 from botorch_dkn.ax.acquisition import named_acquisition
+from botorch_dkn.ax.columns import target_values
 from botorch_dkn.ax.storage import Priors
 from botorch_dkn.ax.target import Target
 from botorch_dkn.ax.transform import ToColumns
@@ -150,6 +151,15 @@ class DKNAdapter(TorchAdapter):
         fixed = {
             k: v for k, v in (held.parameters if held else {}).items() if k in columns.space.names
         }
+        aims = {k: v for k, v in target_values(own).items() if k in columns.space.names}
+        note = (
+            "{!r} is held at its target value {!r}. Trials at other values still inform the model."
+        )
+        self._warn_once(
+            "A prior does not choose among fidelities or tasks:",
+            [note.format(name, value) for name, value in aims.items() if name not in fixed],
+        )
+        fixed = aims | fixed
         self._region = columns.region(own).holding(fixed, bounded=False)
         self._config = optimization_config or self._optimization_config
         # Attached trials are known from the experiment. Any others are of the batch being made.

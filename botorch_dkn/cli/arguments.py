@@ -6,8 +6,21 @@ import re
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from botorch_dkn.prior.recipe import RECIPES
-
+RECIPES = ("default", "paper")  # named here, since `prior.recipe` would import PyTorch
+_READING = "--outcome --task --parameters --sheet --encoding --decimal"
+# The flags that each release added. An abbreviation means what it did when it was first accepted.
+_RELEASES = {
+    "inspect": [_READING, "--context"],
+    "train": [
+        f"{_READING} --minimize --maximize --output --report --recipe --steps --seed",
+        "--context --constraint --risk",
+    ],
+    "suggest": [
+        "--format --outcome --encoding --decimal --seed",
+        "--append --task --context --objective --max-step --bounds --fixed --constraint --risk "
+        "--sheet",
+    ],
+}
 _EXAMPLES = {
     "demo": ["demo"],
     "example": ["example history.csv"],
@@ -37,9 +50,19 @@ def _many(metavar: str) -> dict:
     return {"nargs": "+", "action": "extend", "metavar": metavar}
 
 
+def _spelled_out(word: str, command: str) -> str:
+    name, equals, value = word.partition("=")
+    for flags in _RELEASES.get(command, ()) if re.fullmatch(r"--[\w-]+", name) else ():
+        if found := [flag for flag in flags.split() if flag.startswith(name)]:
+            return found[0] + equals + value if len(found) == 1 else word
+    return word
+
+
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """The arguments of one command."""
     words = list(arguments)
+    end = words.index("--") if "--" in words else len(words)
+    words[1:end] = [_spelled_out(word, words[0]) for word in words[1:end]]
     for i in reversed(range(len(words) - 1)):  # argparse would take -cost for an option
         if words[i] in ("--objective", "--constraint") and re.match(r"-[^-]", words[i + 1]):
             words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]

@@ -1,6 +1,7 @@
 """Opens a run from a prior or a run file, the flags, and a table of trials."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ class Opened(NamedTuple):
     table: TrialTable | None
 
 
-def open_run(args: Namespace, path: Path | None) -> Opened:
+def open_run(args: Namespace, path: Path | None, digits: int | None = None) -> Opened:
     """The run that the arguments describe. The table at `path` is the truth about its trials."""
     if RUN.describes(args.prior):
         stored, trials = read_run(args.prior)
@@ -38,11 +39,10 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
     setup, table = _flagged(stored, args, trials), None
     expected = _expected(setup, args.outcome or [])
     if path is not None:
-        options = {name: getattr(args, name) for name in ("sheet", "encoding", "decimal")}
-        table = read_trials(path, expected, args.task or (), **options)
-    stated = pairs(args.context, "--context", "context variable", expected.context)
+        table = read_table(args, path, expected)
+    stated = pairs(args.context, "--context", "context variable", list(expected.context))
     context = stored.context | (table.context if table else {}) | _typed(stated, expected)
-    optimizer = optimizer_for(setup := replace(setup, context=context))
+    optimizer = optimizer_for(setup := replace(setup, context=context), digits)
     if trials is not None:
         warn(f"This command overrules the goal in {args.prior}:", _changes(stored, setup))
     if table is not None:
@@ -50,6 +50,11 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
     elif trials is not None:
         set_trials(optimizer, _moved(trials, setup.space, optimizer.outcomes))
     return Opened(optimizer, expected, table)
+
+
+def read_table(args: Namespace, path: Path, expected: Expected) -> TrialTable:
+    """A table of trials, read as the flags say."""
+    return read_trials(path, expected, args.task or (), args.sheet, args.encoding, args.decimal)
 
 
 def _flagged(stored: Setup, args: Namespace, trials: Trials | None) -> Setup:
@@ -105,9 +110,9 @@ def _expected(setup: Setup, columns: list[str]) -> Expected:
     names = list(goal.outcomes)
     if len(columns) > len(names):
         raise ValueError(f"--outcome names {len(columns)} columns. The prior has {len(names)}.")
-    ranges, variables = placement.ranges, []
+    ranges, variables = placement.ranges, dict[str, Sequence[str]]()
     for learned in map(learned_by, setup.priors.values()):
-        variables += learned.variables.names
+        variables |= {v.name: [*map(str, v.choices)] for v in learned.variables}
         ranges |= {v.name: (v.lower, v.upper) for v in learned.variables if not v.choices}
         ranges |= {
             p.name: (p.lower, p.upper) for p in learned.space if not isinstance(p, Categorical)
@@ -119,7 +124,7 @@ def _expected(setup: Setup, columns: list[str]) -> Expected:
         [name for name, used in zip(names, goal.A.any(0), strict=True) if used],
         _conventions(setup),
         ranges,
-        list(dict.fromkeys(variables)),
+        variables,
         len(names) > 1 or placement.failure is not None,
     )
 

@@ -10,6 +10,8 @@ from typing import Any
 from botorch_dkn._util import printable
 from botorch_dkn.tables.append import inert
 
+DIGITS = 6  # the significant ones in a table
+
 
 def say(text: object) -> None:
     """Prints a result. What goes to a file or a pipe is UTF-8, whatever the code page."""
@@ -33,15 +35,30 @@ def render(
     forecasts: list[dict[str, Any]],
     form: str,
     outcomes: Sequence[str] = (),
+    exact: bool = False,
 ) -> str:
-    """Each suggestion's settings beside its forecast. CSV ends with blank outcomes to fill in."""
+    """Each suggestion's settings beside its forecast. CSV ends with blank outcomes to fill in.
+
+    A table shows all the digits of settings that are `exact`, since those were rounded already.
+    """
     pairs = list(zip(settings, forecasts, strict=True))
     if form == "json":
         return json.dumps([{"parameters": s, **f} for s, f in pairs], indent=2)
     rows = [[*settings[0], *forecasts[0]], *([*s.values(), *f.values()] for s, f in pairs)]
     if form == "csv":
         return to_csv([[*rows[0], *outcomes], *([*row, *[""] * len(outcomes)] for row in rows[1:])])
-    cells = [[f"{c:.6g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
+    whole = len(settings[0]) * exact
+    cells = [[shown(c, 15 if i < whole else DIGITS) for i, c in enumerate(row)] for row in rows]
+    return aligned(cells)
+
+
+def shown(value: object, digits: int = DIGITS) -> str:
+    """A value as a table shows it."""
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def aligned(cells: Sequence[Sequence[str]]) -> str:
+    """Rows of text in columns."""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 

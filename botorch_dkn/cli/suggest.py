@@ -1,18 +1,24 @@
 """`botorch-dkn suggest`: from a prior or a run, and a table of trials, to the next settings."""
 
+import math
 from argparse import Namespace
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from torch import Tensor
 
-from botorch_dkn._util import check_writable, write_atomically
+from botorch_dkn._util import check_writable
 from botorch_dkn.cli.flags import held_values
-from botorch_dkn.cli.opening import Opened, open_run
-from botorch_dkn.cli.output import note, render, say, to_csv
+from botorch_dkn.cli.opening import Opened, open_run, read_table
+from botorch_dkn.cli.output import DIGITS, note, render, say, shown, to_csv
+from botorch_dkn.history.trials import Status
 from botorch_dkn.optimizer import state_of
 from botorch_dkn.run.file import check_destination
-from botorch_dkn.tables.append import append_rows, check_appendable
+from botorch_dkn.tables.append import extended, locked, replace_if_faithful
+from botorch_dkn.tables.files import Dialect, Table
 from botorch_dkn.tables.trials import FORECAST
 
 CHANCE = "chance_within_limits"
@@ -30,28 +36,55 @@ def suggest(args: Namespace) -> None:
             raise ValueError(f"--save would overwrite {path}. Give a name such as run.dkn.")
         check_writable(args.save)
         check_destination(args.save)
-    new = args.append and path is not None and not path.exists()
-    optimizer, expected, table = run = open_run(args, None if new else path)
-    content = check_appendable(path, table.table) if path and table and args.append else b""
-    if table is not None or len(state_of(optimizer).trials):
-        note(f"Read {optimizer.summary()}.")
-    X = optimizer.ask(args.n, fixed=held_values(optimizer.space, args.fixed))
-    settings, forecasts = optimizer.space.to_dicts(X), _forecasts(run, X, args.format)
-    outcomes, context = list(expected.columns.values()), state_of(optimizer).setup.context
-    if path is not None and args.append:
-        if table is None:
-            rows: list[list[Any]] = [[*context, *optimizer.space.names, *outcomes]]
-            rows += [[*context.values(), *s.values(), *[""] * len(outcomes)] for s in settings]
-            write_atomically(path, to_csv(rows).encode() + b"\n")
+    with locked(path) if path and args.append else nullcontext() as content:
+        if content is None:
+            run = open_run(args, path)
         else:
-            cells = [f | table.constant | s for s, f in zip(settings, forecasts, strict=True)]
-            units = {k: u for k, u in expected.conventions.units.items() if k in settings[0]}
-            append_rows(path, content, table.table, cells, units, args.decimal)
-        note(f"Added {len(settings)} to {path}. Fill in each outcome when its trial has run.")
-    if args.save is not None:
-        optimizer.save(args.save)
-        note(f"Saved the run as {args.save}.")
-    say(render(settings, forecasts, args.format, outcomes))
+            run = open_run(args, path if content else None, DIGITS)
+        optimizer = run.optimizer
+        if run.table is not None or len(state_of(optimizer).trials):
+            note(f"Read {optimizer.summary()}.")
+        X = optimizer.ask(args.n, fixed=held_values(optimizer.space, args.fixed))
+        settings, forecasts = optimizer.space.to_dicts(X), _forecasts(run, X, args.format)
+        if path is not None and content is not None:
+            _append(args, path, content, run, X, forecasts)
+        if args.save is not None:
+            optimizer.save(args.save)
+            note(f"Saved the run as {args.save}.")
+    say(render(settings, forecasts, args.format, list(run.expected.columns.values()), args.append))
+
+
+def _append(
+    args: Namespace, path: Path, content: bytes, run: Opened, X: Tensor, forecasts: list[dict]
+) -> None:
+    (optimizer, expected, table), rows = run, []
+    state, space = state_of(optimizer), optimizer.space
+    context = state.setup.context
+    if table is None:  # a new table is the truth from now on, so it gets a run file's trials too
+        meant = state.trials
+        meant = replace(meant, rows=tuple(r for r in meant.rows if r.status != Status.CANCELLED))
+        constant = {("task", *args.task)[-2]: args.task[-1]} if args.task else {}
+        header = [*constant, *context, *space.names, *expected.columns.values()]
+        start = to_csv([header]).encode() + b"\n"
+        cells = Table(str(path), path.stem, pd.DataFrame(), Dialect("utf-8", ",", header))
+        for row, y in zip(meant.rows[: -len(X)], meant.Y.tolist(), strict=False):
+            pairs = zip(expected.columns.values(), y, strict=True)
+            rows.append({column: value for column, value in pairs if not math.isnan(value)})
+            if row.status == Status.FAILED:
+                rows[-1][expected.columns[expected.objectives[0]]] = "failed"
+    else:
+        meant = table.trials.started(X)
+        start, constant, cells = content, table.constant, table.table
+    rows += [{name: _as_shown(value) for name, value in each.items()} for each in forecasts]
+    settings = space.to_dicts(meant.X[-len(rows) :])
+    rows = [row | context | constant | each for row, each in zip(rows, settings, strict=True)]
+    new = extended(start, cells, rows, expected.conventions.units, args.decimal)
+    replace_if_faithful(path, content, new, lambda p: read_table(args, p, expected).trials, meant)
+    note(f"Added {len(X)} to {path}. Fill in each outcome when its trial has run.")
+
+
+def _as_shown(value: Any) -> Any:
+    return float(shown(value)) if isinstance(value, float) else value
 
 
 def _forecasts(run: Opened, X: Tensor, form: str) -> list[dict[str, Any]]:

@@ -18,6 +18,7 @@ from botorch_dkn.decision import search
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.remarks import remarks_on_blends
+from botorch_dkn.decision.rounding import rounded
 from botorch_dkn.decision.scoring import Situation
 from botorch_dkn.decision.steps import remarks_on_step, within_step
 from botorch_dkn.history.trials import Status, Trials
@@ -25,18 +26,25 @@ from botorch_dkn.space.region import Region
 
 ACQUISITIONS = ("ei", "ucb")
 RANDOM_START = 3  # completed trials before the baseline fits its first GP
-Factory = Callable[[Trials], AcquisitionFunction | None]  # a BoTorch function for these trials
+# A BoTorch function for these trials, built under this seed.
+Factory = Callable[[Trials, int], AcquisitionFunction | None]
 
 
 @dataclass(frozen=True)
 class Method:
-    """How to choose. `DKNOptimizer` describes the first four; `custom` overrides `acquisition`."""
+    """How to choose. `DKNOptimizer` describes the first four.
+
+    Attributes:
+        custom: Takes the place of `acquisition`.
+        digits: The significant digits to round each setting to, if any.
+    """
 
     seed: int = 0
     acquisition: str = "ei"
     beta: float = 4.0
     fallback: bool = True
     custom: Factory | None = None
+    digits: int | None = None
 
     def __post_init__(self) -> None:
         if self.acquisition not in ACQUISITIONS:
@@ -74,10 +82,10 @@ def choose(
             rows, rng = _open_rows(trials, within, pool), torch.Generator().manual_seed(seed)
             situation = Situation(models, goal, trials, region, within, rows, rng, method.fallback)
             x, origin = _next(situation, method)
-            if (
-                goal.risk is not None
-                and (safe := float(situation.feasibility(x).safe)) < 1 - goal.risk
-            ):
+            if method.digits is not None:
+                x = rounded(x, within, method.digits, situation.too_risky, rng)
+            if situation.too_risky(x):
+                safe = float(situation.feasibility(x).safe)
                 doubts.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
         if goal.max_step is not None and len(visited):
             steps += remarks_on_step(region, visited[-1], x[0], goal.max_step)
@@ -120,8 +128,7 @@ def _best(situation: Situation, method: Method, apart: float = 0.0) -> Tensor:
     trials, region, pool = situation.trials, situation.reach, situation.pool
     seed, custom = situation.rng.initial_seed(), None
     if method.custom is not None:
-        with quiet(), seeded(seed), torch.enable_grad():
-            custom = method.custom(trials)
+        custom = method.custom(trials, seed)
     if isinstance(custom, OneShotAcquisitionFunction):
         return _one_shot(custom, situation)
 

@@ -114,6 +114,12 @@ class Situation:
 
         return score
 
+    def too_risky(self, X: Tensor) -> Tensor:
+        """Marks the settings that do not keep the goal's risk."""
+        if self.goal.risk is None:
+            return torch.zeros(len(X), dtype=torch.bool)
+        return self.feasibility(X).safe < 1 - self.goal.risk
+
     def repeats(self, x: Tensor) -> bool:
         """Whether `x` is as good as a setting that was measured, so that it can teach nothing."""
         measured = self.trials.X[self.trials.having(Status.COMPLETED)]

@@ -10,7 +10,7 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from botorch_dkn import plots
-from botorch_dkn._util import printable
+from botorch_dkn._util import exclusive, printable
 from botorch_dkn.diagnostics.diagnosis import LABELS, VERDICTS, Diagnosis
 from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.prior import DKNPrior
@@ -36,7 +36,7 @@ def escape(text: str) -> str:
 def png(figure: Figure) -> bytes:
     """A figure as a picture, drawn without a window."""
     picture = io.BytesIO()
-    with warnings.catch_warnings():
+    with exclusive(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the same names as text
         figure.savefig(picture, format="png", dpi=130)
     return picture.getvalue()

@@ -1,6 +1,7 @@
 """The process as GPyTorch modules, for the parts of BoTorch that look inside a model."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -18,7 +19,14 @@ from botorch_dkn.prior.kernel import Embedding, pad
 from botorch_dkn.prior.warp import Units
 
 
-class DeepMean(Mean):
+class _Float64(torch.nn.Module):
+    """Stays float64 when BoTorch casts it, and follows only a move to another device."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(lambda tensor: tensor.to(fn(tensor.new_zeros(0)).device), recurse)
+
+
+class DeepMean(_Float64, Mean):
     """A weighted sum of the prior's curves."""
 
     def __init__(self, target: TargetPrior, coefficients: Tensor) -> None:
@@ -33,10 +41,10 @@ class DeepMean(Mean):
         return (features.curves @ self.coefficients.unsqueeze(-1)).squeeze(-1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.of(self.target(x))
+        return self.of(self.target(x)).to(x.dtype)
 
 
-class DeepKernel(Kernel):
+class DeepKernel(_Float64, Kernel):
     """The frozen networks under a base kernel whose length and output scales can be refitted.
 
     `log_lengthscale` and `log_outputscale` are relative to the learned values, so start at zero.
@@ -78,7 +86,8 @@ class DeepKernel(Kernel):
             pairs = self.forward(x1.movedim(-2, 0).unsqueeze(-2), x2.movedim(-2, 0).unsqueeze(-2))
             return pairs[..., 0, 0].movedim(0, -1)
         a = self.embed(self.target(x1))
-        return a.variance() if diag else a.covariance(a if same else self.embed(self.target(x2)))
+        b = a if same else self.embed(self.target(x2))
+        return (a.variance() if diag else a.covariance(b)).to(x1.dtype)
 
 
 class _FourierFeatures(FeatureMap):

@@ -3,16 +3,25 @@
 import codecs
 import csv
 import io
+import os
 import re
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from botorch_dkn._util import write_atomically
+import torch
+from filelock import FileLock, Timeout
+
+from botorch_dkn._util import check_writable, silenced, write_atomically
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.tables.columns import marks_of
 from botorch_dkn.tables.files import Table
 from botorch_dkn.tables.header import find
 from botorch_dkn.tables.units import FRACTION, POINTS, split_header
+
+PATIENCE = 120  # seconds to wait for another command that is adding to the same file
 
 
 def inert(cell: Any) -> Any:
@@ -21,37 +30,42 @@ def inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def check_appendable(path: Path, table: Table) -> bytes:
-    """The file's content, unless it is no plain text."""
-    if (
-        table.dialect is None
-        or not path.is_file()
-        or (content := path.read_bytes())[:2] == b"\x1f\x8b"
-    ):
-        raise ValueError(f"Cannot append to {path}: it is not a CSV file. Save it as one.")
-    return content
+@contextmanager
+def locked(path: Path) -> Iterator[bytes]:
+    """Keeps other commands from adding to a file, and gives its content: none if it is new."""
+    target = check_writable(path)
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"Cannot append to {path}: it is read-only. Allow writing to it.")
+    try:
+        lock = FileLock(target.with_name(f".{target.name}.lock")).acquire(PATIENCE)
+    except Timeout:
+        raise ValueError(
+            f"Another command has been adding to {path} for {PATIENCE} seconds, so nothing was "
+            "added. Run this again when it has finished."
+        ) from None
+    with lock:
+        yield _content(target)
 
 
-def append_rows(
-    path: Path,
+def extended(
     content: bytes,
     table: Table,
     rows: Sequence[Mapping[str, Any]],
     units: Mapping[str, str],
     decimal: str | None,
-) -> None:
-    """Writes `content` and then `rows`, whose names are matched to the header's.
+) -> bytes:
+    """`content` and then `rows`, whose names are matched to the header's.
 
     Args:
-        path: The file, which must still hold `content`.
-        content: What it held when `table` was read.
+        content: What the file held when `table` was read.
         table: Its cells.
         rows: Values by name. Those that the header lacks are left out.
         units: The unit of some names' numbers. It is written where a bare number could mislead.
         decimal: The decimal mark, if not the file's own.
     """
-    assert table.dialect is not None
-    encoding, separator, header = table.dialect
+    if table.dialect is None:
+        raise ValueError(f"Cannot append to {table.label}: it is not a CSV file. Save it as one.")
+    encoding, separator, header, blank = table.dialect
     if encoding in ("utf-16", "utf-32"):  # the mark at the start has settled the byte order
         encoding += "-le" if content.startswith(codecs.BOM_UTF16_LE) else "-be"
     encoding = encoding.removesuffix("-sig")
@@ -61,28 +75,61 @@ def append_rows(
     text = io.StringIO()
     text.write("" if old.endswith(("\n", "\r")) else newline)
     writer = csv.writer(text, delimiter=separator, lineterminator=newline)
-    for row in rows:
-        cells = dict.fromkeys(range(len(header)), "")
+    names = (int(n) for n in re.findall(r'(?<=[\r\n])"?(\d{1,18})\b', old))
+    for number, row in enumerate(rows, max(names, default=len(table.cells)) + 1):
+        cells = dict.fromkeys(range(len(header)), blank)
+        if blank and not header[0]:  # R wants each row's name to be its own
+            cells[0] = str(number)
         for name, value in row.items():
             if (column := find(name, filter(None, header))) is not None:
                 cells[header.index(column)] = _spelled(value, units.get(name, ""), column, comma)
         writer.writerow(cells.values())
     try:
-        added = text.getvalue().encode(encoding)
+        return content + text.getvalue().encode(encoding)
     except UnicodeEncodeError as error:
         raise ValueError(
-            f"Cannot append to {path}: {encoding} has no {error.object[error.start]!r}. Save the "
-            "file as UTF-8."
+            f"Cannot append to {table.label}: {encoding} has no {error.object[error.start]!r}. "
+            "Save the file as UTF-8."
         ) from None
-    if path.read_bytes() != content:
+
+
+def replace_if_faithful(
+    path: Path, old: bytes, new: bytes, read: Callable[[Path], Trials], meant: Trials
+) -> None:
+    """Writes `new` in the place of `old`, if it reads as the trials that are `meant`."""
+    with tempfile.TemporaryDirectory() as folder, silenced():
+        (copy := Path(folder, path.name)).write_bytes(new)
+        try:
+            faithful = _same(read(copy), meant)
+        except ValueError:
+            faithful = False
+    if not faithful:
+        raise ValueError(
+            f"Cannot append to {path}: in its layout, a new row would not read back as a running "
+            "trial, so nothing was added. Save it as a plain CSV file, with one header row and "
+            "nothing under the trials."
+        )
+    if _content(path) != old:
         raise ValueError(f"{path} changed meanwhile, so nothing was added. Run this again.")
-    write_atomically(path, content + added)
+    write_atomically(path, new)
+
+
+def _content(path: Path) -> bytes:
+    return path.read_bytes() if path.exists() else b""
+
+
+def _same(a: Trials, b: Trials) -> bool:
+    if [row.status for row in a.rows] != [row.status for row in b.rows]:
+        return False
+    sound = ~a.having(Status.FAILED)
+    pairs = (a.X, b.X), (a.Y[sound], b.Y[sound])
+    return all(torch.allclose(*pair, rtol=1e-12, atol=0, equal_nan=True) for pair in pairs)
 
 
 def _spelled(value: Any, unit: str, column: str, comma: bool) -> str:
     if isinstance(value, str | bool):
         return str(inert(value))
-    text = f"{100 * value:.12g}%" if unit == FRACTION else repr(value)
+    text = f"{100 * value:.15g}%" if unit == FRACTION else f"{value:.15g}"
     if unit not in ("", FRACTION, POINTS, split_header(column)[1]):
         text += f" {unit}"
     return text.replace(".", ",") if comma else text

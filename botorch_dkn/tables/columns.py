@@ -22,6 +22,11 @@ _BOOLEANS = {
     "vrai": True,
     "faux": False,
 }
+# In an outcome, which cannot be a category, more words say the same.
+_TRUTHS = _BOOLEANS | dict.fromkeys(
+    ["t", "y", "yes", "ja", "oui", "si", "sí", "verdadero", "vero", "waar"], True
+)
+_TRUTHS |= dict.fromkeys(["f", "n", "no", "nein", "non", "falso", "onwaar"], False)
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,14 @@ class Column:
         """Only some of the rows."""
         written = Numbers(*(part[keep] for part in self.written))
         return replace(self, cells=self.cells[keep], written=written, headed=self.headed[keep])
+
+    def as_outcome(self) -> "Column":
+        """With true and false as 1 and 0, unless other numbers show that it is no such outcome."""
+        values, worded = self.written.values.copy(), self.written.unreadable
+        if not np.isin([*values[~np.isnan(values)], *(self.usual or ())], (0, 1)).all():
+            return self
+        values[worded] = [_TRUTHS.get(header.key(cell), np.nan) for cell in self.cells[worded]]
+        return replace(self, written=self.written._replace(values=values))
 
     @cached_property
     def _converted(self) -> tuple[np.ndarray, str, np.ndarray]:

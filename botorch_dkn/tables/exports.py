@@ -1,23 +1,24 @@
 """The conventions of other tools' exports: their parameters, their bookkeeping, their states."""
 
-import ast
 import re
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from botorch_dkn.tables.header import PARAMETER_PREFIX, key, tidy
+from botorch_dkn.tables.header import PARAMETER_PREFIX, key
+from botorch_dkn.tables.numbers import BLANK
 
 COMPLETE, FAILED, RUNNING, CANCELLED = "completed", "failed", "running", "cancelled"
 STOPPED = "stopped"  # it ran, and was ended before it had a result
+UNKNOWN = "unknown"  # an unfamiliar word
 _STATES = {
     word: state
     for state, words in {
         COMPLETE: "complete completed finished terminated success succeeded successful ok done",
         FAILED: "fail failed failure error errored crashed",
-        RUNNING: "running waiting pending queued scheduled candidate staged paused planned",
+        RUNNING: "running inprogress waiting pending queued scheduled candidate staged paused "
+        "planned",
         STOPPED: "pruned killed earlystopped stopped aborted",
         CANCELLED: "cancelled canceled abandoned stale preempted skipped withdrawn notrun",
     }.items()
@@ -39,16 +40,30 @@ _UNPREFIXED = {
         "commit github gpucount gputype wandb.*",
     ),
 }
+# Xopt and Syne Tune mark their own columns.
+_OWN = re.compile(r"xopt_\w+|st_(decision|status|checkpoint_dir|(tuner|worker|instance)_\w+)")
 
 
-def states(name: str, cells: pd.Series) -> np.ndarray | None:
+def is_syne_tune(names: Collection[str]) -> bool:
+    """Whether these are the columns of Syne Tune, whose parameters begin with `config_`."""
+    return any(name.startswith("st_") and _OWN.fullmatch(name) for name in names)
+
+
+def states(name: str, cells: pd.Series, notes: list[str]) -> np.ndarray | None:
     """Each row's state, or '' where blank, if this is a column of trials' states."""
+    if name == "xopt_error":
+        return np.where(cells.map(key) == "true", FAILED, "").astype(object)
     if not re.fullmatch(r"(trial|run|job)?(state|status)", key(name)):
         return None
-    words = {text: key(str(text).removeprefix("TrialState.")) for text in cells.unique() if text}
-    if not words or not all(word in _STATES for word in words.values()):
+    counts = cells[[not BLANK.fullmatch(text) or bool(state_of(text)) for text in cells]]
+    found = {text: state_of(text) or UNKNOWN for text in counts.value_counts().index}
+    if not set(found.values()) - {UNKNOWN}:
         return None
-    return cells.map(lambda text: _STATES[words[text]] if text else "").to_numpy(object)
+    usual = next(iter(found))
+    if found[usual] == UNKNOWN and COMPLETE not in found.values() and (cells == usual).sum() > 2:
+        notes.append(f"Took {usual!r:.40}, the commonest word in {name!r}, to mean completed.")
+        found[usual] = COMPLETE
+    return cells.map(lambda text: found.get(text, "")).to_numpy(object)
 
 
 def state_of(cell: str) -> str:
@@ -62,51 +77,25 @@ def tool_of(names: Collection[str]) -> str | None:
     return next((tool for tool, (marks, _) in _UNPREFIXED.items() if marks <= keys), None)
 
 
-def bookkeeping(names: Collection[str]) -> list[str]:
-    """The columns of an export that are certainly no parameters."""
+def marked_parameters(names: Collection[str]) -> list[str]:
+    """The columns that an export marks as its parameters by a prefix, if it is such an export."""
+    if is_syne_tune(names):
+        return [name for name in names if name.startswith("config_")]
     prefixed = [name for name in names if PARAMETER_PREFIX.match(name)]
     signs = (
         r"number|state|params|status|runid|trialid|logdir|trainingiteration|value\w*|metrics\..*"
     )
     signs += r"|(mean|std|rank|split\d+)(test|train|fit|score)\w+|summary\..*"
-    if prefixed and any(re.fullmatch(signs, key(name)) for name in names):
+    return prefixed if any(re.fullmatch(signs, key(name)) for name in names) else []
+
+
+def bookkeeping(names: Collection[str]) -> list[str]:
+    """The columns of an export that are certainly no parameters."""
+    if prefixed := marked_parameters(names):
         return [name for name in names if name not in prefixed]
+    found = [name for name in names if _OWN.fullmatch(name)]
     if (tool := tool_of(names)) is None:
-        return []
+        return found
     marks, others = _UNPREFIXED[tool]
     pattern = "|".join([*marks, *others.split()])
-    return [name for name in names if name[0] == "_" or re.fullmatch(pattern, key(name))]
-
-
-def unpacked(cells: pd.DataFrame) -> pd.DataFrame:
-    """Spells out the dictionaries that some exports keep in one column.
-
-    Weights & Biases' script writes `config` and `summary` so. In scikit-learn's `params` they are
-    the only record that a blank stands for None.
-    """
-    for name, prefix in (("params", "param_"), ("config", "config."), ("summary", "summary.")):
-        if name not in cells or not any(found := [_dictionary(cell) for cell in cells[name]]):
-            continue
-        rows = [{f"{prefix}{k}": "None" if v is None else v for k, v in d.items()} for d in found]
-        spread = pd.DataFrame(rows, cells.index, dtype=object)
-        kept = {n: spread[n] for n in spread.columns[:500] if not n.startswith(f"{prefix}_")}
-        if name == "params":
-            kept = {
-                n: cells[n].astype(object).mask(c == "None", "None")
-                for n, c in kept.items()
-                if n in cells
-            }
-        cells = cells.assign(**kept)
-    return cells
-
-
-def _dictionary(cell: Any) -> dict[Any, Any]:
-    if isinstance(cell, dict):
-        return cell
-    if not (text := tidy(cell)).startswith("{") or len(text) > 20_000:
-        return {}
-    try:  # this reads literals alone, and runs nothing
-        found = ast.literal_eval(re.sub(r"(?<=: )(nan|NaN)\b", "''", text))
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return {}
-    return found if isinstance(found, dict) else {}
+    return [n for n in names if n in found or n[0] == "_" or re.fullmatch(pattern, key(n))]

@@ -16,7 +16,7 @@ from botorch_dkn import capacity
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import check_limit
 from botorch_dkn.tables import header, text
-from botorch_dkn.tables.exports import unpacked
+from botorch_dkn.tables.dictionaries import unpacked
 
 SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq", ".gz"}
 _SUMMARY = r"summary|overview|totals?|best( .*)?|pivot.*"
@@ -24,11 +24,12 @@ SMALLER = "Split it, or keep a sample of its rows."
 
 
 class Dialect(NamedTuple):
-    """How a text file is written. `header` has every cell of its header row."""
+    """How a text file is written. `header` names every cell of a row, and `blank` fills one."""
 
     encoding: str
     separator: str
     header: list[str]
+    blank: str = ""
 
 
 class Table(NamedTuple):
@@ -72,12 +73,15 @@ class Opener:
             found = self._file(item) if isinstance(item, Path) else [_table(item, name, name)]
             rows += sum(len(table.cells) for table in found)
             check_limit(rows, capacity.MAX_ROWS, "rows", SMALLER)
-            tables += [table._replace(cells=unpacked(table.cells)) for table in found]
+            tables += [table._replace(cells=unpacked(table.cells, table.label)) for table in found]
         return tables
 
     def _file(self, path: Path) -> list[Table]:
         content, name = path.read_bytes(), str(path)
+        packed = content.startswith((b"\x1f\x8b", b"PK\x03\x04"))
         try:
+            if content.startswith(b"PK\x03\x04"):
+                content = _unzipped(content, name)
             if content.startswith(b"\x1f\x8b"):
                 content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(
                     capacity.MAX_TABLE_BYTES + 1
@@ -96,11 +100,11 @@ class Opener:
             ) from error
         decoded, encoding = text.decode(content, name, self.encoding, self.notes)
         rows, separator = text.split(decoded, name, lambda top: header.locate(top, self.wanted)[0])
-        cells = self._frame(rows, name)
-        names = [header.tidy(cell) for cell in rows[header.locate(rows, self.wanted)[1]]]
-        return [Table(name, path.stem, cells, Dialect(encoding, separator, names))]
+        cells, names, from_r = self._frame(rows, name)
+        dialect = Dialect(encoding, separator, names, "NA" if from_r or separator == " " else "")
+        return [Table(name, path.stem, cells, None if packed else dialect)]
 
-    def _frame(self, rows: list[list[Any]], label: str) -> pd.DataFrame:
+    def _frame(self, rows: list[list[Any]], label: str) -> tuple[pd.DataFrame, list[str], bool]:
         if self.mend is not None and rows:
             self.mend(rows, header.locate(rows, self.wanted)[1])
         return header.frame(rows, label, self.wanted, self.lone)
@@ -141,7 +145,7 @@ class Opener:
         tables = []
         for name in used:
             label = f"sheet {name!r} of {path}" if len(names) > 1 else str(path)
-            cells = self._frame(sheets[name], label)
+            cells = self._frame(sheets[name], label)[0]
             tables.append(Table(label, name if len(used) > 1 else path.stem, cells))
         return tables
 
@@ -184,6 +188,15 @@ def _parquet(content: bytes, name: str) -> pd.DataFrame:
     size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
     check_limit(size, capacity.MAX_UNPACKED_BYTES, f"unpacked bytes in {name}", SMALLER)
     return file.read().to_pandas()
+
+
+def _unzipped(content: bytes, name: str) -> bytes:
+    """The only file of an archive, as pandas writes `results.csv.zip`. A workbook has several."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if len(members := archive.infolist()) != 1:
+            return content
+        check_limit(members[0].file_size, capacity.MAX_TABLE_BYTES, f"bytes in {name}", SMALLER)
+        return archive.read(members[0])
 
 
 def _check_archive(content: bytes, name: str) -> None:

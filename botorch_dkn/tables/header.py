@@ -14,6 +14,7 @@ from botorch_dkn.tables.text import TOP
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 _INVISIBLE |= dict.fromkeys([*range(9), *range(14, 28), *range(0x7F, 0x85), *range(0x86, 0xA0)])
 PARAMETER_PREFIX = re.compile(r"(params?_|params\.|config[/.]|Param )(?=.)")
+_DICTIONARY = re.compile(r"""\{(['"]|\}$)""")  # a row that holds one is data
 NOTES = r"(notes?|comments?|remarks?|description|memo|observations?)"
 
 
@@ -74,15 +75,17 @@ def locate(rows: Sequence[Sequence[Any]], wanted: list[str]) -> tuple[tuple[int,
     """The likeliest header: how many `wanted` names and how many cells it has, and its index."""
     best, index = (0, 0), 0
     for i, row in enumerate(rows[:TOP]):
-        cells = [text for cell in row if (text := tidy(cell))]
-        if len(cells) > 1:
+        cells = [text.removeprefix("# ") for cell in row if (text := tidy(cell))]
+        if len(cells) > 1 and not any(map(_DICTIONARY.search, cells)):
             score = sum(find(name, cells) is not None for name in wanted), len(cells)
             best, index = max((best, index), (score, i), key=lambda pair: pair[0])
     return best, index
 
 
-def frame(rows: list[list[Any]], name: str, wanted: list[str], lone: bool = False) -> pd.DataFrame:
-    """The rows under the header, indexed by their numbers in the file.
+def frame(
+    rows: list[list[Any]], name: str, wanted: list[str], lone: bool = False
+) -> tuple[pd.DataFrame, list[str], bool]:
+    """The rows under the header, by their numbers in the file; each cell's name; and if R wrote it.
 
     A row with one cell is a title or a footnote, unless `lone` says that it may be a trial.
     """
@@ -98,8 +101,10 @@ def frame(rows: list[list[Any]], name: str, wanted: list[str], lone: bool = Fals
         again = filled == width and key(row[-1]) == header[-1] and [*map(key, row)] == header
         if filled > (not lone) and not again and not (comment and len(row) != len(names)):
             body[number] = row
+    if names[0] == "#" and body and all(len(row) == len(names) - 1 for row in body.values()):
+        del names[0]  # the same comment, between columns that spaces separate
     shifted = all(len(row) == len(names) + 1 and tidy(row[-1]) for row in body.values())
-    if shifted and len({row[0] for row in body.values()}) == len(body) > 1:
+    if shifted := shifted and len({row[0] for row in body.values()}) == len(body) > 1:
         names.insert(0, "")  # R leaves its row names out of the header
     for number, row in body.items():
         spilled = len(row) > len(names) and any(map(tidy, row[len(names) :]))
@@ -111,7 +116,7 @@ def frame(rows: list[list[Any]], name: str, wanted: list[str], lone: bool = Fals
         if len(row) != len(names):
             body[number] = [*row, *[""] * len(names)][: len(names)]
     table = pd.DataFrame(list(body.values()), list(body), range(len(names)), dtype=object)
-    return named(table, names, name)
+    return named(table, names, name), names, shifted
 
 
 def named(table: pd.DataFrame, names: list[str], where: str) -> pd.DataFrame:

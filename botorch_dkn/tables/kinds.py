@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -100,3 +100,8 @@ def values_of(column: Column, p: Parameter, place: Callable[[int], str]) -> np.n
                 f"{label!r:.60}. Use one of {listing(p.choices)}, or add it to the space."
             )
     return codes
+
+
+def choices_of(parameters: Iterable[Parameter]) -> list[str]:
+    """The categories of all parameters, as text."""
+    return [str(choice) for p in parameters if isinstance(p, Categorical) for choice in p.choices]

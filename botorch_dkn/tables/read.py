@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_dkn._util import count, listing, warn
+from botorch_dkn._util import count, exclusive, listing, warn
 from botorch_dkn.capacity import MAX_CONTEXT, MAX_PARAMETERS, MAX_TASKS, check_limit
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
@@ -50,6 +50,7 @@ class Tasks(list[SourceTask]):
         return "\n".join(lines + [f"  {name}: {why}" for name, why in self.left_out.items()])
 
 
+@exclusive()
 def read_tasks(
     source: Any,
     *,
@@ -95,8 +96,8 @@ def read_tasks(
         require(wanted[0], table.cells, table.label)
     if not any(len(table.cells) for table in tables):
         raise ValueError(f"{tables[0].label} has a header and no rows. Add a row for each trial.")
-    records = Records.of(tables, task, decimal, notes)
     own = None if space is None else Space(space)
+    records = Records.of(tables, task, decimal, notes, own and kinds.choices_of(own))
     named = {
         "outcome": wanted,
         "task": task,
@@ -104,14 +105,14 @@ def read_tasks(
         "parameter": own.names if own else parameters,
     }
     given = _roles(records, named)
-    state, states = records.states(given["parameter"])
+    records, state, states = records.states([n for names in given.values() for n in names])
     for unfinished, why in (
         (exports.RUNNING, "Still running"),
         (exports.STOPPED, "Pruned or stopped early"),
         (exports.CANCELLED, "Cancelled"),
     ):
         records, states = records.without(states == unfinished, why), states[states != unfinished]
-    results = [records.columns[name] for name in given["outcome"]]
+    results = [records.columns[name].as_outcome() for name in given["outcome"]]
     for column in results:
         if not np.isfinite(column.numbers.values).any():
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from botorch_dkn.history.context import Context
 from botorch_dkn.tables import exports
 from botorch_dkn.tables.columns import Column, join
 from botorch_dkn.tables.files import Table
-from botorch_dkn.tables.header import require
+from botorch_dkn.tables.header import key, require
 from botorch_dkn.tables.numbers import BLANK
 
 _SUMMARY = re.compile(
@@ -42,9 +42,17 @@ class Records:
 
     @classmethod
     def of(
-        cls, tables: list[Table], task: str | None, decimal: str | None, notes: list[str]
+        cls,
+        tables: list[Table],
+        task: str | None,
+        decimal: str | None,
+        notes: list[str],
+        choices: Collection[str] | None = None,
     ) -> "Records":
-        """Joins the tables, and drops their rows of units, totals and footnotes."""
+        """Joins the tables, and drops their rows of units, totals, footnotes and progress reports.
+
+        `choices` are all the categories that a trial may hold, if they are known.
+        """
         columns, labels = join(tables, decimal, notes), [table.label for table in tables]
         places = np.array([(i, row) for i, t in enumerate(tables) for row in t.cells.index], int)
         where = labels[0] if len(tables) == 1 else "The set of tables"
@@ -52,7 +60,8 @@ class Records:
             tables, None if task is None else columns[require(task, columns, where)]
         )
         records = cls(columns, names, places.reshape(-1, 2), labels, notes)
-        return records.without(~records._is_trial(), "Not a trial of any task")
+        records = records.without(~records._is_trial(choices), "Not a trial of any task")
+        return records.without(records._superseded(), "Not the last report of its trial")
 
     @property
     def where(self) -> str:
@@ -84,13 +93,16 @@ class Records:
             self, columns=columns, tasks=self.tasks[~marked], places=self.places[~marked]
         )
 
-    def states(self, settings: Sequence[str]) -> tuple[str | None, np.ndarray]:
-        """The column that says whether each trial is complete, if any, and what it says."""
+    def states(self, used: Collection[str]) -> tuple["Records", str | None, np.ndarray]:
+        """The rows whose state is no unfamiliar word, the column of states if any, and those."""
         for name, column in self.columns.items():
-            textual = name not in settings and not column.is_numeric
-            if textual and (found := exports.states(name, column.text)) is not None:
-                return name, found
-        return None, np.full(len(self.tasks), "", dtype=object)
+            textual = name not in used and not column.is_numeric
+            if textual and (found := exports.states(name, column.text, self.notes)) is not None:
+                strange = found == exports.UNKNOWN
+                words = listing(column.text[strange].unique())
+                why = f"{name!r} is {words}, and not completed, running, failed or cancelled"
+                return self.without(strange, why), name, found[~strange]
+        return self, None, np.full(len(self.tasks), "", dtype=object)
 
     def outcomes(
         self, columns: Sequence[Column], states: np.ndarray
@@ -146,7 +158,15 @@ class Records:
                 )
         return found
 
-    def _is_trial(self) -> np.ndarray:
+    def _superseded(self) -> np.ndarray:
+        """Marks all but the last row of each trial, since Syne Tune logs every progress report."""
+        if not (exports.is_syne_tune(self.columns) and "trial_id" in self.columns):
+            return np.zeros(len(self.tasks), dtype=bool)
+        names = ["trial_id", *exports.marked_parameters(self.columns)]
+        trials = pd.DataFrame({name: self.columns[name].text for name in names})
+        return trials.assign(task=self.tasks).duplicated(keep="last").to_numpy()
+
+    def _is_trial(self, choices: Collection[str] | None) -> np.ndarray:
         numeric = [column.numbers.values for column in self.columns.values() if column.is_numeric]
         keep = np.ones(len(self.tasks), dtype=bool)
         if len(numeric) > 1:
@@ -156,16 +176,17 @@ class Records:
         keep &= ~pd.Series(self.tasks).isin(labelled).to_numpy() | (len(lone) == len(keep) == 1)
         blocks = pd.factorize(self.tasks)[0] * len(self.labels) + self.places[:, 0]
         for column in self.columns.values():
-            keep &= ~_summaries(column, blocks)
+            keep &= ~_summaries(column, blocks, choices)
         return keep
 
 
-def _summaries(column: Column, blocks: np.ndarray) -> np.ndarray:
+def _summaries(column: Column, blocks: np.ndarray, choices: Collection[str] | None) -> np.ndarray:
     """Marks cells such as 'Total' that label a row, and are not a choice as `mean` may be."""
     marked = column.written.unreadable.copy()
     if not marked.any():
         return marked
     words = {text for text in column.text[marked].unique() if _SUMMARY.fullmatch(text[:80])}
+    words -= {text for text in words if key(text) in map(key, choices or ())}
     marked &= column.text.isin(words).to_numpy()
     if not marked.any() or pd.DataFrame({"b": blocks, "t": column.text})[marked].duplicated().any():
         return marked & False
@@ -173,7 +194,8 @@ def _summaries(column: Column, blocks: np.ndarray) -> np.ndarray:
     others = pd.DataFrame({"b": blocks, "t": column.text})[~marked & (column.text != "").to_numpy()]
     last = pd.Series(marked[::-1]).groupby(blocks[::-1]).cummin().to_numpy()[::-1]
     counter = not others.duplicated().any() and (len(others) > 3 * len(set(blocks)) or others.empty)
-    trailing = last[marked].all() and len(others) > 2 * marked.sum()
+    no_choice = choices is not None or (marked == column.written.unreadable).all()
+    trailing = last[marked].all() and (no_choice or len(others) > 2 * marked.sum())
     return marked & (counter or trailing)
 
 

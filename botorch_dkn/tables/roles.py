@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import kruskal
 
-from botorch_dkn.capacity import MAX_PARAMETERS
 from botorch_dkn.tables import exports
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.header import NOTES, PARAMETER_PREFIX
+from botorch_dkn.tables.redundancy import properties, twins
 
 _WHEN = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(\W.*|T.*)?|\d{8}T\d{4}.*"
@@ -58,11 +58,11 @@ def _affects(values: pd.Series, outcome: np.ndarray) -> bool:
     return bool(kruskal(*groups).pvalue < 1e-3)
 
 
-def _why_not(column: Column, tasks: np.ndarray, outcome: np.ndarray) -> str | None:
+def _why_not(column: Column, tasks: np.ndarray, outcome: np.ndarray, marked: bool) -> str | None:
     """Why a column cannot be a tuned parameter. `tasks` numbers each row's task.
 
     A name only raises a suspicion. Values that are picked again and again from a short list, as a
-    setting's are, answer it.
+    setting's are, answer it, and so does an export that has `marked` the column as a parameter.
     """
     words = _words(column.name)
     values = pd.Series(column.numbers.values if column.is_numeric else column.labels, dtype=None)
@@ -73,7 +73,7 @@ def _why_not(column: Column, tasks: np.ndarray, outcome: np.ndarray) -> str | No
     groups = filled.groupby(tasks[filled.index])
     if groups.nunique().max() == 1 and groups.size().max() > 1 < groups.ngroups:
         return "a date or time" if re.fullmatch(_TIME, words) else CONTEXT
-    if PARAMETER_PREFIX.match(column.name):
+    if marked or PARAMETER_PREFIX.match(column.name):
         return None
     runs = int((filled != filled.shift()).sum())  # a list is come back to, and a counter is not
     listed = 2 * groups.nunique().sum() <= len(filled) or runs > 1.5 * filled.nunique() < len(
@@ -126,12 +126,12 @@ def choose(
     reasons = {
         n: "the export's bookkeeping or results" for n in exports.bookkeeping(order) if n in columns
     }
-    exported = bool(reasons) and tool is None  # the prefixes leave no doubt
+    exported = bool(exports.marked_parameters(order))  # the prefixes leave no doubt
 
     def left() -> list[str]:
         return [name for name in columns if name not in reasons]
 
-    reasons |= {n: why for n in left() if (why := _why_not(columns[n], tasks, y))}
+    reasons |= {n: why for n in left() if (why := _why_not(columns[n], tasks, y, exported))}
     if exported:
         return left(), {name: reasons[name] for name in columns if name in reasons}, []
     # A lone parameter that is swept in order looks like a counter too.
@@ -154,13 +154,14 @@ def choose(
     reasons |= {
         n: "after the outcome, so taken for another" for n in after if _is_varied(columns[n])
     }
+    reasons |= properties([columns[name] for name in left()])
     suspects = [n for n in left() if _is_varied(columns[n]) and _named_as_result(n)]
     sound = [name for name in left() if name not in suspects]
     for name in suspects:
         plainly = _plain_result(columns[name])
         if plainly or len(tasks) < FEWEST_ROWS or _explained(columns, sound, name, tasks) > 0.2:
             reasons[name] = "another outcome"
-    reasons |= _twins([columns[name] for name in left()])
+    reasons |= twins([columns[name] for name in left()])
     chosen = left()
     doubtful = [n for n in chosen if n in after or n in suspects]
     ends = chosen[:2] if tool == "Ax" else chosen[-3:]
@@ -179,37 +180,6 @@ def _plain_result(column: Column) -> bool:
     """Whether it is measured, under a name like `mean error` and not like `pulse energy`."""
     named = _named_as_result(column.name)
     return bool(named and re.fullmatch(_OF_RESULTS, named["of"] or "")) and _is_varied(column)
-
-
-def _twins(columns: list[Column]) -> dict[str, str]:
-    """The columns that repeat an earlier one, in other units or under other labels."""
-    found, first = {}, dict[bytes, str]()
-    for i, column in enumerate(columns[: 2 * MAX_PARAMETERS]):
-        values = pd.Series(column.numbers.values if column.is_numeric else column.labels)
-        codes, levels = pd.factorize(values)
-        if column.is_numeric and len(levels) > 2:  # the same up to a straight line and rounding
-            others = (c for c in columns[:i] if c.is_numeric and c.name not in found)
-            line = next(
-                (c.name for c in others if _in_line(c.numbers.values, values.to_numpy())), None
-            )
-            if line is not None and len(values) >= 8:
-                found[column.name] = f"the same setting as {line!r}"
-        repeats = column.name not in found and len(values) >= max(3 * len(levels), 12)
-        if repeats and (other := first.setdefault(codes.tobytes(), column.name)) != column.name:
-            found[column.name] = f"the same setting as {other!r}"
-    return found
-
-
-def _in_line(a: np.ndarray, b: np.ndarray) -> bool:
-    step = len(a) // 1000 + 1
-    a, b = a[::step], b[::step]
-    both = np.isfinite(a) & np.isfinite(b)
-    if both.sum() < max(0.9 * len(a), 3):
-        return False
-    ranks = [pd.Series(x[both]).rank() for x in (a, b)]
-    with np.errstate(all="ignore"):
-        fits = [abs(np.corrcoef(*pair)[0, 1]) for pair in ((a[both], b[both]), ranks)]
-    return fits[0] > 0.9999 and fits[1] > 0.999
 
 
 def _explained(

@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from botorch_dkn._util import listing, warn
+from botorch_dkn._util import exclusive, listing, warn
 from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
 from botorch_dkn.history.context import Context
 from botorch_dkn.history.task import Conventions
@@ -55,7 +56,7 @@ class Expected(NamedTuple):
         constrained: The outcomes that a constraint names.
         conventions: How the history was read.
         ranges: The history's range of each outcome, numeric parameter and numeric context.
-        context: The names of the context variables.
+        context: The names of the context variables, each with its categories if it has any.
         shows_chance: Whether `suggest` prints a chance after the forecasts in CSV.
     """
 
@@ -65,10 +66,11 @@ class Expected(NamedTuple):
     constrained: list[str]
     conventions: Conventions
     ranges: dict[str, tuple[float, float]]
-    context: list[str]
+    context: dict[str, Sequence[str]]
     shows_chance: bool
 
 
+@exclusive()
 def read_trials(
     source: Any,
     expected: Expected,
@@ -98,8 +100,11 @@ def read_trials(
                 "system's with --sheet, or give one file."
             )
         tables, task = named, ()
-    records = Records.of(tables, None, decimal, opener.notes)
+    choices = [*kinds.choices_of(space), *chain.from_iterable(expected.context.values())]
+    records = Records.of(tables, None, decimal, opener.notes, choices)
     records, constant = _one_system(records, expected.conventions, [*space.names, *outcomes], task)
+    used = [find(name, records.columns) or name for name in (*space.names, *outcomes)]
+    records, state, states = records.states([*used, *expected.context])
     remedy = "Running trials count too. Keep those that matter."
     check_limit(len(records.tasks), MAX_OBSERVATIONS, f"trials in {records.where}", remedy)
 
@@ -110,11 +115,10 @@ def read_trials(
     settings = [alike(name, name) for name in space.names]
     pairs = zip(settings, space, strict=True)
     X = np.column_stack([kinds.values_of(column, p, records.place) for column, p in pairs])
-    state, states = records.states([column.name for column in settings])
     results = {}
     for i, (name, column) in enumerate(expected.columns.items()):
         if find(column, records.columns) or (not i and name in expected.objectives):
-            results[name] = alike(name, column)
+            results[name] = alike(name, column).as_outcome()
             continue
         results[name] = _absent(column, len(X))
         if name in expected.objectives + expected.constrained:
@@ -132,9 +136,7 @@ def read_trials(
 
     variables = {n: alike(n, n) for n in expected.context if find(n, records.columns)}
     context = records.contexts(variables, np.zeros(len(X), int)).get(0, {})
-    stated = (column for name, column in variables.items() if name in context)
-    constant |= {column.name: column.text[column.text != ""].iloc[-1] for column in stated}
-    constant |= {} if state is None else {state: "running"}
+    constant |= {} if state in (None, "xopt_error") else {str(state): "running"}
     warn("Reading the trials took some judgement:", records.notes)
     kept = ~(empty | np.isnan(X).any(1))
     chosen_by = records.columns["chosen_by"].text if "chosen_by" in records.columns else statuses

@@ -1,7 +1,6 @@
 """From tasks to a prior."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from typing import Any
 
 import torch
 
-from botorch_dkn._util import DKNWarning
+from botorch_dkn._util import warn
 from botorch_dkn.history.logs import History, Sample
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
@@ -73,8 +72,7 @@ def meta_train(
     history = prepare(tasks, resolve_space(space, bounds), minimize)
     prior = train(history, recipe, encoder, seed, device, progress, **options)
     if cut := [part.training for part in learned_by(prior).outcomes if part.training.interrupted]:
-        message = f"Training was interrupted at step {cut[0].steps}; the best weights were kept."
-        warnings.warn(message, DKNWarning, stacklevel=2)
+        warn(f"Training was interrupted at step {cut[0].steps}:", ["The best weights were kept."])
     return prior
 
 

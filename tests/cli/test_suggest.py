@@ -4,21 +4,7 @@ import json
 
 import pytest
 
-from botorch_dkn.cli import main
 from tests.helpers import facts_of
-
-
-@pytest.fixture
-def suggest(rich_prior, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    rich_prior.save("prior")
-
-    def call(*words, status=0):
-        found, said = main(["suggest", "prior", *words]), capsys.readouterr()
-        assert found == status, said.err
-        return said
-
-    return call
 
 
 def test_pasted_suggestions_are_running_and_not_measured(suggest, tmp_path):
@@ -91,3 +77,18 @@ def test_no_chance_is_shown_of_constraints_that_were_not_given(suggest, tmp_path
     (tmp_path / "trials.csv").write_text("a,b,y,load\n0.4,0.3,0.5,0.4\n0.9,0.3,failed,\n")
     assert suggest("trials.csv").out.splitlines()[0].endswith("load_upper_90  chance_of_running")
     assert "chance_within_limits" in suggest("--format", "csv").out
+
+
+@pytest.mark.parametrize("labels", [["1", "2"], ["A", "B"], ["rig 13", "rig 13"]])
+def test_summary_rows_are_no_trials(suggest, tmp_path, labels):
+    rows = [f"{labels[0]},0.2,0.2,0.1", f"{labels[1]},0.6,0.4,0.9", "Mean,0.4,0.3,0.5", "Max,1,1,1"]
+    (tmp_path / "trials.csv").write_text("\n".join(["rig,a,b,y", *rows]))
+    assert "Read 2 finished trials" in suggest("trials.csv").err
+
+
+def test_an_unfamiliar_status_is_named_and_the_others_still_count(suggest, tmp_path):
+    rows = ["0.2,0.2,0.1,done", "0.6,0.4,0.9,crashed", "0.4,0.3,0.5,on hold"]
+    (tmp_path / "trials.csv").write_text("\n".join(["a,b,y,status", *rows]))
+    said = suggest("trials.csv").err
+    assert "'on hold'" in said
+    assert "2 finished trials, 1 failed, 0 running" in said

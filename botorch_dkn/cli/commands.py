@@ -1,0 +1,89 @@
+"""Runs a command, and turns warnings and users' mistakes into plain messages."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from botorch_dkn._util import check_writable, listing, redirected, write_atomically
+from botorch_dkn.cli.output import note, say
+from botorch_dkn.cli.suggest import suggest
+from botorch_dkn.diagnostics.crossvalidation import cross_validate, safety_for
+from botorch_dkn.history.sources import prepare
+from botorch_dkn.prior import learned_by
+from botorch_dkn.systems import example_history
+from botorch_dkn.tables.files import SUFFIXES
+from botorch_dkn.tables.read import Tasks, read_tasks
+from botorch_dkn.tables.roles import CONTEXT
+from botorch_dkn.training.train import train
+
+
+def run(args: Namespace) -> int:
+    """Runs a command and returns its exit status."""
+    commands = {"demo": _demo, "example": _example, "inspect": _inspect, "train": _train}
+    with redirected(lambda message: note(f"warning: {message}")):
+        try:
+            commands.get(args.command, suggest)(args)
+        except (ValueError, OSError) as error:
+            note(f"error: {error}")
+            return 1
+    return 0
+
+
+def _demo(args: Namespace) -> None:
+    from botorch_dkn.cli.demo import run_demo  # only this command needs Matplotlib
+
+    check_writable(args.output)
+    write_atomically(args.output, run_demo(args.seed, say))
+    say(f"Wrote {args.output}")
+
+
+def _example(args: Namespace) -> None:
+    if Path(args.output).exists():
+        raise ValueError(f"{args.output} already exists. Give another name.")
+    write_atomically(args.output, example_history().to_csv(index=False).encode())
+    say(f"Wrote {args.output}. Next: botorch-dkn inspect {args.output} --task rig --outcome cost")
+
+
+def _read(args: Namespace) -> Tasks:
+    options = ("outcome", "task", "context", "parameters", "sheet", "encoding", "decimal")
+    return read_tasks(args.history, **{name: getattr(args, name) for name in options})
+
+
+def _inspect(args: Namespace) -> None:
+    say(tasks := _read(args))
+    if stated := [name for name, why in tasks.left_out.items() if why == CONTEXT]:
+        say(f"To learn from each system's context, name {listing(stated, 30)} with --context.")
+
+
+def _train(args: Namespace) -> None:
+    outputs = [Path(path) for path in (args.output, args.report) if path is not None]
+    inputs = [Path(path).expanduser() for path in args.history]
+    for i, path in enumerate(outputs):
+        check_writable(path)
+        taken = any(path.resolve() == other.resolve() for other in [*inputs, *outputs[:i]])
+        if taken or path.suffix.lower() in {*SUFFIXES, ".txt"}:
+            raise ValueError(
+                f"Writing {path} could overwrite a table or another output. Give a name of its "
+                "own, such as prior.safetensors or report.html."
+            )
+    tasks = _read(args)
+    options = {"recipe": args.recipe, "seed": args.seed}
+    options |= {} if args.steps is None else {"steps": args.steps}
+    history = prepare(tasks, None, args.minimize)
+    if args.report is None and (args.constraint or args.risk):
+        raise ValueError(
+            "--constraint and --risk are for the report. Add --report, or give them to suggest."
+        )
+    safety = safety_for(history, args.constraint, args.risk)
+    prior = train(history, **options)
+    prior.save(args.output)
+    say(f"{prior}\nWrote {args.output}")
+    if learned_by(prior).interrupted:
+        raise KeyboardInterrupt
+    if args.report is not None:
+        from botorch_dkn.diagnostics.report import report_page
+
+        note("Checking whether transfer helps. This trains three more priors.")
+        diagnosis = cross_validate(history, safety=safety, **options)
+        page = report_page(prior, diagnosis, [str(tasks), *history.repairs])
+        write_atomically(args.report, page.encode())
+        say(f"\n{diagnosis}\nWrote {args.report}")

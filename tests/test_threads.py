@@ -1,0 +1,60 @@
+"""Runs side by side do not disturb each other, or the program around them."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import torch
+
+from botorch_dkn import DKNOptimizer, DKNPrior, _util, meta_train, read_tasks
+from tests.helpers import SQUARE, UNIT, bowl, bowl_tasks, machine, points, tune
+
+
+def test_optimizers_in_threads_suggest_what_each_would_alone(prior):
+    def run(options):
+        optimizer = DKNOptimizer(**options)
+        tune(optimizer, bowl, 6)
+        return optimizer.X
+
+    runs = [{"prior": prior}, {"prior": prior, "retrain": True}]
+    runs += [{"prior": None, "bounds": UNIT, "seed": seed} for seed in (0, 1)]
+    alone = list(map(run, runs))
+    state, filters, show = torch.get_rng_state(), list(warnings.filters), warnings._showwarnmsg_impl
+    with ThreadPoolExecutor(len(runs)) as pool:
+        together = list(pool.map(run, runs))
+    assert all(map(torch.equal, alone, together))
+    assert torch.equal(state, torch.get_rng_state())
+    assert warnings.filters == filters
+    assert warnings._showwarnmsg_impl is show
+
+
+def test_warning_filters_are_swapped_only_under_the_lock(rich_prior, monkeypatch, tmp_path):
+    """Two swaps that overlap leave a filter behind, whichever library makes them."""
+    original, unguarded = warnings.catch_warnings.__enter__, []
+
+    def watched(self):
+        if not _util._LOCK._is_owned():
+            import traceback
+
+            unguarded.append(
+                [
+                    f"{f.filename[-40:]}:{f.lineno}"
+                    for f in traceback.extract_stack()
+                    if "botorch_dkn/" in f.filename
+                ][-1:]
+                + [traceback.extract_stack()[-2].name]
+            )
+        return original(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
+    read_tasks(pd.DataFrame(points(30, d=3).numpy(), columns=["a", "b", "y"]), outcome="y")
+    meta_train(bowl_tasks(), steps=5).save(tmp_path / "prior")
+    DKNPrior.load(tmp_path / "prior")
+    goal = {"objective": "y", "constraints": ["load <= 0.7", "load >= 0.1", "a + b <= 1.2"]}
+    for options in ({}, {"retrain": True}, {"prior": None}, {"objective": "y, -load"}):
+        optimizer = DKNOptimizer(**{"prior": rich_prior, "space": SQUARE} | goal | options)
+        optimizer.tell(X := points(6), machine(X))
+        optimizer.predict(optimizer.ask(2))
+        assert len(optimizer.trials) == 8
+        assert optimizer.model.num_outputs == 1
+    assert not unguarded, "\n".join(sorted(set(map(str, unguarded))))
