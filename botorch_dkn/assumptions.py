@@ -64,3 +64,10 @@ SLACK = 1 / 3  # more deviation for an outcome that rests at a floor, like overs
 SHORT_STEP = 0.05  # the slack fades within this of a measured setting: no edge is that sudden
 RESTING = 0.1  # the share of rows at that floor from which the slack applies in full
 MOST_DEBT = 2.0  # each unpaid violation, up to this many, divides the risk by e
+
+# Drift.
+CHANGE_RATE = 0.01  # the chance of a jump before each trial; a ramp is as likely as all jumps
+CHANGE_SIZES = (0.3, 4.0)  # a change's variance, over the target's own before any trial
+NEARBY = 0.05  # without `drift`, trials this near may contradict each other
+CLEARLY = 5.0  # the log odds of a change from which that brings a warning
+POWER = 1.0

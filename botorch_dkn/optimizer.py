@@ -18,7 +18,10 @@ from botorch_dkn.decision import answers
 from botorch_dkn.decision.choose import choose
 from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.importance import importance
 from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.remarks import remarks_on_drift
+from botorch_dkn.decision.stopping import chance_near_optimum
 from botorch_dkn.history.context import as_context
 from botorch_dkn.history.reports import screened, with_results, with_status
 from botorch_dkn.history.task import UNNAMED, SourceTask, check_variances, outcome_names
@@ -59,6 +62,8 @@ class DKNOptimizer:
         retrain: Whether to refit the base kernel before each trial, as the paper optionally does.
         fallback: Whether the search allows for a system that is unrelated to the history, so that
             a plain kernel takes over when the outcomes say so. The paper's recipe cannot.
+        drift: Whether the system may change between trials. Old trials then lose their say when
+            the outcomes show a change, and every answer is about the system as it is now.
     """
 
     def __init__(
@@ -79,6 +84,7 @@ class DKNOptimizer:
         beta: float = 4.0,
         retrain: bool = False,
         fallback: bool = True,
+        drift: bool = False,
     ) -> None:
         first = None if prior is None else next(iter(by_outcome(prior).values()))
         own = resolve_space(space, bounds) if first is None else target_space(first, space, bounds)
@@ -99,11 +105,12 @@ class DKNOptimizer:
             beta=beta,
             retrain=bool(retrain),
             fallback=bool(fallback),
+            drift=bool(drift),
         )
         self._start(setup)
 
     def _start(self, setup: Setup) -> None:
-        self._setup = setup
+        self._setup, self._warned_of_drift = setup, False
         self._placement, self._goal, self._region, self._method = setup.plan()
         self._trials = Trials(setup.space, self._goal.outcomes)
 
@@ -114,6 +121,10 @@ class DKNOptimizer:
         self.__dict__.pop("_models", None)
         remedy = "If such a value is a measurement, call amend(number, status='completed')."
         warn("A finite value counts as a failure:", notes and [*notes[:5], remedy])
+        if not (self._setup.drift or self._warned_of_drift):
+            notes = remarks_on_drift(self._models, self._goal)
+            self._warned_of_drift = bool(notes)
+            warn("The system seems to have changed:", notes)
 
     def ask(
         self, q: int = 1, *, candidates: Any = None, fixed: Mapping[str, Any] | None = None
@@ -123,15 +134,19 @@ class DKNOptimizer:
         Args:
             q: How many settings to run side by side.
             candidates: An `n x d` pool to choose from. Rows that were already measured are chosen
-                only when no others are left, and failed or running ones never.
+                only when no others are left, and failed or running ones never. With
+                `drift`, they may be measured again at any time.
             fixed: Values at which to hold some parameters this time, as `{"kd": 0.1}`.
         """
-        pool = None if candidates is None else setting_rows(self.space, candidates, "candidates")
-        check_limit(0 if pool is None else len(pool), MAX_ROWS, "candidates", "Use a sample.")
-        region = self._region.holding(fixed)
+        pool, region = self._pool(candidates), self._region.holding(fixed)
         trials = choose(self._models, self._goal, self._trials, region, self._method, q, pool)
         self._trials = trials
         return trials.X[-q:].clone()
+
+    def _pool(self, candidates: Any) -> Tensor | None:
+        pool = None if candidates is None else setting_rows(self.space, candidates, "candidates")
+        check_limit(0 if pool is None else len(pool), MAX_ROWS, "candidates", "Use a sample.")
+        return pool
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
         """Records outcomes, of settings from `ask` or of any others.
@@ -247,9 +262,40 @@ class DKNOptimizer:
         index = X.index if isinstance(X, pd.DataFrame) else None
         return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
 
-    def recommend(self) -> tuple[Tensor, float]:
-        """The model's choice among the settings tried, and its forecast. Use it under noise."""
-        return answers.recommend(self._models, self._goal, self._trials, self._region)
+    def recommend(self, *, fixed: Mapping[str, Any] | None = None) -> tuple[Tensor, float]:
+        """The model's choice among the settings tried, and its forecast. Use it under noise.
+
+        Args:
+            fixed: Values at which to hold some parameters. If no feasible trial has them, the
+                answer is the best setting by the forecasts alone, which has not been tried.
+        """
+        return answers.recommend(
+            self._models, self._goal, self._trials, self._region.holding(fixed)
+        )
+
+    def chance_near_optimum(
+        self, tolerance: float, candidates: Any = None, *, fixed: Mapping[str, Any] | None = None
+    ) -> float:
+        """The probability that no feasible setting beats `recommend()` by more than `tolerance`.
+
+        Stop when it is high enough, such as 0.9. It is 0 while no trial qualifies.
+
+        Args:
+            tolerance: The least gain that is worth another trial, in the objective's own units.
+            candidates: The `n x d` pool to compare with. The default is the whole space.
+            fixed: As for `recommend`.
+        """
+        run = self._models, self._goal, self._trials, self._region.holding(fixed)
+        return chance_near_optimum(*run, tolerance, self._setup.seed, self._pool(candidates))
+
+    def importance(self) -> pd.Series:
+        """Each parameter's share of the objective's variation, by name. The shares add up to 1.
+
+        They are the total Sobol indices of the forecast for this system, so an interaction counts
+        for every parameter in it. With several objectives, they are averaged.
+        """
+        shares = importance(self._models, self._goal, self._region)
+        return pd.Series(shares.numpy(), self.space.names, name="importance")
 
     def to_task(self, name: str | None = None) -> SourceTask:
         """The finished trials as a past task, with the context and the failures."""
@@ -361,7 +407,7 @@ class DKNOptimizer:
 
     @cached_property
     def _models(self) -> Models:
-        return Models(self._placement, self._trials, self._setup.retrain)
+        return Models(self._placement, self._trials, self._setup.retrain, self._setup.drift)
 
 
 class State(NamedTuple):

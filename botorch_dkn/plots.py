@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.stats import norm
 
 from botorch_dkn._util import as_tensor, listing, printable, silenced, unknown_name
@@ -22,6 +22,7 @@ from botorch_dkn.space.parameters import Categorical, Integer
 
 __all__ = [
     "plot_calibration",
+    "plot_importance",
     "plot_progress",
     "plot_regret",
     "plot_schedule",
@@ -136,6 +137,21 @@ def plot_progress(
         each.xaxis.set_major_locator(MaxNLocator(integer=True))
         each.legend()
     return list(axes)
+
+
+def plot_importance(source: DKNPrior | DKNOptimizer, *, ax: Axes | None = None) -> Axes:
+    """Each parameter's share of the objective's variation, for the 20 largest.
+
+    Args:
+        source: A prior, for what is expected before any trial, or an optimiser with its trials.
+        ax: The axes to draw on.
+    """
+    optimizer = DKNOptimizer(source) if isinstance(source, DKNPrior) else source
+    ax, shares = _axes(ax), optimizer.importance().nlargest(20)[::-1]
+    ax.barh(range(len(shares)), shares, tick_label=[_text(name) for name in shares.index])
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.set(xlabel="share of the objective's variation")
+    return ax
 
 
 def plot_schedule(

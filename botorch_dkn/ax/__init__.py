@@ -1,6 +1,7 @@
 """A prior in an Ax experiment. Importing this also lets Ax save and load such experiments."""
 
 from botorch_dkn.ax.sources import tasks_from_experiments
+from botorch_dkn.ax.stopping import DKNStoppingStrategy
 from botorch_dkn.ax.storage import PriorFile, register_encoder
 from botorch_dkn.ax.strategy import (
     dkn_generation_node,
@@ -9,6 +10,7 @@ from botorch_dkn.ax.strategy import (
 )
 
 __all__ = [
+    "DKNStoppingStrategy",
     "PriorFile",
     "dkn_generation_node",
     "dkn_generation_strategy",

@@ -1,6 +1,7 @@
 """Subclasses of Ax's own classes. Every use of an underscored Ax name is in this module."""
 
 import functools
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from ax.generation_strategy.transition_criterion import TransitionCriterion
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
+from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
 from ax.storage.json_store import decoder
 from ax.storage.json_store.encoders import generation_node_to_dict
 from botorch.acquisition import AcquisitionFunction
@@ -32,7 +34,8 @@ from botorch_dkn.ax.target import Target
 from botorch_dkn.ax.transform import ToColumns
 from botorch_dkn.decision.choose import Method, choose
 from botorch_dkn.decision.goal import check_risk
-from botorch_dkn.decision.remarks import remarks_on_goal
+from botorch_dkn.decision.importance import total_effects
+from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
 from botorch_dkn.history.context import Context
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
@@ -45,6 +48,24 @@ def experiment_of(source: object) -> Experiment | None:
         source._experiment if isinstance(source, Client) else getattr(source, "experiment", source)
     )
     return held if isinstance(held, Experiment) else None
+
+
+def options_of(experiment: Experiment) -> dict[str, Any]:
+    """The options of the strategy that made the latest of our trials, but for its priors."""
+    trials = (trial for _, trial in sorted(experiment.trials.items(), reverse=True))
+    ours = (run for t in trials for run in t.generator_runs if run._generator_key == "DKN")
+    return next((run._generator_kwargs or {} for run in ours), {})
+
+
+class StoppingStrategy(BaseGlobalStoppingStrategy):
+    """Ax's base class, with a public name for the method to fill in."""
+
+    @abstractmethod
+    def judge(self, experiment: Experiment) -> tuple[bool, str]:
+        """Whether to stop, and why."""
+
+    def _should_stop_optimization(self, experiment: Experiment, **_: Any) -> tuple[bool, str]:
+        return self.judge(experiment)
 
 
 class DKNSurrogate(Surrogate):
@@ -78,11 +99,12 @@ class DKNGenerator(BoTorchGenerator):
         max_step: float | None = None,
         botorch_acqf_class: type[AcquisitionFunction] | None = None,
         botorch_acqf_options: dict[str, Any] | None = None,
+        drift: bool = False,
     ) -> None:
         spec = SurrogateSpec([ModelConfig(name="default")], allow_batched_models=False)
         super().__init__(surrogate=DKNSurrogate(spec))
         self.priors, self.context, self.risk, self.max_step = priors, context or {}, risk, max_step
-        kind = botorch_acqf_class
+        self.drift, kind = drift, botorch_acqf_class
         self.named = None if kind is None else (kind, botorch_acqf_options or {})
 
 
@@ -90,6 +112,7 @@ class DKNAdapter(TorchAdapter):
     """Ax's adapter, which reads the experiment as a `Target` and leaves the choice to `choose`."""
 
     target: Target
+    _warned_of_drift = False
 
     @functools.wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, *, experiment: Experiment, generator: DKNGenerator, **kwargs: Any) -> None:
@@ -101,7 +124,7 @@ class DKNAdapter(TorchAdapter):
 
     def _read(self, experiment: Experiment, data: Any) -> None:
         generator = self.generator
-        self.target = Target(experiment, data, generator.priors, generator.context)
+        self.target = Target(experiment, data, generator.priors, generator.context, generator.drift)
         generator.surrogate.target = self.target
         self._warn_once("The target differs from the history:", self.target.placement.notes)
         self._last_experiment_data = None  # Ax would skip the fit if only the search space changed
@@ -181,6 +204,10 @@ class DKNAdapter(TorchAdapter):
         remarks = remarks_on_goal(goal, self._region, target.placement, True)
         self._warn_once("The goal may not mean what you meant:", remarks)
         self._warn_once("A finite value counts as a failure:", target.penalties)
+        if not self._warned_of_drift:
+            notes = remarks_on_drift(models, goal)
+            self._warned_of_drift = bool(notes)
+            warn("The system seems to have changed:", notes)
         lapse = "The constraint {!r}" + " and the risk" * bool(goal.risk) + " cannot be kept."
         warn(
             "The baseline has no result yet. Complete a trial of the status quo first:",
@@ -197,6 +224,17 @@ class DKNAdapter(TorchAdapter):
         features = [ObservationFeatures(dict(zip(names, row.x, strict=True))) for row in new]
         origins = [row.origin for row in new]
         return GenResults(features, [1.0] * n, gen_metadata={"origins": origins})
+
+    def feature_importances(self, metric_signature: str) -> dict[str, float]:
+        """Each parameter's share of a metric's variation, as `DKNOptimizer.importance` has it."""
+        columns, forecaster = (
+            self.target.columns,
+            self.target.model(metric_signature)[0].forecaster(),
+        )
+        if forecaster is None:
+            raise ValueError(f"{metric_signature!r} has no prior and no data. Complete a trial.")
+        shares = total_effects(forecaster, columns.region(columns.search_space))
+        return dict(zip(columns.space.names, shares.tolist(), strict=True))
 
     def _predict(self, observation_features: list, **kwargs: Any) -> list[ObservationData]:
         models = [self.target.model(metric)[0] for metric in self.outcomes]

@@ -45,6 +45,7 @@ def dkn_generator_spec(
     context: Mapping[str, Any] | None = None,
     risk: float | None = None,
     max_step: float | None = None,
+    drift: bool = False,
     botorch_acqf_class: type[AcquisitionFunction] | None = None,
     botorch_acqf_options: dict[str, Any] | None = None,
 ) -> GeneratorSpec:
@@ -55,6 +56,7 @@ def dkn_generator_spec(
         context: Likewise.
         risk: Likewise.
         max_step: Likewise.
+        drift: Likewise.
         botorch_acqf_class: A BoTorch acquisition function to use once there is data. The default
             is `DKNOptimizer`'s.
         botorch_acqf_options: Its options.
@@ -69,6 +71,7 @@ def dkn_generator_spec(
         "context": stated or None,
         "risk": risk and float(risk),
         "max_step": max_step and float(max_step),
+        "drift": bool(drift) or None,
         "botorch_acqf_class": botorch_acqf_class,
         "botorch_acqf_options": botorch_acqf_options,
     }
@@ -81,6 +84,7 @@ def dkn_generation_node(
     context: Mapping[str, Any] | None = None,
     risk: float | None = None,
     max_step: float | None = None,
+    drift: bool = False,
     name: str = "DKN",
     botorch_acqf_class: type[AcquisitionFunction] | None = None,
     botorch_acqf_options: dict[str, Any] | None = None,
@@ -93,6 +97,7 @@ def dkn_generation_node(
         context: Likewise.
         risk: Likewise.
         max_step: Likewise.
+        drift: Likewise.
         name: What `Client.summarize` calls the node.
         botorch_acqf_class: As for `dkn_generator_spec`.
         botorch_acqf_options: Likewise.
@@ -103,6 +108,7 @@ def dkn_generation_node(
         context=context,
         risk=risk,
         max_step=max_step,
+        drift=drift,
         botorch_acqf_class=botorch_acqf_class,
         botorch_acqf_options=botorch_acqf_options,
     )
@@ -115,6 +121,7 @@ def dkn_generation_strategy(
     context: Mapping[str, Any] | None = None,
     risk: float | None = None,
     max_step: float | None = None,
+    drift: bool = False,
     botorch_acqf_class: type[AcquisitionFunction] | None = None,
     botorch_acqf_options: dict[str, Any] | None = None,
     fallback: bool = True,
@@ -131,6 +138,7 @@ def dkn_generation_strategy(
         context: What is known about this system, by name. Any of it may be missing.
         risk: The share of trials that may break an outcome constraint or fail, as 0.05.
         max_step: The share of each range by which a trial may differ from the one before.
+        drift: Whether the system may change between trials.
         botorch_acqf_class: As for `dkn_generator_spec`. The `GP` node uses it too.
         botorch_acqf_options: Likewise.
         fallback: Whether to allow for a history that misleads, and so for `GP` and `Spread`.
@@ -140,6 +148,7 @@ def dkn_generation_strategy(
         context=context,
         risk=risk,
         max_step=max_step,
+        drift=drift,
         botorch_acqf_class=botorch_acqf_class,
         botorch_acqf_options=botorch_acqf_options,
     )

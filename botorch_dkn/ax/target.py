@@ -38,8 +38,14 @@ class Target:
     """An experiment at one moment. Metrics go by Ax's signatures, which are usually their names."""
 
     def __init__(
-        self, experiment: Experiment, data: Data | None, priors: Priors | None, context: Context
+        self,
+        experiment: Experiment,
+        data: Data | None,
+        priors: Priors | None,
+        context: Context,
+        drift: bool = False,
     ) -> None:
+        self.drift = drift
         self._config, named = experiment.optimization_config, _by_metric(experiment, priors)
         self.columns = _columns(experiment.search_space, [prior.space for prior in named.values()])
         signed = {experiment.metrics[name].signature: prior for name, prior in named.items()}
@@ -102,7 +108,9 @@ class Target:
             sizes = self.placement.sizes(metrics)
             trials, notes = screened(stated, sizes.new_tensor(signs), sizes)
             self.penalties += notes
-            self._runs[metrics, signs] = Run(trials, Models(self.placement, trials))
+            self._runs[metrics, signs] = Run(
+                trials, Models(self.placement, trials, drift=self.drift)
+            )
         return self._runs[metrics, signs]
 
 

@@ -38,6 +38,11 @@ _EXAMPLES = {
         "suggest prior.safetensors trials.csv --constraint 'heat <= 8' --save rig-13.dkn",
         "suggest rig-13.dkn trials.csv --append",
     ],
+    "status": [
+        "status rig-13.dkn trials.csv --tolerance 0.1",
+        "status rig-13.dkn trials.csv --tolerance 0.1 --report status.html",
+        "status prior.safetensors trials.csv --constraint 'heat <= 8' --format json",
+    ],
 }
 
 
@@ -71,7 +76,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         if words[i] == "--outcome" and os.path.exists(os.path.expanduser(words[i + 2])):
             words[i : i + 2] = [f"--outcome={words[i + 1]}"]
     args = parser().parse_args(words)
-    if args.command == "suggest" and args.task and len(args.task) == 1:
+    if args.command in ("suggest", "status") and args.task and len(args.task) == 1:
         args.task = args.task[0].split("=", 1)
     return args
 
@@ -122,28 +127,21 @@ def parser() -> argparse.ArgumentParser:
     train.add_argument("--steps", type=int, help="training steps, in place of the recipe's")
 
     suggest = command("suggest", "Print the settings to try next on a new system.")
-    suggest.add_argument("prior", help="a prior from `train`, or a run file from --save")
-    suggest.add_argument("trials", nargs="?", help="its trials so far; a blank outcome is running")
+    status = command("status", "Print the best settings so far, and whether to stop.")
     suggest.add_argument("-n", type=int, default=1, help="how many settings (default: 1)")
     suggest.add_argument("--format", choices=("table", "csv", "json"), default="table")
     suggest.add_argument(
         "--append", action="store_true", help="add the settings to a CSV of trials"
     )
     suggest.add_argument("--save", metavar="RUN", help="store the prior, the goal and the trials")
-    suggest.add_argument("--outcome", help="if not named as in the history", **_many("COLUMN"))
-    suggest.add_argument(
-        "--task", help="this system's rows in a file of several", **_many("[COLUMN=]NAME")
+    status.add_argument(
+        "--tolerance", type=float, metavar="GAIN", help="the least gain that is worth another trial"
     )
-    suggest.add_argument("--context", help="what is known about this system", **_many("NAME=VALUE"))
-    suggest.add_argument("--objective", help="what to maximise, as -cost or '-cost, -energy'")
-    suggest.add_argument(
-        "--max-step", type=float, metavar="SHARE", help="of each range, between trials"
-    )
-    suggest.add_argument(
-        "--bounds", help="other bounds; :STEP adds a dial", **_many("NAME=LOW:HIGH")
-    )
-    suggest.add_argument("--fixed", help="parameters to hold", **_many("NAME=VALUE"))
-    for each, use in ((train, ", for the report to try"), (suggest, "")):
+    status.add_argument("--format", choices=("table", "json"), default="table")
+    status.add_argument("--report", metavar="HTML", help="also write a page to hand over")
+    for each in (suggest, status):
+        _add_run(each)
+    for each, use in ((train, ", for the report to try"), (suggest, ""), (status, "")):
         each.add_argument(
             "--constraint", help=f"a constraint such as 'overshoot <= 5'{use}", **_many("TEXT")
         )
@@ -154,13 +152,28 @@ def parser() -> argparse.ArgumentParser:
             help=f"of trials that may break a constraint{use}",
         )
 
-    for each in (inspect, train, suggest):
+    for each in (inspect, train, suggest, status):
         each.add_argument("--sheet", help="the sheet to read from a workbook")
         each.add_argument("--encoding", help="of a text file, if the guess is wrong")
         each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    for each in (demo, train, suggest):
-        default = None if each is suggest else 0  # a run file brings its own
+    for each in (demo, train, suggest, status):
+        default = None if each in (suggest, status) else 0  # a run file brings its own
         each.add_argument(
             "--seed", type=int, default=default, help="the same seed repeats the result"
         )
     return top
+
+
+def _add_run(command: argparse.ArgumentParser) -> None:
+    """The arguments that describe one system's run."""
+    add = command.add_argument
+    add("prior", help="a prior from `train`, or a run file from --save")
+    add("trials", nargs="?", help="its trials so far; a blank outcome is running")
+    add("--outcome", help="if not named as in the history", **_many("COLUMN"))
+    add("--task", help="this system's rows in a file of several", **_many("[COLUMN=]NAME"))
+    add("--context", help="what is known about this system", **_many("NAME=VALUE"))
+    add("--objective", help="what to maximise, as -cost or '-cost, -energy'")
+    add("--max-step", type=float, metavar="SHARE", help="of each range, between trials")
+    add("--bounds", help="other bounds; :STEP adds a dial", **_many("NAME=LOW:HIGH"))
+    add("--fixed", help="parameters to hold", **_many("NAME=VALUE"))
+    add("--drift", action=argparse.BooleanOptionalAction, help="the system may change over time")

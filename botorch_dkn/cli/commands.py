@@ -5,6 +5,7 @@ from pathlib import Path
 
 from botorch_dkn._util import check_writable, listing, redirected, write_atomically
 from botorch_dkn.cli.output import note, say
+from botorch_dkn.cli.status import status
 from botorch_dkn.cli.suggest import suggest
 from botorch_dkn.diagnostics.crossvalidation import cross_validate, safety_for
 from botorch_dkn.history.sources import prepare
@@ -19,9 +20,10 @@ from botorch_dkn.training.train import train
 def run(args: Namespace) -> int:
     """Runs a command and returns its exit status."""
     commands = {"demo": _demo, "example": _example, "inspect": _inspect, "train": _train}
+    commands |= {"suggest": suggest, "status": status}
     with redirected(lambda message: note(f"warning: {message}")):
         try:
-            commands.get(args.command, suggest)(args)
+            commands[args.command](args)
         except (ValueError, OSError) as error:
             note(f"error: {error}")
             return 1

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from matplotlib.figure import Figure
 
-from botorch_dkn.diagnostics.report import png
+from botorch_dkn.diagnostics.page import png
 from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.plots import plot_regret, plot_slice
 from botorch_dkn.systems import PaperSystem, source_tasks

@@ -20,6 +20,8 @@ from botorch_dkn.space.expressions import parse_constraint
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.tables.trials import Expected, TrialTable, read_trials
 
+FLAGS = ("seed", "objective", "risk", "max_step", "drift")  # each overrules a run file's own
+
 
 class Opened(NamedTuple):
     """A run, how its table is read, and that table if there is one."""
@@ -59,8 +61,7 @@ def read_table(args: Namespace, path: Path, expected: Expected) -> TrialTable:
 
 def _flagged(stored: Setup, args: Namespace, trials: Trials | None) -> Setup:
     """A new constraint takes the place of the stored ones on the same names. The others stay."""
-    flags = ("seed", "objective", "risk", "max_step")
-    changes: dict[str, Any] = {n: getattr(args, n) for n in flags if getattr(args, n) is not None}
+    changes: dict[str, Any] = {n: getattr(args, n) for n in FLAGS if getattr(args, n) is not None}
     if "objective" in changes:
         changes["minimize"] = None
     if trials is not None and args.constraint:
@@ -80,7 +81,7 @@ def _flagged(stored: Setup, args: Namespace, trials: Trials | None) -> Setup:
 
 def _changes(stored: Setup, setup: Setup) -> list[str]:
     def values(each: Setup) -> dict[str, Any]:
-        found = {n: getattr(each, n) for n in ("seed", "objective", "risk", "max_step")}
+        found = {n: getattr(each, n) for n in FLAGS}
         found["the list of constraints"] = sorted(each.constraints)
         found |= {f"the context {name!r}": value for name, value in each.context.items()}
         return found | {f"the parameter {p.name!r}": str(p) for p in each.space}

@@ -9,7 +9,8 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from botorch_dkn._util import Z90
-from botorch_dkn.decision.feasibility import Feasibility
+from botorch_dkn.decision import search
+from botorch_dkn.decision.feasibility import Feasibility, broke
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
@@ -19,6 +20,10 @@ from botorch_dkn.space.region import Region
 
 CHUNK = 1024
 FLOOR = 1e-3  # of the least value seen: where intervals end if none was ever negative
+
+
+class NoAnswer(ValueError):
+    """No trial qualifies yet."""
 
 
 class Interval(NamedTuple):
@@ -32,9 +37,9 @@ class Interval(NamedTuple):
 def averaged(trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
     """The distinct settings that ran well and are valid today, and their mean outcomes."""
     if not (completed := trials.having(Status.COMPLETED)).any():
-        raise ValueError("No trial has succeeded yet. Tell at least one finite outcome first.")
+        raise NoAnswer("No trial has succeeded yet. Tell at least one finite outcome first.")
     if not (rows := completed & region.contains(trials.X, logged=True)).any():
-        raise ValueError("No trial lies within today's bounds and constraints. Run one that does.")
+        raise NoAnswer("No trial lies within today's bounds and constraints. Run one that does.")
     X, Y = trials.X[rows], trials.Y[rows]
     _, group = (1e6 * trials.space.to_unit(X)).round().unique(dim=0, return_inverse=True)
     first = torch.full((int(group.max()) + 1,), len(X)).scatter_reduce(
@@ -51,7 +56,7 @@ def feasible(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor
     """Those of `averaged` that were measured within every constraint."""
     X, Y = averaged(trials, region)
     if not (rows := (goal.excess(Y) <= 0).all(-1)).any():
-        raise ValueError(
+        raise NoAnswer(
             "No trial has been measured within the constraints yet. Run more, or loosen them."
         )
     return X[rows], Y[rows]
@@ -82,20 +87,71 @@ def pareto(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, float]:
-    """The tried setting with the best forecast among those that are likely feasible."""
+    """The setting with the best forecast among those that are likely feasible, and that forecast.
+
+    It is one that was tried, unless none that qualifies has the values that `region` holds.
+    """
     _only_one(goal)
-    X, Y = averaged(trials, region)
-    eligible = (goal.excess(Y) <= 0).all(-1)
-    if len(goal.b) and (any(m.noisy for m in models.used_by(goal.A)) or not eligible.any()):
-        likely = Feasibility(models, goal)(X).log_likely.exp() >= 1 - (goal.risk or 0.5)
-        eligible = likely if likely.any() else eligible
-    if not eligible.any():
-        raise ValueError("No trial is likely to keep the constraints. Run more, or loosen them.")
+    try:
+        X = _trusted(models, goal, trials, region)
+    except NoAnswer:
+        if not region.held or not trials.having(Status.COMPLETED).any():
+            raise
+        X = _promising(models, goal, trials, region)
     found = models.forecaster(goal.objectives[0])
     assert found is not None
-    mean = moments(found[0], X[eligible])[0]
+    mean = moments(found[0], X)[0]
     row = int((math.copysign(1, found[1]) * mean).argmax())
-    return X[eligible][row], float(found[0].units.restore(mean[row]))
+    return X[row], float(found[0].units.restore(mean[row]))
+
+
+def _trusted(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:
+    """The tried settings that are feasible: as measured, or where that may mislead, as forecast."""
+    X, Y = averaged(trials, region)
+    eligible, changed = (goal.excess(Y) <= 0).all(-1), models.changed(goal.A)
+    if len(goal.b) and (any(m.noisy for m in models.used_by(goal.A)) or not eligible.any()):
+        likely = Feasibility(models, goal)(X).log_likely.exp() >= 1 - (goal.risk or 0.5)
+        if changed:
+            eligible &= ~trials.space.among(X, _outdated(models, goal))
+        eligible = likely if likely.any() else eligible
+    if models.drift and len(trials.failed):  # a setting that ran once may have failed since
+        ended = trials.having(Status.COMPLETED, Status.FAILED)
+        same = trials.space.distances(X, trials.X[ended]) < 1e-6
+        last = (same * torch.arange(same.shape[1])).argmax(-1)
+        eligible &= ~trials.having(Status.FAILED)[ended][last]
+        assert models.failure is not None
+        eligible &= models.failure(X) > math.log(0.5)
+    if not eligible.any():
+        raise NoAnswer("No trial is likely to keep the constraints. Run more, or loosen them.")
+    return X[eligible]
+
+
+def _outdated(models: Models, goal: Goal) -> Tensor:
+    """The settings whose constraints were measured before a change."""
+    return torch.cat([m.X[m.stale] for m in models.used_by(goal.A) if m.stale is not None])
+
+
+def _promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:
+    """The `1 x d` setting of the region with the best forecast among the likely feasible."""
+    found, feasibility = models.forecaster(goal.objectives[0]), Feasibility(models, goal)
+    assert found is not None
+    least = 1 - (goal.risk or 0.5)
+
+    def score(X: Tensor) -> tuple[Tensor, Tensor]:
+        worth = math.copysign(1, found[1]) * moments(found[0], X)[0]
+        return worth, (least / feasibility(X).safe.clamp_min(1e-300)).log().clamp_min(0)
+
+    def closed(X: Tensor) -> Tensor:
+        return trials.space.among(X, trials.X[broke(goal, trials)])
+
+    rng = torch.Generator().manual_seed(0)
+    x = search.best_in_region(score, region, trials.visited, closed, rng, not feasibility)
+    if score(x)[1] > 0 or closed(x):
+        raise NoAnswer(
+            "With these values held, no setting is likely to keep the constraints. Run trials "
+            "there with ask(fixed=...), or hold other values."
+        )
+    return x
 
 
 def table(goal: Goal, trials: Trials, region: Region) -> pd.DataFrame:

@@ -79,7 +79,8 @@ def choose(
             within = within_step(region, visited[-1], goal.max_step)
         seed = int(np.random.SeedSequence([method.seed % 2**63, len(visited)]).generate_state(1)[0])
         with torch.inference_mode(False), torch.no_grad():
-            rows, rng = _open_rows(trials, within, pool), torch.Generator().manual_seed(seed)
+            rows = _open_rows(trials, within, pool, models.drift)
+            rng = torch.Generator().manual_seed(seed)
             situation = Situation(models, goal, trials, region, within, rows, rng, method.fallback)
             x, origin = _next(situation, method)
             if method.digits is not None:
@@ -167,8 +168,11 @@ def _at_random(situation: Situation, seed: int) -> Tensor:
     return situation.reach.sample(len(situation.trials.visited) + 1, seed % 2**63)[-1:]
 
 
-def _open_rows(trials: Trials, region: Region, pool: Tensor | None) -> Tensor | None:
-    """The untried rows, or failing that those that may be measured again. None if endless."""
+def _open_rows(trials: Trials, region: Region, pool: Tensor | None, drift: bool) -> Tensor | None:
+    """The rows to choose from, or None if they are endless.
+
+    Measured ones are open only when no others are left, or if the target may have changed since.
+    """
     if pool is None:
         if (pool := region.everything()) is None:
             return None
@@ -177,7 +181,7 @@ def _open_rows(trials: Trials, region: Region, pool: Tensor | None) -> Tensor | 
             "No candidate meets the parameter constraints, the fixed values and max_step. Give "
             "more candidates, or loosen one of those."
         )
-    for closed in (trials.visited, torch.cat([trials.failed, trials.pending])):
+    for closed in (trials.visited, torch.cat([trials.failed, trials.pending]))[drift:]:
         if len(rows := pool[~trials.space.among(pool, closed)]):
             return rows
     raise ValueError(

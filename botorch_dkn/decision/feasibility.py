@@ -81,7 +81,7 @@ def _bound(models: Models, weights: Tensor, bound: Tensor) -> Bound | None:
         record = prior.outcome.training
         floor = bound.new_tensor(record.highest if lower else record.lowest)
         slack *= min(float((level - forecaster.units.standardize(floor)).abs()), 1.0)
-    fewest = min(used, key=lambda model: len(model.X))
+    fewest = min(used, key=lambda model: len(model.current))
     return Bound(forecaster, -1.0 if lower else 1.0, level, caution, slack, fewest)
 
 
@@ -91,9 +91,9 @@ def _untried(model: OutcomeModel, X: Tensor) -> Tensor:
     Without it, slack would make even a safe trial's neighbours risky, and a search could not creep
     up to the constraint.
     """
-    if not len(model.X):
+    if not len(model.current):
         return X.new_ones(len(X), 1)
-    gaps = model.space.distances(X, model.X).amin(-1, keepdim=True)
+    gaps = model.space.distances(X, model.current).amin(-1, keepdim=True)
     return -(-(gaps / assumptions.SHORT_STEP).square()).expm1()
 
 

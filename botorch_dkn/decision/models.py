@@ -7,7 +7,8 @@ from torch import Tensor
 
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.history.trials import Status, Trials
-from botorch_dkn.model.failure import FailureModel
+from botorch_dkn.model.drift import as_it_is_now
+from botorch_dkn.model.failure import FailureModel, failure_now
 from botorch_dkn.model.forecasts import Forecaster, WeightedSum
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import Placement
@@ -16,13 +17,17 @@ from botorch_dkn.model.placement import Placement
 class Models:
     """A model of each of the trials' outcomes. Nothing is fitted before it is needed, or twice."""
 
-    def __init__(self, placement: Placement, trials: Trials, retrain: bool = False) -> None:
+    def __init__(
+        self, placement: Placement, trials: Trials, retrain: bool = False, drift: bool = False
+    ) -> None:
         space, given, priors = trials.space, placement.given, placement.priors
-        self.placement, self._trials = placement, trials
+        self.placement, self.drift, self._trials = placement, drift, trials
         self.outcomes = [
             OutcomeModel(space, given.get(name), priors.get(name), *trials.measured(i), retrain)
             for i, name in enumerate(trials.outcomes)
         ]
+        if drift:
+            self.outcomes = list(map(as_it_is_now, self.outcomes))
 
     @cached_property
     def failure(self) -> FailureModel | None:
@@ -31,12 +36,17 @@ class Models:
         ended, failed = trials.having(Status.COMPLETED, Status.FAILED), trials.having(Status.FAILED)
         if prior is None and not failed.any():
             return None
-        return FailureModel(prior, trials.space, trials.X[ended], failed[ended])
+        build = failure_now if self.drift else FailureModel
+        return build(prior, trials.space, trials.X[ended], failed[ended])
 
     def used_by(self, weights: Tensor) -> list[OutcomeModel]:
         """The models of the outcomes that have a weight in any row."""
         used = torch.atleast_2d(weights).any(0)
         return [model for model, flag in zip(self.outcomes, used, strict=True) if flag]
+
+    def changed(self, weights: Tensor) -> bool:
+        """Whether any of those outcomes has changed, so that its old measurements hold no more."""
+        return any(model.stale is not None for model in self.used_by(weights))
 
     def forecaster(
         self, weights: Tensor, pending: Tensor | None = None, related: bool = False

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from botorch_dkn._util import listing
 from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.models import Models
+from botorch_dkn.model.drift import contradicts_itself
 from botorch_dkn.model.placement import Placement
 from botorch_dkn.prior import learned_by
 from botorch_dkn.space.expressions import FRACTION
@@ -90,6 +92,18 @@ def _contradictions(goal: Goal) -> list[str]:
             rows = others
     texts = listing(dict.fromkeys(goal.texts[row] for row in rows))
     return [f"The constraints contradict each other, so no trial can keep them all: {texts}."]
+
+
+def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
+    """One note if trials contradict each other in order of time, and the run does not allow it."""
+    used = torch.cat([goal.objectives, goal.A]).any(0) & (not models.drift)
+    for name, model, flag in zip(goal.outcomes, models.outcomes, used, strict=True):
+        if flag and contradicts_itself(model):
+            return [
+                f"Later trials contradict earlier ones in {name!r}, at nearly the same settings. "
+                "If the system wears, warms up or gets a new load, set drift=True (or --drift)."
+            ]
+    return []
 
 
 def remarks_on_blends(X: Tensor, region: Region, placement: Placement) -> list[str]:

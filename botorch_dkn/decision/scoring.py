@@ -53,7 +53,7 @@ class Situation:
     def noisy(self) -> bool:
         """Whether a repeat could teach anything about an objective or a constraint."""
         weights = torch.cat([self.goal.objectives, self.goal.A])
-        return any(model.noisy for model in self.models.used_by(weights))
+        return self.models.drift or any(model.noisy for model in self.models.used_by(weights))
 
     @cached_property
     def objectives(self) -> list[tuple[Forecaster, float, Tensor]]:
@@ -147,7 +147,7 @@ class Situation:
         trials = self.trials
         found = trials.having(Status.COMPLETED) & ~broke(self.goal, trials)
         found &= self.region.contains(trials.X, logged=True)
-        unmeasured = found & self.goal.excess(trials.Y).isnan().any(-1)
+        unmeasured = found & (self.goal.excess(trials.Y).isnan().any(-1) | self.models.drift)
         found[unmeasured] = self._likely(trials.X[unmeasured])
         return found
 

@@ -75,3 +75,8 @@ def fit_plain_kernel(
     logs = most_probable(loss, center, spreads, FIT_STEPS)
     distance = sum(((logs[name] - center[name]) / spreads[name]).square().sum() for name in logs)
     return logs["lengthscale"].exp()[columns], logs["noise"].exp(), -0.5 * torch.as_tensor(distance)
+
+
+def typical_variance(log_weights: Tensor, scales: Tensor) -> Tensor:
+    """Each kind's squared scale, averaged over its components."""
+    return (log_weights.softmax(-1) * scales**2).sum(-1)

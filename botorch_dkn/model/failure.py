@@ -12,6 +12,7 @@ from botorch_dkn.space import Space
 from botorch_dkn.space.matching import SpaceMap
 
 MOST_TRIALS = 300  # the latest ones; the cost is cubic in this
+MOST_CHANGES = 3  # the latest runs of failures, each of which may have begun with a change
 UNKNOWN_SPREAD = 3.0  # of a margin without a history: large, since most failures repeat
 
 
@@ -66,7 +67,10 @@ class FailureModel:
                 (slope * (z + slope))[:, None, None] * direction[..., None] * direction[:, None]
             )
             log_weights += torch.special.log_ndtr(z)
-        self.log_weights = log_weights.log_softmax(0)
+        self.log_weights, self.evidence = (
+            log_weights.log_softmax(0),
+            float(log_weights.logsumexp(0)),
+        )
 
     def __call__(self, X: Tensor) -> Tensor:
         """The logarithm of the chance that a trial runs, at each of `n x d` settings."""
@@ -88,3 +92,20 @@ class FailureModel:
         variance = root.square().sum(-1) + (self.offset**2 + self.smooth**2)[:, 0]
         cross = root @ seen_root.T + self.offset**2 + self.smooth**2 * matern(points, seen)
         return mean, variance, cross
+
+
+def failure_now(
+    prior: FailurePrior | None, space: Space, X: Tensor, failed: Tensor
+) -> FailureModel:
+    """For a target that may change: it forgets what ran before a failure, if that explains it best."""
+    found = FailureModel(prior, space, X, failed)
+    starts = (failed[1:] & ~failed[:-1]).nonzero()[-MOST_CHANGES:, 0] + 1
+    most = found.evidence - math.log(assumptions.CHANGE_RATE)
+    for start in starts.tolist():
+        before, after = (
+            FailureModel(prior, space, X[rows], failed[rows])
+            for rows in (slice(start), slice(start, None))
+        )
+        if before.evidence + after.evidence > most:
+            found, most = after, before.evidence + after.evidence
+    return found

@@ -10,14 +10,15 @@ from typing import Protocol
 
 import torch
 from botorch.posteriors import Posterior
-from torch import Tensor
+from scipy.special import chdtri
+from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from botorch_dkn._util import quiet
-from botorch_dkn.model.evidence import gram, with_noise
+from botorch_dkn.model.evidence import gram, typical_variance, with_noise
 from botorch_dkn.model.marginals import Marginals
-from botorch_dkn.model.mixture import MOST_WEIGHED, Mixture, typical_variance
-from botorch_dkn.prior.kernel import JITTER, inverse_factor
+from botorch_dkn.model.mixture import MOST_WEIGHED, Mixture
+from botorch_dkn.prior.kernel import JITTER, cholesky, inverse_factor
 from botorch_dkn.prior.warp import Units
 
 NEGLIGIBLE = math.log(1e-3)  # of the likeliest component of the same kind
@@ -42,6 +43,13 @@ class Forecaster(Protocol):
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x H` means and standard deviations at `n x d` settings, without noise."""
+
+
+class Sampler(Forecaster, Protocol):
+    """A forecaster that also knows how settings vary together."""
+
+    def paths(self, X: Tensor, count: int, rng: Generator) -> Tensor:
+        """`count x n` joint draws at `n x d` settings, without noise."""
 
 
 class MixtureForecaster:
@@ -103,6 +111,20 @@ class MixtureForecaster:
         mean, variance, _ = self.conditioned(X)
         return mean, variance.sqrt()[:, self.kind] * self.scales
 
+    def paths(self, X: Tensor, count: int, rng: Generator) -> Tensor:
+        """Each path draws a component, then its scale, and then its values."""
+        mixture, (mean, _, explained) = self.mixture, self.conditioned(X)
+        prior = gram(self.kinds, mixture.prior(X).scaled(mixture.lengthscale))
+        explained = explained.transpose(0, 1)
+        drawn = torch.multinomial(self.log_weights.exp(), count, True, generator=rng)
+        found = mean.T[drawn]
+        for j in self.kind[drawn].unique().tolist():
+            own, dof = self.kind[drawn] == j, float(self.kinds.dof[j]) + mixture.observations
+            covariance = prior[j] - explained[j] @ explained[j].T + JITTER * prior[j].diag().diag()
+            spread = self.width * self.scales[drawn[own], None]
+            found[own] += spread * student(covariance, dof, int(own.sum()), rng)
+        return found
+
     def conditioned(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The `n x H` means, and at unit scale `n x J` variances and whitened cross-covariances."""
         curves, before, cross = self._marginals(X)
@@ -121,19 +143,29 @@ def _ranges(forecaster: MixtureForecaster, before: Tensor) -> Tensor:
 
 
 class GaussianForecaster:
-    """One process as a forecaster. `posterior` maps `n x 1 x d` settings to standardised values."""
+    """One process as a forecaster.
+
+    `posterior` maps settings to standardised values. Its scale rests on `dof` degrees of freedom.
+    """
 
     def __init__(
-        self, posterior: Callable[[Tensor], Posterior], units: Units, noise: Tensor
+        self, posterior: Callable[[Tensor], Posterior], units: Units, noise: Tensor, dof: float
     ) -> None:
         self.posterior, self.units, self.noise = posterior, units, noise.detach().mean().view(1)
         self.log_weights, self.ranges = torch.zeros_like(self.noise), torch.ones_like(self.noise)
-        self.width = 1.0
+        self.width, self.dof = 1.0, dof
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         with quiet():
             posterior = self.posterior(X.unsqueeze(1))
             return posterior.mean.view(-1, 1), posterior.variance.view(-1, 1).sqrt()
+
+    def paths(self, X: Tensor, count: int, rng: Generator) -> Tensor:
+        """Joint draws, which allow for the doubt about the scale."""
+        with quiet():
+            normal = self.posterior(X).distribution
+            mean, covariance = normal.mean, normal.covariance_matrix
+        return mean + student(covariance + JITTER * torch.eye(len(X)), self.dof, count, rng)
 
 
 class WeightedSum:
@@ -160,6 +192,13 @@ class WeightedSum:
                 variance + (weight * deviation / each.units.slope(y)) ** 2,
             )
         return self.units.standardize(total)[:, None], variance.sqrt()[:, None] / self.units.scale
+
+
+def student(covariance: Tensor, dof: float, count: int, rng: Generator) -> Tensor:
+    """`count x n` draws from a multivariate Student-t distribution around zero."""
+    normal = torch.randn(count, len(covariance), generator=rng, dtype=torch.float32).double()
+    squares = chdtri(dof, torch.rand(count, 1, generator=rng, dtype=torch.float64).numpy())
+    return normal @ cholesky(covariance).T * torch.from_numpy(dof / squares).sqrt()
 
 
 def moments(forecaster: Forecaster, X: Tensor) -> tuple[Tensor, Tensor]:

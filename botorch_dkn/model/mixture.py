@@ -10,7 +10,13 @@ from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn.model.alignment import align
-from botorch_dkn.model.evidence import fit_plain_kernel, gram, log_evidence, with_noise
+from botorch_dkn.model.evidence import (
+    fit_plain_kernel,
+    gram,
+    log_evidence,
+    typical_variance,
+    with_noise,
+)
 from botorch_dkn.model.kinds import Kinds
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior.outcome import CALIBRATED_AT
@@ -135,8 +141,3 @@ def _weigh(
     return Mixture(
         prior, units, moved, kinds, lengthscale, log_weights, scales, len(y), evidence, trust
     )
-
-
-def typical_variance(log_weights: Tensor, scales: Tensor) -> Tensor:
-    """Each kind's squared scale, averaged over its components."""
-    return (log_weights.softmax(-1) * scales**2).sum(-1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn._util import quiet
 from botorch_dkn.model.baseline import standard_gp
-from botorch_dkn.model.forecasts import Forecaster, GaussianForecaster, MixtureForecaster
+from botorch_dkn.model.forecasts import GaussianForecaster, MixtureForecaster, Sampler
 from botorch_dkn.model.mixture import Mixture, weigh
 from botorch_dkn.model.model import DKNModel, model_on
 from botorch_dkn.model.target import TargetPrior
@@ -32,6 +32,7 @@ class OutcomeModel:
         given: The prior as the user gave it.
         prior: The same, placed on the target.
         retrain: Whether to refit its base kernel to these values.
+        stale: Marks the values that were restated after the target changed, if it has.
     """
 
     space: Space
@@ -41,6 +42,7 @@ class OutcomeModel:
     y: Tensor
     Yvar: Tensor
     retrain: bool = False
+    stale: Tensor | None = None
 
     @property
     def calibration(self) -> Calibration:
@@ -51,6 +53,11 @@ class OutcomeModel:
     def varied(self) -> bool:
         """Whether the values differ, so that a standard GP has something to fit."""
         return len(self.y) > 1 and bool(self.y.max() > self.y.min())
+
+    @property
+    def current(self) -> Tensor:
+        """The settings that were measured on the target as it is now."""
+        return self.X if self.stale is None else self.X[~self.stale]
 
     @cached_property
     def noisy(self) -> bool:
@@ -85,7 +92,7 @@ class OutcomeModel:
         """BoTorch's standard model, in the user's units."""
         return standard_gp(self.space, self.X, self.y[:, None], self.Yvar[:, None])
 
-    def forecaster(self, pending: Tensor | None = None, related: bool = False) -> Forecaster | None:
+    def forecaster(self, pending: Tensor | None = None, related: bool = False) -> Sampler | None:
         """Forecasts from the prior, or from a standard GP, or None if there is nothing to go by.
 
         Args:
@@ -96,10 +103,10 @@ class OutcomeModel:
         return self._forecaster(running, related) if len(running) or related else self._settled
 
     @cached_property
-    def _settled(self) -> Forecaster | None:
+    def _settled(self) -> Sampler | None:
         return self._forecaster(self.X[:0], False)
 
-    def _forecaster(self, running: Tensor, related: bool) -> Forecaster | None:
+    def _forecaster(self, running: Tensor, related: bool) -> Sampler | None:
         if self.prior is None:
             return _believing(*self._standard, running) if len(self.y) else None
         if self.retrain and self.mixture.trust >= 0.5:
@@ -116,14 +123,14 @@ class OutcomeModel:
 
 @torch.no_grad()
 def _believing(model: SingleTaskGP, units: Units, running: Tensor) -> GaussianForecaster:
-    noise = model.likelihood.noise
+    noise, n = model.likelihood.noise, len(model.train_targets)
     if isinstance(model, DKNModel):
         if len(running):
             model = model.get_fantasy_model(running, model.standardized(running).mean[:, 0])
-        return GaussianForecaster(model.standardized, units, noise)
+        return GaussianForecaster(model.standardized, units, noise, assumptions.DOF + n)
     if len(running):
         fixed = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
         known = {"noise": noise.mean().expand(len(running), 1)} if fixed else {}
         with quiet():
             model = model.condition_on_observations(running, model.posterior(running).mean, **known)
-    return GaussianForecaster(model.posterior, units, noise)
+    return GaussianForecaster(model.posterior, units, noise, max(n - 1, 1))

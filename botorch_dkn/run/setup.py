@@ -43,6 +43,7 @@ class Setup:
     beta: float = 4.0
     retrain: bool = False
     fallback: bool = True
+    drift: bool = False
 
     @property
     def priors(self) -> dict[str, DKNPrior]:

@@ -50,6 +50,7 @@ class Region:
         conditionals: Parents come before their children.
         derived: They are computed last.
         texts: The constraint that each row comes from, if it was written as a text.
+        held: Whether a caller has held parameters at values of its own.
     """
 
     space: Space
@@ -60,6 +61,7 @@ class Region:
     conditionals: tuple[Conditional, ...] = ()
     derived: tuple[Derived, ...] = ()
     texts: Sequence[str] = ()
+    held: bool = False
 
     @classmethod
     def whole(cls, space: Space) -> "Region":
@@ -84,7 +86,7 @@ class Region:
                     "such a value, or declare it otherwise."
                 )
             box[:, i] = Space([p]).snap(value)
-        return replace(self, box=box)
+        return replace(self, box=box, held=True)
 
     def around(self, x: Tensor, step: float) -> "Region":
         """Within a share `step` of each range from the setting `x`. Categories may still change."""

@@ -1,0 +1,37 @@
+"""`botorch-dkn status`: from a prior or a run, and a table of trials, to the answer so far."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from botorch_dkn._util import check_writable, write_atomically
+from botorch_dkn.cli.flags import held_values
+from botorch_dkn.cli.opening import open_run
+from botorch_dkn.cli.output import aligned, note, say
+from botorch_dkn.diagnostics.standing import answer_tables, remarks, standing_of, verdict
+
+
+def status(args: Namespace) -> None:
+    """Prints where the run stands, and writes the page if asked to. It changes no other file."""
+    path = None if args.trials is None else Path(args.trials).expanduser()
+    if args.report is not None:
+        report = check_writable(args.report)
+        inputs = [Path(each).expanduser().resolve() for each in (args.prior, path) if each]
+        if report in inputs or (report.exists() and report.suffix.lower() not in (".html", ".htm")):
+            raise ValueError(f"--report would overwrite {args.report}. Give a name such as a.html.")
+    optimizer = open_run(args, path).optimizer
+    standing = standing_of(optimizer, args.tolerance, held_values(optimizer.space, args.fixed))
+    if args.report is not None:
+        from botorch_dkn.diagnostics.handover import handover_page  # only this needs Matplotlib
+
+        page = handover_page(optimizer, standing, f"Status of {Path(args.prior).stem}")
+        write_atomically(args.report, page.encode(errors="replace"))
+        note(f"Wrote {args.report}")
+    if args.format == "json":
+        return say(json.dumps(standing, indent=2))
+    tables = answer_tables(standing)
+    if shares := [[name, f"{share:.0%}"] for name, share in standing["importance"].items()]:
+        tables.append([["parameter", "importance"], *shares])
+    return say(
+        "\n\n".join([verdict(standing), *map(aligned, tables), "\n".join(remarks(standing))])
+    )

@@ -1,0 +1,56 @@
+"""One self-contained page about a run, for whoever takes the system over."""
+
+from functools import partial
+
+import pandas as pd
+
+from botorch_dkn import plots
+from botorch_dkn.diagnostics.page import escape, image, page, table
+from botorch_dkn.diagnostics.standing import (
+    CONFIDENT,
+    Standing,
+    answer_tables,
+    remarks,
+    shown,
+    verdict,
+)
+from botorch_dkn.optimizer import DKNOptimizer, state_of
+
+MATTERS, MOST_SLICES = 0.02, 12  # the least share for which a parameter gets a slice
+
+
+def handover_page(optimizer: DKNOptimizer, standing: Standing, title: str) -> str:
+    """The answer, the progress, the parameters that matter and the trials, as HTML."""
+    tone = "yes" if (standing["chance_near_optimum"] or 0) >= CONFIDENT else "unclear"
+    body = [
+        f'<p class="verdict {tone}">{escape(verdict(standing))}</p>',
+        *(table(rows[0], rows[1:]) for rows in answer_tables(standing)),
+        f"<p>{escape(' '.join(remarks(standing)))}</p>",
+    ]
+    if len(optimizer.X):
+        progress = partial(plots.plot_progress, optimizer)
+        body += ["<h2>Progress</h2>", image(progress, "Each trial", len(optimizer.outcomes))]
+    if standing["importance"]:
+        body += [
+            "<h2>Which parameters matter</h2>",
+            image(partial(plots.plot_importance, optimizer), "The parameters' shares"),
+            *_slices(optimizer, standing),
+        ]
+    trials = optimizer.trials
+    rows = [["" if c is pd.NA else shown(c) for c in row] for row in trials.itertuples(name=None)]
+    return page(title, [*body, "<h2>Trials</h2>", table(["trial", *trials.columns], rows)])
+
+
+def _slices(optimizer: DKNOptimizer, standing: Standing) -> list[str]:
+    if (at := (standing.get("front") or [standing])[0]["parameters"]) is None:
+        return []
+    goal = state_of(optimizer).goal
+    used = goal.objectives.any(0) | goal.A.any(0)
+    outcomes = [name for name, flag in zip(goal.outcomes, used, strict=True) if flag]
+    names = [name for name, share in standing["importance"].items() if share >= MATTERS]
+    slices = [(name, outcome) for name in names for outcome in outcomes][:MOST_SLICES]
+    plot = partial(plots.plot_slice, optimizer, at=at)
+    return [
+        "<p>Each picture varies one parameter, and holds the others at the first settings above.</p>",
+        *(image(partial(plot, name, outcome=y), f"{y} along {name}") for name, y in slices),
+    ]

@@ -1,0 +1,61 @@
+"""The parts of a self-contained HTML page. Users' text stays text in all of them."""
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Callable, Sequence
+
+from matplotlib.figure import Figure
+
+from botorch_dkn._util import exclusive, printable
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
+       color: #1c1c1c; background: white; overflow-wrap: anywhere }
+.verdict { font-size: 1.15rem; padding: .8rem 1rem; border-left: .4rem solid; background: #f4f4f4 }
+.yes { border-color: #2a7d3b } .unclear { border-color: #c98a00 } .no { border-color: #b3261e }
+table { border-collapse: collapse } th, td { padding: .25rem .8rem; border-bottom: 1px solid #ddd }
+div { overflow-x: auto; margin: 1rem 0 } table { overflow-wrap: normal }
+th:first-child { text-align: left } th, td { text-align: right; font-variant-numeric: tabular-nums }
+img { width: 30rem; max-width: 100%; vertical-align: top }
+pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap }
+"""
+
+
+def escape(text: str) -> str:
+    """Users' text as inert HTML."""
+    return html.escape(printable(text))
+
+
+def png(figure: Figure) -> bytes:
+    """A figure as a picture, drawn without a window."""
+    picture = io.BytesIO()
+    with exclusive(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the same names as text
+        figure.savefig(picture, format="png", dpi=130)
+    return picture.getvalue()
+
+
+def page(title: str, body: list[str]) -> str:
+    """A whole page. `title` is text, and `body` is HTML."""
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{escape(title)}</title><style>{_STYLE}</style>"
+    start = f'<!doctype html><html lang="en"><head>{head}</head><body><h1>{escape(title)}</h1>'
+    return "\n".join([start, *body, "</body></html>"])
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Rows of text, each headed by its first cell."""
+    lines = ["".join(f"<th>{escape(cell)}</th>" for cell in header)]
+    for name, *cells in rows:
+        lines.append(f"<th>{escape(name)}</th>" + "".join(f"<td>{escape(c)}</td>" for c in cells))
+    return "<div><table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+
+
+def image(plot: Callable[..., object], description: str, rows: int = 1) -> str:
+    """What `plot` draws on `rows` axes."""
+    figure = Figure((5.4, 1.2 + 2.3 * rows), layout="constrained")
+    plot(ax=figure.subplots(rows, sharex=True))
+    data = base64.b64encode(png(figure)).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
