@@ -11,12 +11,23 @@ from pathlib import Path
 import torch
 from joblib import Parallel, delayed
 
-from benchmarks import ax_regret, ax_timing, families, field, paper, peers, regret, speed
+from benchmarks import (
+    ax_regret,
+    ax_timing,
+    drift,
+    families,
+    field,
+    paper,
+    peers,
+    regret,
+    speed,
+    stopping,
+)
 from benchmarks.summary import summarise
 from botorch_dkn import read_tasks
 from botorch_dkn._util import seeded, write_atomically
 
-PARTS = ("regret", "coverage", "limits", "context", "ax", "paper", "speed")
+PARTS = ("regret", "coverage", "limits", "context", "stopping", "drift", "ax", "paper", "speed")
 TIMED = {
     "training": speed.training,
     "ask": speed.ask,
@@ -68,6 +79,12 @@ def _jobs(args: argparse.Namespace) -> Jobs:
                 jobs["regret", name, method, seed] = job
             if name not in families.USELESS | families.HARD:
                 jobs["coverage", name, seed] = partial(regret.coverage, family, seed, quick)
+            if name in stopping.FAMILIES or name not in families.FAMILIES:
+                for method in stopping.METHODS:
+                    job = partial(stopping.study, family, method, seed, quick)
+                    jobs["stopping", name, method, seed] = job
+        for path in ["ramp"] if quick else drift.PATHS:
+            jobs["drift", path, seed] = partial(drift.study, path, seed, quick)
         for system in args.systems[: 1 if quick else None]:
             for part, job in (("limits", field.limits), ("context", field.context)):
                 jobs[part, system, seed] = partial(job, system, seed, quick)

@@ -14,7 +14,8 @@ from botorch_dkn.diagnostics.replay import replay
 OBSERVATIONS = (0, 3, 10)
 
 
-def _draw(family: Family, seed: int, quick: bool) -> Draw:
+def drawn(family: Family, seed: int, quick: bool) -> Draw:
+    """One draw of a family, cut short if the run is only a check."""
     draw = family(seed)
     return replace(draw, sources=draw.sources[:2], targets=draw.targets[:1]) if quick else draw
 
@@ -27,7 +28,7 @@ def gaps(target: Target, y: Tensor) -> Tensor:
 
 def regret(family: Family, method: str, seed: int, quick: bool) -> dict:
     """One method's curves on each target of one draw."""
-    draw, trials = _draw(family, seed, quick), 4 if quick else 20
+    draw, trials = drawn(family, seed, quick), 4 if quick else 20
     try:
         start = METHODS[method](draw, seed)
         pairs = enumerate(draw.targets, 100 * seed)
@@ -40,7 +41,7 @@ def regret(family: Family, method: str, seed: int, quick: bool) -> dict:
 @torch.no_grad()
 def coverage(family: Family, seed: int, quick: bool) -> dict:
     """For each number of random observations, each target's share inside the 90% interval."""
-    draw, rng = _draw(family, seed, quick), np.random.default_rng(seed)
+    draw, rng = drawn(family, seed, quick), np.random.default_rng(seed)
     prior, shares = meta_train(draw.sources, space=draw.space, seed=seed), {}
     for n in OBSERVATIONS:
         for target in draw.targets * 3:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from botorch_dkn._util import write_atomically
-from botorch_dkn.diagnostics.report import png
+from botorch_dkn.diagnostics.page import png
 from botorch_dkn.plots import plot_regret
 
 Results = dict[tuple, dict]
@@ -91,6 +91,22 @@ def _field(results: Results, part: str, title: str, figures: list[str]) -> list[
     return [_table(title, ["system", "method", *figures], rows)] if rows else []
 
 
+def _stopping(results: Results) -> list[str]:
+    runs = defaultdict(list)
+    for key, result in results.items():
+        if key[0] == "stopping":
+            runs[key[1:3]] += result["runs"]
+            runs["all", key[2]] += result["runs"]
+    rows = []
+    for key in sorted(runs, key=lambda key: key[0] == "all"):
+        stops = [run for run in runs[key] if run]
+        trials = f"{np.mean([run[0] for run in stops]):.1f}" if stops else "-"
+        right = f"{sum(run[1] for run in stops)} of {len(stops)}"
+        rows.append([*key, f"{len(stops)} of {len(runs[key])}", trials, right])
+    header = ["family", "method", "stopped", "trials", "right"]
+    return [_table("Stopping", header, rows)] if rows else []
+
+
 def _paper(results: Results, folder: Path) -> list[str]:
     curves, errors = (_pooled(results, "paper", field) for field in ("curves", "fit errors"))
     if not curves:
@@ -126,4 +142,5 @@ def summarise(results: Results, folder: Path) -> str:
     regrets = [*_regret(results, "regret", "on pools"), *_regret(results, "ax", "in Ax")]
     regrets += _field(results, "limits", "Under a constraint", ["regret", "share broken"])
     regrets += _field(results, "context", "With context", ["regret"])
+    regrets += [*_stopping(results), *_field(results, "drift", "Under drift", ["regret"])]
     return "\n".join([*regrets, *_coverage(results), *_paper(results, folder), *_speed(results)])

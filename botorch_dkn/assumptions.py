@@ -70,4 +70,3 @@ CHANGE_RATE = 0.01  # the chance of a jump before each trial; a ramp is as likel
 CHANGE_SIZES = (0.3, 4.0)  # a change's variance, over the target's own before any trial
 NEARBY = 0.05  # without `drift`, trials this near may contradict each other
 CLEARLY = 5.0  # the log odds of a change from which that brings a warning
-POWER = 1.0

@@ -1,5 +1,6 @@
 """Runs side by side do not disturb each other, or the program around them."""
 
+import traceback
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -34,16 +35,7 @@ def test_warning_filters_are_swapped_only_under_the_lock(rich_prior, monkeypatch
 
     def watched(self):
         if not _util._LOCK._is_owned():
-            import traceback
-
-            unguarded.append(
-                [
-                    f"{f.filename[-40:]}:{f.lineno}"
-                    for f in traceback.extract_stack()
-                    if "botorch_dkn/" in f.filename
-                ][-1:]
-                + [traceback.extract_stack()[-2].name]
-            )
+            unguarded.append(traceback.format_stack()[-4:])
         return original(self)
 
     monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
@@ -57,4 +49,4 @@ def test_warning_filters_are_swapped_only_under_the_lock(rich_prior, monkeypatch
         optimizer.predict(optimizer.ask(2))
         assert len(optimizer.trials) == 8
         assert optimizer.model.num_outputs == 1
-    assert not unguarded, "\n".join(sorted(set(map(str, unguarded))))
+    assert not unguarded

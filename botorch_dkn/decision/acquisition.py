@@ -19,15 +19,18 @@ Gain = Callable[[Tensor], Tensor]
 
 
 def improvement(
-    forecaster: Forecaster, sign: float, best: Tensor, exploration: float = 1.0
+    forecaster: Forecaster, sign: float, best: Tensor, exploration: float = 1.0, noisy: bool = False
 ) -> Gain:
     """The expected improvement on each component's `best`, over its range, averaged."""
     weights = forecaster.log_weights - forecaster.ranges.log()
 
     def gain(X: Tensor) -> Tensor:
         mean, deviation = forecaster(X)
+        ratio = deviation.square() / forecaster.noise
         deviation = exploration * deviation
         gains = log_improvement((sign * mean - best) / deviation) + deviation.log()
+        if noisy:  # Huang's factor: a measurement that noise would drown teaches little
+            gains = gains + (-(-0.5 * ratio.log1p()).expm1()).log()
         return (gains + weights).logsumexp(-1)
 
     return gain

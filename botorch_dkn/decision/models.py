@@ -7,7 +7,6 @@ from torch import Tensor
 
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.history.trials import Status, Trials
-from botorch_dkn.model.drift import as_it_is_now
 from botorch_dkn.model.failure import FailureModel, failure_now
 from botorch_dkn.model.forecasts import Forecaster, WeightedSum
 from botorch_dkn.model.outcome import OutcomeModel
@@ -23,11 +22,11 @@ class Models:
         space, given, priors = trials.space, placement.given, placement.priors
         self.placement, self.drift, self._trials = placement, drift, trials
         self.outcomes = [
-            OutcomeModel(space, given.get(name), priors.get(name), *trials.measured(i), retrain)
+            OutcomeModel(
+                space, given.get(name), priors.get(name), *trials.measured(i), retrain, drift
+            )
             for i, name in enumerate(trials.outcomes)
         ]
-        if drift:
-            self.outcomes = list(map(as_it_is_now, self.outcomes))
 
     @cached_property
     def failure(self) -> FailureModel | None:

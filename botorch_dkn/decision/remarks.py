@@ -4,10 +4,11 @@ import torch
 from scipy.optimize import linprog
 from torch import Tensor
 
+from botorch_dkn import assumptions
 from botorch_dkn._util import listing
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
-from botorch_dkn.model.drift import contradicts_itself
+from botorch_dkn.model.drift import clash
 from botorch_dkn.model.placement import Placement
 from botorch_dkn.prior import learned_by
 from botorch_dkn.space.expressions import FRACTION
@@ -98,7 +99,8 @@ def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
     """One note if trials contradict each other in order of time, and the run does not allow it."""
     used = torch.cat([goal.objectives, goal.A]).any(0) & (not models.drift)
     for name, model, flag in zip(goal.outcomes, models.outcomes, used, strict=True):
-        if flag and contradicts_itself(model):
+        suspect = flag and clash(model.space, model.X, model.y)
+        if suspect and model.changes and model.changes.log_odds > assumptions.CLEARLY:
             return [
                 f"Later trials contradict earlier ones in {name!r}, at nearly the same settings. "
                 "If the system wears, warms up or gets a new load, set drift=True (or --drift)."

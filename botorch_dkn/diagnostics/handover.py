@@ -51,6 +51,6 @@ def _slices(optimizer: DKNOptimizer, standing: Standing) -> list[str]:
     slices = [(name, outcome) for name in names for outcome in outcomes][:MOST_SLICES]
     plot = partial(plots.plot_slice, optimizer, at=at)
     return [
-        "<p>Each picture varies one parameter, and holds the others at the first settings above.</p>",
+        "<p>Each picture varies one parameter, and holds the others as in the answer.</p>",
         *(image(partial(plot, name, outcome=y), f"{y} along {name}") for name, y in slices),
     ]

@@ -106,7 +106,7 @@ def remarks(standing: Standing) -> list[str]:
 
 
 def answer_tables(standing: Standing) -> list[Rows]:
-    """The recommended settings with their forecasts and chances, or the front. Headers come first."""
+    """The answer with its forecasts and chances, or the front. Headers come first."""
     if front := standing.get("front"):
         header = ["trial", *front[0]["parameters"], *front[0]["outcomes"], *front[0]["constraints"]]
         rows = [

@@ -1,108 +1,174 @@
-"""Finds that a target has changed during its run, and restates old trials for it as it is now.
+"""Weighs the ways in which a target may have changed during its run.
 
-Trial `i` measured `f(x) + a_i g(x)`. Here `f` is the target now, and the change `g` is a process
-like it. For a jump, `a_i` is 1 before the jump and 0 after it. For a ramp, it is the trial's age.
+After a restart the target is a new draw from the prior, and the trials before it say nothing. After
+a smaller change, trial `i` has measured `f(x) + a_i g(x)`, where `f` is the target now and `g` is a
+process like it. The loading `a_i` is a constant before a jump and 0 after it, or grows with the
+trial's age on a ramp. An infinite loading marks a trial from before a restart.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn.model.evidence import gram, log_evidence, typical_variance, with_noise
+from botorch_dkn.model.evidence import (
+    change_covariance,
+    gram,
+    log_evidence,
+    typical_variance,
+    with_noise,
+)
 from botorch_dkn.model.kinds import Kinds
-from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.model.mixture import Mixture
 from botorch_dkn.prior.kernel import matern
 from botorch_dkn.prior.warp import Units
+from botorch_dkn.space import Space
 
-MOST_TRIALS, MOST_JUMPS, MOST_CHANGES = 64, 20, 3  # these bound the time
+MOST_TRIALS, MOST_JUMPS, MOST_RESTARTS, MOST_KEPT = 64, 16, 4, 6  # these bound the time
+FORGOTTEN = 1e4  # the standardised noise variance of a trial that says nothing any more
 
 
-class _Steady(NamedTuple):
-    """Some trials under the kinds of process that a target may be if it never changes."""
+class Steady(NamedTuple):
+    """Some of the trials, under the kinds of process that a target is if it never changes."""
 
+    rows: Tensor  # the places of those m trials among all n
     kinds: Kinds
     units: Units
-    curves: Tensor  # n x P
-    K: Tensor  # J x n x n, without noise
+    curves: Tensor  # m x P
+    K: Tensor  # J x m x m, without noise
 
 
-class Change(NamedTuple):
-    """`n` trials as they would come out now, and the log odds that the target has changed."""
+class Changes(NamedTuple):
+    """The steady kinds and the likeliest changed ones, weighed by `n` trials."""
 
-    y: Tensor
-    Yvar: Tensor
-    stale: Tensor  # marks those from before a change
-    log_odds: float
+    kinds: Kinds
+    loadings: Tensor  # J x n
+    log_weights: Tensor  # J x K
+    scales: Tensor  # J x K
+    places: Tensor  # of each kind among the steady ones
+    log_odds: float  # that the target has changed
+
+    @property
+    def likeliest(self) -> int:
+        """The place of the likeliest kind that has a change."""
+        weights = self.log_weights.logsumexp(-1)
+        return int(weights.where(self.loadings.any(-1), -math.inf).argmax())
+
+    @property
+    def stale(self) -> Tensor | None:
+        """Marks the trials from before the change, if one is more probable than none."""
+        return self.loadings[self.likeliest] > 0 if self.log_odds > 0 else None
 
 
-def as_it_is_now(model: OutcomeModel) -> OutcomeModel:
-    """The model itself, unless a change is more probable than none."""
-    if (change := find_change(model)) is None:
-        return model
-    return replace(model, y=change.y, Yvar=change.Yvar, stale=change.stale)
+class _Weighed(NamedTuple):
+    places: Tensor
+    loadings: Tensor
+    joint: Tensor
+    scales: Tensor
+
+    @property
+    def evidence(self) -> Tensor:
+        return self.joint.logsumexp((0, 1))
 
 
-def contradicts_itself(model: OutcomeModel) -> bool:
-    """Whether nearby trials differ, and a change explains that far better than noise does."""
-    X, y = model.X[-MOST_TRIALS:], model.y[-MOST_TRIALS:]
-    if len(y) < 4:
-        return False
-    clashes = (model.space.distances(X, X) < assumptions.NEARBY) & (y[:, None] - y > y.std() / 2)
-    if min(clashes.any(0).sum(), clashes.any(1).sum()) < 2:  # or one stray reading would do
-        return False
-    return (change := find_change(model)) is not None and change.log_odds > assumptions.CLEARLY
+def steady_under(mixture: Mixture, X: Tensor) -> Steady:
+    """The kinds of a prior."""
+    rows = _mostly_recent(len(X), MOST_TRIALS)
+    seen = mixture.prior(X[rows]).scaled(mixture.lengthscale)
+    return Steady(rows, mixture.kinds, mixture.units, seen.curves, gram(mixture.kinds, seen))
+
+
+def steady_without_prior(space: Space, X: Tensor, y: Tensor) -> Steady:
+    """Plain kernels, short and long, from nearly exact to noisy."""
+    rows = _mostly_recent(len(X), MOST_TRIALS)
+    U = space.encode(X[rows])
+    lengths, noise = torch.cartesian_prod(*y.new_tensor([[1, 2, 4], [1e-4, 1e-2, 0.3]])).T
+    points = U / (lengths[:, None, None] * assumptions.LENGTHSCALE * math.sqrt(len(space)))
+    one, no = torch.ones_like(noise)[:, None], torch.zeros(len(noise), dtype=torch.bool)
+    fields = (one / len(one)).log(), 0 * one[..., None], one, one[..., None], one, noise
+    kinds = Kinds(*fields, assumptions.DOF * one[:, 0], no, no)
+    units = Units(center=float(y.mean()), scale=float(y.std()))
+    return Steady(rows, kinds, units, torch.ones_like(U[:, :1]), 1 + matern(points, points))
 
 
 @torch.no_grad()
-def find_change(model: OutcomeModel) -> Change | None:
-    """Adds the likeliest jump or ramp to the model, for as long as one is more probable than none."""
-    if not model.varied or (model.prior is None and len(model.y) < assumptions.FEWEST_TO_FIT):
-        return None
-    rows = _mostly_recent(len(model.y), MOST_TRIALS)
-    kinds, units, curves, K = _steady(model, rows)
-    z, slope = units.standardize(model.y[rows]), units.slope(model.y[rows])
-    known, J = model.Yvar[rows] * slope**2, len(K)
-    steady = with_noise(K, kinds.noise, known, typical_variance(kinds.log_prior, kinds.scales))
-    shapes, log_prior = _shapes(rows)
-    sizes = z.new_tensor(assumptions.CHANGE_SIZES)
-    moves = K + K.diagonal(dim1=1, dim2=2).median(-1).values[:, None, None]  # in shape and level
-    options = (sizes[:, None, None, None, None] * shapes[:, None] * moves).flatten(0, 1)
-    log_prior, D, odds = log_prior.repeat(len(sizes)) - math.log(len(sizes)), 0 * K, []
-    tiled = kinds.take(torch.arange(J).repeat(len(options)))
-    log_joint, scales = (part[0] for part in log_evidence(kinds, steady, curves, z[None]))
-    for _ in range(MOST_CHANGES):
-        found = log_evidence(tiled, (steady + D + options).flatten(0, 1), curves, z[None])
-        joints, revised = (part[0].unflatten(0, (-1, J)) for part in found)
-        scores = joints.logsumexp((1, 2)) + log_prior - log_joint.logsumexp((0, 1))
-        if not scores.logsumexp(0) > 0:
-            break
-        odds.append(float(scores.logsumexp(0)))
-        best = int(scores.argmax())
-        D, log_joint, scales = D + options[best], joints[best], revised[best]
-    if not odds:
-        return None
+def weigh_changes(steady: Steady, y: Tensor, Yvar: Tensor) -> Changes:
+    """Weighs each change. While a restart is probable, it does so again for the trials after it."""
+    rows, kinds, units, curves, K = steady
+    z, noisy, J = units.standardize(y[rows]), _noisy(steady, y, Yvar), len(K)
 
-    j = int(log_joint.logsumexp(-1).argmax())
-    variance, gain = (
-        typical_variance(log_joint, scales)[j],
-        torch.linalg.solve(steady[j] + D[j], D[j]).T,
-    )
-    change = gain @ (z - curves @ (log_joint[j].softmax(0) @ kinds.means[j]))
-    # The errors of restated trials go together. Row sums bound that covariance by a diagonal one.
-    doubt = (D[j] - gain @ D[j]).abs().sum(-1) ** assumptions.POWER * (
-        D[j] - gain @ D[j]
-    ).diagonal().clamp_min(0) ** (1 - assumptions.POWER) + (steady[j] - K[j]).diagonal()
-    y, Yvar, stale = model.y.clone(), model.Yvar.clone(), D[j].diagonal() > 0
-    y[rows[stale]] = units.restore(z - change)[stale]
-    everywhere = torch.arange(len(y)) < rows[~stale][0]
-    Yvar[everywhere] = 1e4 / units.slope(y[everywhere]) ** 2  # unless restated, they say nothing
-    restated = stale | (model.prior is None)  # a standard GP needs every variance, or none
-    Yvar[rows[restated]] = (variance * doubt / units.slope(y[rows]) ** 2)[restated]
-    return Change(y, Yvar.nan_to_num(float(Yvar[-1])), everywhere, odds[0])
+    def weighed(part: slice, loadings: Tensor, log_prior: Tensor) -> _Weighed:
+        """Some of the trials, under each kind with each of `H x n` loadings."""
+        places = torch.arange(J).repeat(len(loadings))
+        added = change_covariance(K[:, part, part], loadings[:, None, rows[part]])
+        total = (noisy[:, part, part] + added).flatten(0, 1)
+        joint, scales = log_evidence(kinds.take(places), total, curves[part], z[None, part])
+        joint = joint[0] + log_prior.repeat_interleave(J)[:, None]
+        return _Weighed(places, loadings.repeat_interleave(J, 0), joint, scales[0])
+
+    start, log_before, times = 0, y.new_zeros(1), torch.arange(len(y))
+    found = [weighed(slice(None), 0 * y[None], log_before)]
+    unchanged = evidence = found[0].evidence
+    while len(rows) - start > 1:
+        cuts = start + 1 + _mostly_recent(len(rows) - start - 1, MOST_JUMPS)
+        log_rates = (assumptions.CHANGE_RATE * rows[cuts].diff(prepend=rows[start, None])).log()
+        loadings, log_priors = _small_changes(times, rows[start], rows[cuts], log_rates.to(y))
+        found.append(weighed(slice(start, None), loadings, log_before + log_priors))
+        restarts, befores = [], []
+        for cut, log_rate in zip(cuts.tolist(), log_rates, strict=True):
+            befores.append(weighed(slice(start, cut), 0 * y[None], log_before).evidence + log_rate)
+            gone = torch.where(times < rows[cut], math.inf, 0 * y)
+            restarts.append(weighed(slice(cut, None), gone[None], befores[-1][None]))
+        each = torch.stack([restart.evidence for restart in restarts])
+        found += restarts
+        if each.logsumexp(0) <= evidence or len(found) > MOST_RESTARTS * MOST_JUMPS:
+            break
+        best = int(each.argmax())
+        start, log_before, evidence = int(cuts[best]), befores[best][None], each[best]
+
+    places, loadings, joint, scales = (torch.cat(part) for part in zip(*found, strict=True))
+    changed = joint[J:].logsumexp(-1)
+    top = changed.topk(min(MOST_KEPT, len(changed)))
+    joint[J:] += changed.logsumexp(0) - top.values.logsumexp(0)  # the kept stand in for all
+    kept = torch.cat([torch.arange(J), J + top.indices])
+    log_weights = joint[kept] - joint[kept].logsumexp((0, 1))
+    log_odds = float(changed.logsumexp(0) - unchanged)
+    places = places[kept]
+    return Changes(kinds.take(places), loadings[kept], log_weights, scales[kept], places, log_odds)
+
+
+@torch.no_grad()
+def restated(steady: Steady, changes: Changes, y: Tensor, Yvar: Tensor) -> tuple[Tensor, Tensor]:
+    """The outcomes as they would come out now, and their variances, for a model without changes."""
+    rows, _, units, curves, K = steady
+    j, z = changes.likeliest, units.standardize(y[rows])
+    noisy, K = _noisy(steady, y, Yvar)[changes.places[j]], K[changes.places[j]]
+    D = change_covariance(K, changes.loadings[j, rows])
+    gain = torch.linalg.solve(noisy + D, D).T
+    z = z - gain @ (z - curves @ (changes.log_weights[j].softmax(0) @ changes.kinds.means[j]))
+    variance = torch.full_like(y, FORGOTTEN)
+    variance[rows] = (D - gain @ D).diagonal().clamp_min(0) + (noisy - K).diagonal()
+    variance[changes.loadings[j].isinf()] = FORGOTTEN
+    variance *= typical_variance(changes.log_weights, changes.scales)[j]
+    y = y.index_put((rows,), units.restore(z))
+    return y, variance / units.slope(y) ** 2
+
+
+def clash(space: Space, X: Tensor, y: Tensor) -> bool:
+    """Whether trials differ much from others nearby, more often than one stray reading would."""
+    if len(y := y[-MOST_TRIALS:]) < assumptions.FEWEST_TO_FIT:
+        return False
+    near = space.distances(X[-MOST_TRIALS:], X[-MOST_TRIALS:]) < assumptions.NEARBY
+    above = near & (y[:, None] - y > y.std() / 2)
+    return bool(above.any(0).sum() > 1 and above.any(1).sum() > 1)
+
+
+def _noisy(steady: Steady, y: Tensor, Yvar: Tensor) -> Tensor:
+    rows, kinds, units, _, K = steady
+    known = (Yvar * units.slope(y) ** 2)[rows]
+    return with_noise(K, kinds.noise, known, typical_variance(kinds.log_prior, kinds.scales))
 
 
 def _mostly_recent(n: int, most: int) -> Tensor:
@@ -113,27 +179,13 @@ def _mostly_recent(n: int, most: int) -> Tensor:
     return torch.cat([early, torch.arange(n - most // 2, n)])
 
 
-def _shapes(times: Tensor) -> tuple[Tensor, Tensor]:
-    """`a aᵀ` for each jump and for a ramp, and their log probabilities before any trial."""
-    jumps = times[1:][_mostly_recent(len(times) - 1, MOST_JUMPS)]
-    spans = jumps.diff(prepend=times[:1]).double()
-    age = (times[-1] - times).double() / times[-1]
-    a = torch.cat([(times < jumps[:, None]).double(), age[None]])
-    shares = assumptions.CHANGE_RATE * torch.cat([spans, spans.sum()[None]])
-    return a[:, :, None] * a[:, None], shares.log()
-
-
-def _steady(model: OutcomeModel, rows: Tensor) -> _Steady:
-    if model.prior is not None:
-        mixture = model.mixture
-        seen = mixture.prior(model.X[rows]).scaled(mixture.lengthscale)
-        return _Steady(mixture.kinds, mixture.units, seen.curves, gram(mixture.kinds, seen))
-    # Without a history: plain kernels, short and long, from nearly exact to noisy.
-    U, y = model.space.encode(model.X[rows]), model.y
-    lengths, noise = torch.cartesian_prod(*y.new_tensor([[1, 2, 4], [1e-4, 1e-2, 0.3]])).T
-    points = U / (lengths[:, None, None] * assumptions.LENGTHSCALE * math.sqrt(len(model.space)))
-    one, no = torch.ones_like(noise)[:, None], torch.zeros(len(noise), dtype=torch.bool)
-    fields = (one / len(one)).log(), 0 * one[..., None], one, one[..., None], one, noise
-    kinds = Kinds(*fields, assumptions.DOF * one[:, 0], no, no)
-    units = Units(center=float(y.mean()), scale=float(y.std()))
-    return _Steady(kinds, units, torch.ones_like(U[:, :1]), 1 + matern(points, points))
+def _small_changes(
+    times: Tensor, start: Tensor, jumps: Tensor, log_rates: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `H x n` loadings of jumps and ramps since `start`, and their log probabilities."""
+    age = (times[-1] - times).double() / (times[-1] - start)
+    shapes = torch.cat([(times < jumps[:, None]).double(), age[None]])
+    sizes = age.new_tensor(assumptions.CHANGE_SIZES)
+    loadings = (sizes.sqrt()[:, None, None] * shapes).flatten(0, 1).where(times >= start, math.inf)
+    log_priors = torch.cat([log_rates, log_rates.logsumexp(0, keepdim=True)]) - math.log(len(sizes))
+    return loadings, log_priors.repeat(len(sizes))

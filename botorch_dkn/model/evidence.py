@@ -26,6 +26,13 @@ def with_noise(K: Tensor, learned: Tensor, known: Tensor, variance: Tensor) -> T
     return K + torch.diag_embed(noise + JITTER * K.diagonal(dim1=-2, dim2=-1))
 
 
+def change_covariance(K: Tensor, loadings: Tensor) -> Tensor:
+    """What a change in shape and in level adds to `K`, given the `n` trials' loadings on it."""
+    level = K.diagonal(dim1=-2, dim2=-1).median(-1).values[..., None, None]
+    a, forgotten = loadings.nan_to_num(posinf=0), torch.diag_embed(loadings.isinf().to(K))
+    return a[..., None] * a[..., None, :] * (K + level) + 1e8 * level * forgotten
+
+
 def log_evidence(kinds: Kinds, K: Tensor, curves: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
     """Each component's log prior plus its Student-t log density, and its revised scale.
 

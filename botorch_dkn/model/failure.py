@@ -97,7 +97,7 @@ class FailureModel:
 def failure_now(
     prior: FailurePrior | None, space: Space, X: Tensor, failed: Tensor
 ) -> FailureModel:
-    """For a target that may change: it forgets what ran before a failure, if that explains it best."""
+    """For a target that may change. It forgets what ran before a failure, if that fits best."""
     found = FailureModel(prior, space, X, failed)
     starts = (failed[1:] & ~failed[:-1]).nonzero()[-MOST_CHANGES:, 0] + 1
     most = found.evidence - math.log(assumptions.CHANGE_RATE)

@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from botorch_dkn._util import quiet
-from botorch_dkn.model.evidence import gram, typical_variance, with_noise
+from botorch_dkn.model.evidence import change_covariance, gram, typical_variance, with_noise
 from botorch_dkn.model.marginals import Marginals
 from botorch_dkn.model.mixture import MOST_WEIGHED, Mixture
 from botorch_dkn.prior.kernel import JITTER, cholesky, inverse_factor
@@ -96,6 +96,8 @@ class MixtureForecaster:
         self.seen = seen = prior(torch.cat([X, running]))
         known = pad(Yvar * self.units.slope(y) ** 2, (0, len(running)), value=math.nan)
         K = gram(kinds, seen.scaled(mixture.lengthscale))
+        if mixture.loadings is not None:
+            K += change_covariance(K, pad(mixture.loadings[used], (0, len(running))))
         K = with_noise(K, kinds.noise, known, typical_variance(log_weights, scales))
         self.whitener = inverse_factor(K)
         residuals = self.units.standardize(y)[:, None] - seen.curves[:n] @ kinds.means.mT

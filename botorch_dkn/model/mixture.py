@@ -51,6 +51,7 @@ class Mixture:
         observations: The number of trials that they were weighed by.
         evidence: The log density of those trials' outcomes, in the user's units.
         trust: The probability that the target is related to the sources.
+        loadings: If it may have changed, the `J x n` loadings of the trials. See `drift`.
     """
 
     prior: TargetPrior
@@ -63,6 +64,7 @@ class Mixture:
     observations: int
     evidence: float
     trust: float
+    loadings: Tensor | None = None
 
     @property
     def width(self) -> float:

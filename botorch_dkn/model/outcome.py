@@ -1,6 +1,6 @@
 """One outcome of one target: its trials, and the models of them, each built when first needed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,6 +12,14 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn._util import quiet
 from botorch_dkn.model.baseline import standard_gp
+from botorch_dkn.model.drift import (
+    Changes,
+    Steady,
+    restated,
+    steady_under,
+    steady_without_prior,
+    weigh_changes,
+)
 from botorch_dkn.model.forecasts import GaussianForecaster, MixtureForecaster, Sampler
 from botorch_dkn.model.mixture import Mixture, weigh
 from botorch_dkn.model.model import DKNModel, model_on
@@ -32,7 +40,7 @@ class OutcomeModel:
         given: The prior as the user gave it.
         prior: The same, placed on the target.
         retrain: Whether to refit its base kernel to these values.
-        stale: Marks the values that were restated after the target changed, if it has.
+        drift: Whether the target may have changed while they were measured.
     """
 
     space: Space
@@ -42,7 +50,7 @@ class OutcomeModel:
     y: Tensor
     Yvar: Tensor
     retrain: bool = False
-    stale: Tensor | None = None
+    drift: bool = False
 
     @property
     def calibration(self) -> Calibration:
@@ -55,6 +63,11 @@ class OutcomeModel:
         return len(self.y) > 1 and bool(self.y.max() > self.y.min())
 
     @property
+    def stale(self) -> Tensor | None:
+        """Marks the values from before a change, if `drift` allows for one and it is probable."""
+        return self.changes.stale if self.drift and self.changes else None
+
+    @property
     def current(self) -> Tensor:
         """The settings that were measured on the target as it is now."""
         return self.X if self.stale is None else self.X[~self.stale]
@@ -62,6 +75,8 @@ class OutcomeModel:
     @cached_property
     def noisy(self) -> bool:
         """Whether measuring a setting again could teach anything."""
+        if self.stale is not None:
+            return True
         if not self.Yvar.isnan().all():
             return bool((self.Yvar > 0).any())
         twins = (self.space.distances(self.X[-256:], self.X[-256:]) < 1e-6).triu(1)
@@ -76,13 +91,42 @@ class OutcomeModel:
     @cached_property
     def mixture(self) -> Mixture:
         """The prior's components, weighed by these values."""
+        if not (self.drift and self.changes):
+            return self._unchanged
+        kinds, loadings, log_weights, scales, *_ = self.changes
+        trust = min(float(log_weights[kinds.related].exp().sum()), 1.0)
+        weighed = {"kinds": kinds, "log_weights": log_weights, "scales": scales, "trust": trust}
+        return replace(self._unchanged, loadings=loadings, **weighed)  # type: ignore[arg-type]
+
+    @cached_property
+    def changes(self) -> Changes | None:
+        """How the target may have changed, if there are enough values to tell."""
+        if not self.varied or (self.prior is None and len(self.y) < assumptions.FEWEST_TO_FIT):
+            return None
+        return weigh_changes(self._steady, self.y, self.Yvar)
+
+    @cached_property
+    def _unchanged(self) -> Mixture:
         assert self.prior is not None
         return weigh(self.prior, self.X, self.y, self.Yvar)
 
     @cached_property
+    def _steady(self) -> Steady:
+        if self.prior is None:
+            return steady_without_prior(self.space, self.X, self.y)
+        return steady_under(self._unchanged, self.X)
+
+    @cached_property
+    def _now(self) -> tuple[Tensor, Tensor]:
+        """The values and their variances for a BoTorch model, which knows of no changes."""
+        if self.stale is None or self.changes is None:
+            return self.y, self.Yvar
+        return restated(self._steady, self.changes, self.y, self.Yvar)
+
+    @cached_property
     def dkn(self) -> DKNModel:
         """The BoTorch model under the prior."""
-        model = model_on(self.given, self.mixture, self.X, self.y[:, None], self.Yvar[:, None])
+        model = model_on(self.given, self.mixture, self.X, *(part[:, None] for part in self._now))
         if self.retrain:
             model.custom_fit(ExactMarginalLogLikelihood(model.likelihood, model))
         return model
@@ -90,7 +134,7 @@ class OutcomeModel:
     @cached_property
     def gp(self) -> SingleTaskGP:
         """BoTorch's standard model, in the user's units."""
-        return standard_gp(self.space, self.X, self.y[:, None], self.Yvar[:, None])
+        return standard_gp(self.space, self.X, *(part[:, None] for part in self._now))
 
     def forecaster(self, pending: Tensor | None = None, related: bool = False) -> Sampler | None:
         """Forecasts from the prior, or from a standard GP, or None if there is nothing to go by.
@@ -117,7 +161,7 @@ class OutcomeModel:
     def _standard(self) -> tuple[SingleTaskGP, Units]:
         spread = float(self.y.std()) if self.varied else float(self.y.abs().max()) or 1.0
         units = Units(center=float(self.y.mean()), scale=spread)
-        data = units.standardize(self.y), self.Yvar / spread**2
+        data = units.standardize(self._now[0]), self._now[1] / spread**2
         return standard_gp(self.space, self.X, *(part[:, None] for part in data)), units
 
 

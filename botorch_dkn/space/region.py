@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import Bounds, LinearConstraint, milp
 from torch import Tensor
 
-from botorch_dkn._util import listing, unknown_name
+from botorch_dkn._util import exclusive, listing, unknown_name
 from botorch_dkn.space.named import column_of, named_columns
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.space import Space
@@ -189,9 +189,10 @@ class Region:
         """One `1 x d` setting of the region, found by an integer program, or an error."""
         origin, steps = self.space.bounds[0], self.space.spacings
         unit = steps.where(steps > 0, 1.0)
-        rows = LinearConstraint(self.A * unit, ub=self.b - self.A @ origin)
         bounds = Bounds(*((self.box - origin) / unit).numpy())
-        found = milp(0 * origin, integrality=steps > 0, bounds=bounds, constraints=rows).x
+        with exclusive():  # SciPy swaps the warning filters here
+            rows = LinearConstraint(self.A * unit, ub=self.b - self.A @ origin)
+            found = milp(0 * origin, integrality=steps > 0, bounds=bounds, constraints=rows).x
         if found is None or not len(X := self.nearest(origin + unit * torch.tensor(found)[None])):
             raise ValueError(
                 "No setting meets the parameter constraints, within the bounds and the fixed "

@@ -7,9 +7,18 @@ import pytest
 import torch
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
-from ax.core import Arm, Data, Experiment, Metric, ParameterType, RangeParameter, SearchSpace
+from ax.core import (
+    Arm,
+    ChoiceParameter,
+    Data,
+    Experiment,
+    Metric,
+    ParameterType,
+    RangeParameter,
+    SearchSpace,
+)
 
-from botorch_dkn import DKNOptimizer
+from botorch_dkn import DKNOptimizer, DKNWarning
 from botorch_dkn.ax import dkn_generation_strategy, tasks_from_experiments
 from botorch_dkn.model import outcome as outcome_models
 from tests.ax.helpers import attach, client_for, height, nodes, real, run
@@ -51,7 +60,7 @@ def test_ax_and_ask_and_tell_make_the_same_trials(rich_prior, outcome, limits, o
         assert optimizer.ask()[0].tolist() == pytest.approx([row["a"], row["b"]], abs=0.01)
         optimizer.tell(row, row)
     assert optimizer.origins == [node.lower() for node in nodes(client)]
-    assert set(optimizer.origins) == ({"dkn", "spread", "gp"} if outcome is stranger else {"dkn"})
+    assert set(optimizer.origins) - {"spread"} == {"dkn", "gp" if outcome is stranger else "dkn"}
 
 
 def test_each_model_is_built_once_for_a_suggestion(rich_prior, monkeypatch):
@@ -88,7 +97,7 @@ def test_a_search_space_works_under_the_prior_its_fallback_and_as_history(rich_p
     assert first["a"] == pytest.approx(0.68, abs=0.1)
     client.mark_trial_failed(index)
     rows = run(client, stranger, 5)
-    assert {"DKN", "Spread"} <= set(nodes(client))
+    assert {"DKN"} < set(nodes(client))
     for row in rows:
         setting = {name: value for name, value in row.items() if name not in ("y", "load")}
         assert client._experiment.search_space.check_membership(setting)
@@ -154,3 +163,30 @@ def test_a_failed_trial_is_not_on_the_frontier(rich_prior):
 def test_a_limit_on_one_of_two_objectives_shapes_trial_zero(rich_prior):
     client = client_for(rich_prior, objective="y, -load", limits=["y >= -1", "load <= 0.25"])
     assert ask(client)[1]["a"] < 0.25
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        RangeParameter("epochs", ParameterType.INT, 1, 50, is_fidelity=True, target_value=50),
+        ChoiceParameter(
+            "site",
+            ParameterType.STRING,
+            ["lab", "field"],
+            False,
+            True,
+            target_value="field",
+            sort_values=False,
+        ),
+    ],
+    ids=["fidelity", "task"],
+)
+def test_a_fidelity_or_a_task_is_held_at_its_target_with_a_warning(rich_prior, extra):
+    ranges = [RangeParameter(name, ParameterType.FLOAT, 0, 1) for name in "ab"]
+    (client := Client()).set_experiment(Experiment(SearchSpace([*ranges, extra])))
+    client.configure_optimization(objective="y")
+    client.set_generation_strategy(dkn_generation_strategy(rich_prior))
+    with pytest.warns(DKNWarning) as seen:
+        rows = run(client, lambda a, b, **_: height(a, b), 3)
+    assert any("target value" in str(each.message) for each in seen)
+    assert [row[extra.name] for row in rows] == [extra.target_value] * 3

@@ -165,7 +165,7 @@ def test_a_limit_without_a_prior_gets_a_standard_gp(prior):
 @pytest.mark.parametrize("both", [True, False])
 def test_several_objectives(prior, load_prior, both):
     client = client_for({"y": prior} | ({"load": load_prior} if both else {}), objective="y, -load")
-    rows = run(client, with_load, 2, batch=2)
+    rows = run(client, with_load, 2 if both else 4, batch=2)
     assert min(gaps([{k: row[k] for k in "ab"} for row in rows])) > 0.01
     frontier = client.get_pareto_frontier()
     assert len(frontier) >= 2

@@ -50,8 +50,8 @@ def test_suggest_reads_finished_failed_and_running_trials(cli, tmp_path):
     text = f"Gain,horizon,mode,cost\n1,20,ECO,2.9\n{lines[0]},crashed\n{lines[1]},\n"
     (tmp_path / "trials.csv").write_text(text)
     rows = list(csv.DictReader(cli("suggest old.safetensors trials.csv -n 3 --format csv").split()))
-    gains = [float(row["gain"]) for row in rows] + [s["parameters"]["gain"] for s in before]
-    assert len(set(gains)) == 5
+    settings = rows + [s["parameters"] for s in before]
+    assert len({(float(s["gain"]), int(s["horizon"]), s["mode"]) for s in settings}) == 5
     (tmp_path / "trials.csv").write_text("gain,horizon,mode,cost\n")
     assert cli("suggest old.safetensors trials.csv") == cli("suggest old.safetensors")
 

@@ -21,7 +21,7 @@ def test_append_keeps_the_files_bytes_and_dialect(suggest, tmp_path, encoding):
     old = "rig;Größe;b;a;y;load\r\nnew;x;0,5;0,25;0,1;0,3\r\nold;x;0,1;0,1;-1;0,1".encode(encoding)
     (path := tmp_path / "trials.csv").write_bytes(old)
     said = suggest(
-        "trials.csv", "--task", "new", "--append", "--bounds", "a=0:0.5:0.1", "--fixed", "b=0.25"
+        "trials.csv", "--task", "new", "--append", "--bounds", "a=0:0.5:0.5", "--fixed", "b=0.25"
     )
     assert "1 finished trial," in said.err
     assert path.read_bytes().startswith(old)

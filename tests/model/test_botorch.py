@@ -8,7 +8,7 @@ from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolu
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
 from botorch.generation import MaxPosteriorSampling
-from botorch.models import ModelListGP
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
@@ -100,3 +100,24 @@ def test_cross_validation(prior):
         DKNModel, ExactMarginalLogLikelihood, folds, model_init_kwargs={"prior": prior}
     )
     assert (result.posterior.mean - result.observed_Y).abs().max() < 0.1
+
+
+NOISY = {
+    "LogNEI": lambda m: acq.analytic.LogNoisyExpectedImprovement(m, m.train_inputs[0], 4),
+    "qLogNEI": lambda m: acq.qLogNoisyExpectedImprovement(m, m.train_inputs[0]),
+    "qLogEI": lambda m: acq.qLogExpectedImprovement(m, 0.9),
+    "PI": lambda m: acq.ProbabilityOfImprovement(m, 0.9),
+    "qUCB": lambda m: acq.qUpperConfidenceBound(m, 1.0),
+    "GIBBON": lambda m: qLowerBoundMaxValueEntropy(m, points(100, 1).float()),
+    "NIPV": lambda m: acq.qNegIntegratedPosteriorVariance(m, points(20, 1).float()),
+} | {name: (SEEKING | LEARNING)[name] for name in ("UCB", "pathwise", "KG")}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", NOISY)
+def test_float32_works_wherever_it_does_for_a_single_task_gp(prior, name):
+    data = X.float(), bowl(X).float(), torch.full((3, 1), 0.01)
+    for model in (SingleTaskGP(*data), DKNModel(*data, prior=prior)):
+        x, value = optimize_acqf(NOISY[name](model), UNIT.float(), q=1, **SEARCH)
+        assert x.dtype == value.dtype == torch.float32
+        assert value.isfinite()
