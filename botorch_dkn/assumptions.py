@@ -48,7 +48,6 @@ SHRINKAGE = 4  # whatever held-out tasks fit is pulled to its default as if by t
 AGREEMENT = (0.45, 0.25)  # mean and deviation of a useful history's held-out rank correlation
 
 # Choosing a trial.
-EXPLORATION = 0.6  # shrinks deviations: plain expected improvement suits a longer run
 NOVELTY_COST = 0.25  # a first trial forgoes this share of its merit for each unit of novelty
 REPEAT = 1e-3  # nearer than this to a measured setting, and forecast no better, is a repeat
 APART = 0.15  # how far a trial moves on when the best setting would be a useless repeat
@@ -66,7 +65,8 @@ RESTING = 0.1  # the share of rows at that floor from which the slack applies in
 MOST_DEBT = 2.0  # each unpaid violation, up to this many, divides the risk by e
 
 # Drift.
-CHANGE_RATE = 0.01  # the chance of a jump before each trial; a ramp is as likely as all jumps
-CHANGE_SIZES = (0.3, 4.0)  # a change's variance, over the target's own before any trial
+CHANGE_RATE = 0.01  # the chance of a restart before each trial; also of a jump, and of a ramp
+CHANGE_SIZES = (0.3, 4.0)  # a jump's or a ramp's variance, over the target's own before any trial
+OUTDATED = 0.5  # deviations by which `recommend` marks a forecast down, to prefer recent trials
 NEARBY = 0.05  # without `drift`, trials this near may contradict each other
 CLEARLY = 5.0  # the log odds of a change from which that brings a warning

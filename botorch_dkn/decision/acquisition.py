@@ -18,19 +18,19 @@ from botorch_dkn.space import Space
 Gain = Callable[[Tensor], Tensor]
 
 
-def improvement(
-    forecaster: Forecaster, sign: float, best: Tensor, exploration: float = 1.0, noisy: bool = False
-) -> Gain:
-    """The expected improvement on each component's `best`, over its range, averaged."""
-    weights = forecaster.log_weights - forecaster.ranges.log()
+def improvement(forecaster: Forecaster, sign: float, best: Tensor, noisy: bool = False) -> Gain:
+    """The expected improvement on each component's `best`, over its scale, averaged.
+
+    If the outcome is `noisy`, it is the augmented one of Huang, Allen, Notz and Zeng (2006), which
+    is small where noise would drown what a trial can teach.
+    """
+    weights = forecaster.log_weights - forecaster.scales.log()
 
     def gain(X: Tensor) -> Tensor:
         mean, deviation = forecaster(X)
-        ratio = deviation.square() / forecaster.noise
-        deviation = exploration * deviation
         gains = log_improvement((sign * mean - best) / deviation) + deviation.log()
-        if noisy:  # Huang's factor: a measurement that noise would drown teaches little
-            gains = gains + (-(-0.5 * ratio.log1p()).expm1()).log()
+        if noisy:
+            gains = gains + (-(-0.5 * (deviation**2 / forecaster.noise).log1p()).expm1()).log()
         return (gains + weights).logsumexp(-1)
 
     return gain
@@ -38,9 +38,9 @@ def improvement(
 
 @torch.no_grad()
 def opening(forecaster: Forecaster, sign: float, references: Tensor, novelty: Gain) -> Gain:
-    """With nothing to improve on: one less the expected regret, each component on its range."""
+    """With nothing to improve on: one less the expected regret, each component on its scale."""
     worst = (sign * forecaster(references)[0]).amin(0)
-    weights = forecaster.log_weights.exp() / forecaster.ranges
+    weights = forecaster.log_weights.exp() / forecaster.scales
 
     def gain(X: Tensor) -> Tensor:
         merit = (sign * forecaster(X)[0] - worst) @ weights - assumptions.NOVELTY_COST * novelty(X)

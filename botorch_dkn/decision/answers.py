@@ -8,6 +8,7 @@ import torch
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
+from botorch_dkn import assumptions
 from botorch_dkn._util import Z90
 from botorch_dkn.decision import search
 from botorch_dkn.decision.feasibility import Feasibility, broke
@@ -100,8 +101,9 @@ def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tup
         X = _promising(models, goal, trials, region)
     found = models.forecaster(goal.objectives[0])
     assert found is not None
-    mean = moments(found[0], X)[0]
-    row = int((math.copysign(1, found[1]) * mean).argmax())
+    mean, deviation = moments(found[0], X)
+    doubt = assumptions.OUTDATED * deviation if models.drift else 0
+    row = int((math.copysign(1, found[1]) * mean - doubt).argmax())
     return X[row], float(found[0].units.restore(mean[row]))
 
 

@@ -87,7 +87,7 @@ class Situation:
         if isinstance(forecaster, MixtureForecaster):
             best = (sign * forecaster(self._incumbents)[0]).amax(0)
             return acquisition.improvement(
-                forecaster, sign, best, assumptions.EXPLORATION, self.noisy
+                forecaster, sign, best, self.noisy
             )
         return acquisition.improvement(forecaster, sign, self._observed(forecaster, sign, weights))
 

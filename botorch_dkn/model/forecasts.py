@@ -30,14 +30,14 @@ class Forecaster(Protocol):
     Attributes:
         units: Those of its means and deviations.
         log_weights: Their probabilities.
-        ranges: How far the outcome varies under each.
+        scales: How far the outcome varies under each.
         noise: The variance of a measurement under each.
         width: The calibrated factor on the deviations of intervals.
     """
 
     units: Units
     log_weights: Tensor
-    ranges: Tensor
+    scales: Tensor
     noise: Tensor
     width: float
 
@@ -91,7 +91,6 @@ class MixtureForecaster:
         self.kinds, self.kind = kinds, alive.nonzero()[:, 0]
         self.log_weights, self.scales = log_weights[alive].log_softmax(0), scales[alive]
         self.means, self.noise = kinds.means[alive], kinds.noise[self.kind] * self.scales**2
-        self.ranges = _ranges(self, kinds.scales[alive])
 
         self.seen = seen = prior(torch.cat([X, running]))
         known = pad(Yvar * self.units.slope(y) ** 2, (0, len(running)), value=math.nan)
@@ -135,15 +134,6 @@ class MixtureForecaster:
         return mean, (before - explained.square().sum(-1)).maximum(JITTER * before), explained
 
 
-def _ranges(forecaster: MixtureForecaster, before: Tensor) -> Tensor:
-    outcome = forecaster.mixture.prior.outcome
-    if not outcome.recipe.adaptive:
-        return torch.ones_like(before)
-    low, high = (outcome.anchor_curves @ forecaster.means[:, :-1].T).aminmax(dim=0)
-    related = forecaster.kinds.related[forecaster.kind]
-    return torch.where(related, (high - low).maximum(0.3 * before), forecaster.scales)
-
-
 class GaussianForecaster:
     """One process as a forecaster.
 
@@ -154,7 +144,7 @@ class GaussianForecaster:
         self, posterior: Callable[[Tensor], Posterior], units: Units, noise: Tensor, dof: float
     ) -> None:
         self.posterior, self.units, self.noise = posterior, units, noise.detach().mean().view(1)
-        self.log_weights, self.ranges = torch.zeros_like(self.noise), torch.ones_like(self.noise)
+        self.log_weights, self.scales = torch.zeros_like(self.noise), torch.ones_like(self.noise)
         self.width, self.dof = 1.0, dof
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -182,7 +172,7 @@ class WeightedSum:
         )
         noises = torch.stack([each.log_weights.exp() @ each.noise for _, each in terms])
         self.noise = (noises @ spreads.square() / spreads.square().sum()).view(1)
-        self.log_weights, self.ranges, self.width = zero.view(1), zero.view(1) + 1, 1.0
+        self.log_weights, self.scales, self.width = zero.view(1), zero.view(1) + 1, 1.0
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         total = variance = X.new_zeros(len(X))

@@ -48,9 +48,9 @@ def test_mixture_improvement_is_the_average_over_dense_processes(prior, running)
         mean = (mixture.prior(every).curves @ forecaster.means[h]).numpy()
         mean = mean + K[:, :5] @ np.linalg.solve(noisy[:5, :5], z - mean[:5])
         variance = np.diag(K - K[:, :m] @ np.linalg.solve(noisy, K[:m]))[m:]
-        deviation = 0.5 * forecaster.scales[h].item() * variance**0.5
+        deviation = forecaster.scales[h].item() * variance**0.5
         lead = (mean[m:] - mean[:5].max()) / deviation
         gains = deviation * (lead * norm.cdf(lead) + norm.pdf(lead))
-        total += forecaster.log_weights[h].exp().item() * gains / forecaster.ranges[h].item()
-    found = improvement(forecaster, 1.0, forecaster(X)[0].amax(0), 0.5)(new).exp().numpy()
+        total += forecaster.log_weights[h].exp().item() * gains / forecaster.scales[h].item()
+    found = improvement(forecaster, 1.0, forecaster(X)[0].amax(0))(new).exp().numpy()
     assert found == pytest.approx(total, rel=1e-4)

@@ -75,7 +75,7 @@ def test_the_tolerance_is_in_the_objectives_units():
     for unit in (1, 1000):
         optimizer = DKNOptimizer(None, space=SQUARE, objective="-cost")
         optimizer.tell(X := points(10), -unit * bowl(X))
-        chances.append(optimizer.chance_near_optimum(0.3 * unit))
+        chances.append(optimizer.chance_near_optimum(0.1 * unit))
     assert 0.05 < chances[0] < 0.99
     assert chances[0] == pytest.approx(chances[1], abs=0.03)
 

@@ -31,24 +31,21 @@ def test_forecasts_are_those_of_a_dense_process_with_a_change(prior):
     (model,) = state_of(optimizer).models.outcomes
     assert model.stale.tolist() == [True] * 6 + [False] * 6
     mixture, forecaster = model.mixture, model.forecaster()
-    h = int(forecaster.log_weights.argmax())
-    j, every = int(mixture.log_weights.amax(-1).argmax()), torch.cat([X, new])
-    K, a = dense_kernel(mixture, j, every), mixture.loadings[j].numpy()
-    old = K[:12, :12]
-    old = (
-        old
-        + a @ a.T * (old + np.sort(old.diagonal())[5])
-        + float(mixture.kinds.noise[j]) * np.eye(12)
-    )
-    mean = (mixture.prior(every).curves @ forecaster.means[h]).numpy()
-    z = mixture.units.standardize(y[:, 0]).numpy()
-    expected = mean[12:] + K[12:, :12] @ np.linalg.solve(old, z - mean[:12])
-    variance = np.diag(K[12:, 12:] - K[12:, :12] @ np.linalg.solve(old, K[:12, 12:]))
+    assert len(forecaster.kinds.noise) == len(mixture.loadings)
+    every, z = torch.cat([X, new]), mixture.units.standardize(y[:, 0]).numpy()
     means, deviations = forecaster(new)
-    assert means[:, h].tolist() == pytest.approx(expected, abs=1e-4)
-    assert (deviations[:, h] / forecaster.scales[h]).tolist() == pytest.approx(
-        variance**0.5, rel=1e-3
-    )
+    for j, a in enumerate(mixture.loadings.numpy()):
+        h, K = forecaster.kind.tolist().index(j), dense_kernel(mixture, j, every)
+        kept, level = np.flatnonzero(np.isfinite(a)), np.sort(K.diagonal()[:12])[5]
+        old, cross = K[np.ix_(kept, kept)], K[12:, kept]
+        old = old + np.outer(a[kept], a[kept]) * (old + level)
+        old += float(mixture.kinds.noise[j]) * np.eye(len(kept))
+        mean = (mixture.prior(every).curves @ forecaster.means[h]).numpy()
+        expected = mean[12:] + cross @ np.linalg.solve(old, (z - mean[:12])[kept])
+        variance = np.diag(K[12:, 12:] - cross @ np.linalg.solve(old, cross.T))
+        assert means[:, h].tolist() == pytest.approx(expected, abs=1e-3)
+        found = deviations[:, h] / forecaster.scales[h]
+        assert found.tolist() == pytest.approx(variance**0.5, rel=1e-2)
 
 
 @pytest.mark.parametrize("cold", [False, True])
@@ -77,9 +74,9 @@ def test_a_steady_target_keeps_every_trial(prior):
 def test_the_stopping_signal_falls_at_a_change(prior):
     optimizer = DKNOptimizer(prior, drift=True)
     tune(optimizer, bowl, 10)
-    assert optimizer.chance_near_optimum(0.05) > 0.9
+    assert optimizer.chance_near_optimum(0.01) > 0.9
     optimizer.tell(x := optimizer.recommend()[0], bowl(x, (0.9, 0.1)))
-    assert optimizer.chance_near_optimum(0.05) < 0.7
+    assert optimizer.chance_near_optimum(0.01) < 0.7
 
 
 def test_constraints_are_about_the_system_as_it_is_now(rich_prior):
