@@ -7,11 +7,13 @@ theme:
 nav:
   - Overview: index.md
   - BoTorch: botorch.md
-  - Limits and facts: constraints.md
+  - Constraints and context: constraints.md
   - Runs: runs.md
+  - The answer, and when to stop: stopping.md
   - Ax: ax.md
   - Data and command line: data.md
   - Method: method.md
+  - Training: training.md
   - Benchmarks: benchmarks.md
   - Files and compatibility: file-format.md
   - Troubleshooting: troubleshooting.md

@@ -86,9 +86,7 @@ class Situation:
             return acquisition.opening(forecaster, sign, self.references, self._novelty)
         if isinstance(forecaster, MixtureForecaster):
             best = (sign * forecaster(self._incumbents)[0]).amax(0)
-            return acquisition.improvement(
-                forecaster, sign, best, self.noisy
-            )
+            return acquisition.improvement(forecaster, sign, best, self.noisy)
         return acquisition.improvement(forecaster, sign, self._observed(forecaster, sign, weights))
 
     def score(self, gain: Gain, weighed: bool) -> Score:

@@ -63,7 +63,7 @@ def meta_train(
         seed: The same seed and tasks give the same prior.
         device: Where to train. The prior comes back on the CPU.
         progress: Whether to show a bar. The default is to on a terminal and in a notebook.
-        **options: Changes to the recipe, such as `steps=200`. The method page lists them.
+        **options: Changes to the recipe, such as `steps=200`. The training page lists them.
 
     Raises:
         ValueError: If a task or the space is invalid, or no task is usable.
