@@ -80,7 +80,7 @@ def _bound(models: Models, weights: Tensor, bound: Tensor) -> Bound | None:
         # No forecast lies far beyond the floor, so more slack than room would allow nothing.
         record = prior.outcome.training
         floor = bound.new_tensor(record.highest if lower else record.lowest)
-        slack *= min(float((level - forecaster.units.standardize(floor)).abs()), 1.0)
+        slack = min(slack, float((level - forecaster.units.standardize(floor)).abs()) / 4)
     fewest = min(used, key=lambda model: len(model.current))
     return Bound(forecaster, -1.0 if lower else 1.0, level, caution, slack, fewest)
 

@@ -8,7 +8,8 @@ import torch
 from matplotlib.figure import Figure
 
 from botorch_dkn import Categorical, DKNOptimizer, Real, SourceTask, diagnose, meta_train, plots
-from botorch_dkn.diagnostics.report import png, report_page
+from botorch_dkn.diagnostics.page import png
+from botorch_dkn.diagnostics.report import report_page
 from tests.helpers import bowl, bowl_tasks, points
 
 QUICK = {"steps": 80, "folds": 2, "trials": 5}
