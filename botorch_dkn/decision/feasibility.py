@@ -74,7 +74,7 @@ def _bound(models: Models, weights: Tensor, bound: Tensor) -> Bound | None:
         return None
     (forecaster, factor), used = found, models.used_by(weights)
     level, lower = forecaster.units.standardize(bound / factor), factor < 0
-    caution = max(forecaster.width, *(model.calibration.caution[lower] for model in used))
+    caution = max(model.calibration.caution[lower] for model in used)
     slack = max(model.calibration.slack[lower] for model in used)
     if len(used) == 1 and (prior := used[0].prior) is not None:
         # No forecast lies far beyond the floor, so more slack than room would allow nothing.

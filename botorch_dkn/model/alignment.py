@@ -28,6 +28,8 @@ def align(prior: TargetPrior, seen: Features, y: Tensor) -> tuple[Units, bool]:
         y.new_tensor([math.log(ratio) if 0 < ratio < math.inf else 0, usual[pin]]),
         kinds.free,
     )
+    # Readings that tie, as at a floor, have no density that a stretch could raise: one counts.
+    distinct = ~(y[:, None] == y).tril(-1).any(-1)
     size = units.slope(expected[pin]).reciprocal()
     for zoom in (1.0, 0.3) if units.warp.sign else (1.0,):
         log_factor, pinned = points = start[:, None] + zoom * GRID
@@ -36,12 +38,12 @@ def align(prior: TargetPrior, seen: Features, y: Tensor) -> tuple[Units, bool]:
         slopes = units.slope(Y).log() - log_factor[:, None]
         width = size * factor.clamp_min(1)
         score = log_evidence(kinds.take(free), K[free], seen.curves, units.standardize(Y))[0]
-        score = score.logsumexp((1, 2)) + slopes.sum(-1) - slopes[:, pin]
+        score = score.logsumexp((1, 2)) + slopes[:, distinct].sum(-1) - slopes[:, pin]
         score += _log_cauchy(y[pin] - expected[pin], width) + _log_cauchy(
             log_factor, y.new_ones(())
         )
         start = points[:, best := int(score.nan_to_num(-math.inf).argmax())]
-    if not score[best] > own + units.slope(y).log().sum():
+    if not score[best] > own + units.slope(y[distinct]).log().sum():
         return units, False
     return units.moved(float(factor[best]), float(y[pin] - factor[best] * Y[best, pin])), True
 

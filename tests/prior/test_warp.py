@@ -130,3 +130,16 @@ def test_the_warp_moves_with_the_target(steep_prior, factor, shift):
         return ((model.posterior(new).mean - shift) / factor - steep_cost(new)).abs().mean()
 
     assert error(factor, shift) < 2 * error(1, 0)
+
+
+def test_readings_at_a_floor_do_not_move_the_warp():
+    def spill(X):
+        return 100 * (X[:, :1] - 0.5).clamp_min(0) ** 2
+
+    logs = [points(30, seed) for seed in range(8)]
+    tasks = [
+        SourceTask(X, torch.cat([X[:, 1:], spill(X)], 1), outcome=["y", "spill"]) for X in logs
+    ]
+    prior, X = meta_train(tasks, bounds=UNIT, steps=100), 0.45 * points(6, 20)
+    (mixture,) = DKNModel(X, spill(X), prior=prior["spill"]).mixtures
+    assert not mixture.moved
