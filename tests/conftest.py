@@ -3,6 +3,7 @@
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["CXX"] = "false"  # or BoTorch spends a minute compiling a faster hypervolume
 
 import pytest
 import torch

@@ -87,7 +87,7 @@ class DeepKernel(_Float64, Kernel):
             return pairs[..., 0, 0].movedim(0, -1)
         a = self.embed(self.target(x1))
         b = a if same else self.embed(self.target(x2))
-        return (a.variance() if diag else a.covariance(b)).to(x1.dtype)
+        return (a.variance() if diag else a.covariance(b)).to(torch.result_type(x1, x2))
 
 
 class _FourierFeatures(FeatureMap):

@@ -96,7 +96,7 @@ def test_a_search_space_works_under_the_prior_its_fallback_and_as_history(rich_p
     index, first = ask(client := client_for(rich_prior, parameters))
     assert first["a"] == pytest.approx(0.68, abs=0.1)
     client.mark_trial_failed(index)
-    rows = run(client, stranger, 5)
+    rows = run(client, lambda a, b, **_: measure(a, b) | {"y": -measure(a, b)["y"]}, 6)
     assert {"DKN"} < set(nodes(client))
     for row in rows:
         setting = {name: value for name, value in row.items() if name not in ("y", "load")}
@@ -106,7 +106,7 @@ def test_a_search_space_works_under_the_prior_its_fallback_and_as_history(rich_p
         client, ["y", "load"], context=[{"site": "north"}], failures=True
     )
     assert task.Y[1:].tolist() == [[row["y"], row["load"]] for row in rows]
-    assert (task.failed.tolist(), task.context) == ([True] + [False] * 5, {"site": "north"})
+    assert (task.failed.tolist(), task.context) == ([True] + [False] * 6, {"site": "north"})
 
 
 def plain_experiment():
