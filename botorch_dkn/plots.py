@@ -98,9 +98,24 @@ def plot_slice(
     if len(optimizer.X):
         label = "trials" if len(space) == 1 else "trials, at any other settings"
         ax.plot(optimizer.X[:, column], optimizer.Y[:, which], "k.", label=label)
+    if levels := _draw_constraints(ax, optimizer, which):
+        # A wide band far beyond the constraint would flatten the part that matters.
+        values = np.r_[levels, optimizer.Y[:, which].nan_to_num(levels[0]), np.sort(mean)[[0]]]
+        reach = max(np.ptp(values), np.abs(levels).max()) or 1.0
+        ax.set_ylim(np.clip(ax.get_ylim(), values.min() - reach / 4, values.max() + 2 * reach))
     ax.set(xlabel=_text(p.name), ylabel=_text(outcome))
     ax.legend()
     return ax
+
+
+def _draw_constraints(ax: Axes, optimizer: DKNOptimizer, outcome: int) -> list[float]:
+    """Draws the bounds on one outcome alone, and returns them."""
+    goal = state_of(optimizer).goal
+    own = (goal.A[:, outcome] != 0) & ((goal.A != 0).sum(-1) == 1)
+    levels = (goal.b[own] / goal.A[own, outcome]).tolist()
+    for k, level in enumerate(levels):
+        ax.axhline(level, color="black", linestyle=":", label=None if k else "constraint")
+    return levels
 
 
 def plot_progress(
@@ -130,9 +145,7 @@ def plot_progress(
             each.step(
                 turns, best.where(best.isfinite(), torch.nan), where="post", label="best so far"
             )
-        own = (goal.A[:, i] != 0) & ((goal.A != 0).sum(-1) == 1)
-        for k, level in enumerate((goal.b[own] / goal.A[own, i]).tolist()):
-            each.axhline(level, color="black", linestyle=":", label=None if k else "constraint")
+        _draw_constraints(each, optimizer, i)
         each.set(xlabel="trial", ylabel=_text(goal.outcomes[i]))
         each.xaxis.set_major_locator(MaxNLocator(integer=True))
         each.legend()

@@ -32,6 +32,12 @@ class DKNStoppingStrategy(StoppingStrategy):
         inactive_when_pending_trials: Whether to go on while a trial is running.
     """
 
+    prior: Priors | None
+    tolerance: float
+    confidence: float
+    context: dict[str, Any] | None
+    drift: bool | None
+
     def __init__(
         self,
         prior: Priors | None,

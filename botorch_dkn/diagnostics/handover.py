@@ -3,6 +3,7 @@
 from functools import partial
 
 import pandas as pd
+from matplotlib.axes import Axes
 
 from botorch_dkn import plots
 from botorch_dkn.diagnostics.page import escape, image, page, table
@@ -49,7 +50,13 @@ def _slices(optimizer: DKNOptimizer, standing: Standing) -> list[str]:
     outcomes = [name for name, flag in zip(goal.outcomes, used, strict=True) if flag]
     names = [name for name, share in standing["importance"].items() if share >= MATTERS]
     slices = [(name, outcome) for name in names for outcome in outcomes][:MOST_SLICES]
-    plot = partial(plots.plot_slice, optimizer, at=at)
+    x = optimizer.space.from_dicts([at])[0]
+
+    def plot(name: str, outcome: str, ax: Axes) -> None:
+        plots.plot_slice(optimizer, name, at=at, outcome=outcome, ax=ax)
+        ax.axvline(float(x[optimizer.space.names.index(name)]), color="C2", label="the answer")
+        ax.legend()
+
     return [
         "<p>Each picture varies one parameter, and holds the others as in the answer.</p>",
         *(image(partial(plot, name, outcome=y), f"{y} along {name}") for name, y in slices),

@@ -82,6 +82,9 @@ def verdict(standing: Standing) -> str:
     if chance is None:
         return "To learn whether to stop, give the least gain that is worth a trial as --tolerance."
     advice = "You can stop." if chance >= CONFIDENT else "More trials may pay."
+    doubtful = [text for text, kept in standing["constraints"].items() if (kept or 0) < CONFIDENT]
+    if doubtful and chance >= CONFIDENT:
+        advice = f"You can stop searching, but measure again that the answer keeps {doubtful[0]}."
     if standing["trial"] is None:
         advice = "Try these settings before you rely on them."
     return (

@@ -29,6 +29,8 @@ class _Float64(torch.nn.Module):
 class DeepMean(_Float64, Mean):
     """A weighted sum of the prior's curves."""
 
+    coefficients: Tensor
+
     def __init__(self, target: TargetPrior, coefficients: Tensor) -> None:
         super().__init__()
         self.target = target
@@ -49,6 +51,11 @@ class DeepKernel(_Float64, Kernel):
 
     `log_lengthscale` and `log_outputscale` are relative to the learned values, so start at zero.
     """
+
+    root: Tensor
+    amplitude: Tensor
+    plain_lengthscale: Tensor
+    batch_shape: torch.Size
 
     def __init__(
         self, target: TargetPrior, root: Tensor, amplitude: Tensor, lengthscale: Tensor
@@ -102,7 +109,7 @@ class _FourierFeatures(FeatureMap):
         terms, _, width = probe.points.shape[-3:]
         # BoTorch draws a Sobol dimension for each feature, and there are about 21,000.
         each = max(min(wanted // 4, 16_000 // terms), 1)
-        like = {"dtype": torch.float64, "device": kernel.root.device}
+        like: dict[str, Any] = {"dtype": torch.float64, "device": kernel.root.device}
         # A Matérn kernel's spectrum is Student's t with 2 nu degrees of freedom.
         chi = torch.randn(round(2 * probe.nu), terms, 1, each, **like).square().mean(0).sqrt()
         self.register_buffer("frequencies", torch.randn(terms, width, each, **like) / chi)

@@ -14,13 +14,14 @@ def descend(
     loss: Callable[[Tensor], Tensor], start: Tensor, lower: Tensor, upper: Tensor, steps: int
 ) -> Tensor:
     """The best point that about `steps` evaluations of `loss` and its gradient find in a box."""
-    best = [np.inf, start.detach()]
+    least, best = np.inf, start.detach()
 
     def value_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal least, best
         x = torch.tensor(flat, device=start.device).view_as(start).requires_grad_()
         (gradient,) = torch.autograd.grad(value := loss(x), x)
-        if (found := value.item()) < best[0]:
-            best[:] = found, x.detach()
+        if (found := value.item()) < least:
+            least, best = found, x.detach()
         return found, np.nan_to_num(gradient.cpu().numpy().ravel(), posinf=0, neginf=0)
 
     flat = [part.detach().expand_as(start).cpu().numpy().ravel() for part in (start, lower, upper)]
@@ -28,7 +29,7 @@ def descend(
     with torch.inference_mode(False), torch.enable_grad():
         box = Bounds(*flat[1:])
         minimize(value_and_gradient, flat[0], jac=True, bounds=box, options=options)
-    return best[1]  # type: ignore[return-value]
+    return best
 
 
 def most_probable(

@@ -45,8 +45,8 @@ def regress(
         "log_variances": F.new_tensor([[0.0], [-1.0], [-2.0]]).repeat(1, len(center)),
     }
     data = inputs, (scores - center) / spread, center, spread, components.contiguous()
-    unset = {"weight": F.new_zeros(()), "relevance": F.new_zeros(len(variables))}
-    model = ContextRegression(variables, *data, **start, **unset)
+    (lengths, variances), unset = start.values(), (F.new_zeros(()), F.new_zeros(len(variables)))
+    model = ContextRegression(variables, *data, lengths, variances, *unset)
     some = replace(model, inputs=inputs[:FITTED_TASKS], scores=model.scores[:FITTED_TASKS])
 
     def loss(values: dict[str, Tensor]) -> Tensor:

@@ -97,7 +97,7 @@ def read_tasks(
     if not any(len(table.cells) for table in tables):
         raise ValueError(f"{tables[0].label} has a header and no rows. Add a row for each trial.")
     own = None if space is None else Space(space)
-    records = Records.of(tables, task, decimal, notes, own and kinds.choices_of(own))
+    records = Records.of(tables, task, decimal, notes, kinds.choices_of(own) if own else None)
     named = {
         "outcome": wanted,
         "task": task,

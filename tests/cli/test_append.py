@@ -45,7 +45,7 @@ def test_a_row_reads_back_as_a_running_trial(suggest, trials, content):
 
 
 def test_a_file_in_which_the_row_would_be_misread_is_left_alone(suggest, trials):
-    trials.write_text(content := 'a,b,y,status\n0.1,0.2,-0.4,ok\n0.5,0.5,0.7,"ok')
+    trials.write_text(content := "a,b,y\n0.1,0.2,-0.4\n0.5,0.5,0.7\nMean,0.3,0.15\n")
     assert "would not read back" in suggest(trials.name, "--append", status=1).err
     assert trials.read_text() == content
 
