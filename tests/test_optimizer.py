@@ -168,3 +168,12 @@ def test_a_long_run_on_a_wrong_history_converges(prior):
     optimizer = DKNOptimizer(prior)
     assert tune(optimizer, elsewhere, 30) > elsewhere(points(200_000)).max() - 1e-3
     assert optimizer.trust < 0.01
+
+
+def test_a_standard_gp_takes_over_when_the_papers_recipe_would_repeat_a_trial(paper_recipe_prior):
+    optimizer = DKNOptimizer(paper_recipe_prior)
+    optimizer.tell(X := points(6), bowl(X, (0.55, 0.45)))
+    for _ in range(8):
+        optimizer.tell(x := optimizer.ask(), bowl(x, (0.55, 0.45)))
+    assert "gp" in optimizer.origins
+    assert optimizer.best[1] > 0.97

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -109,6 +109,8 @@ def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
         return _at_random(situation, method.seed), "random"
     x = _best(situation, method)
     if situation.pool is None and situation.repeats(x):
+        if situation.fallback and (others := models.unstuck(goal)):
+            return _next(replace(situation, models=others), method)[0], "gp"
         x = _best(situation, method, assumptions.APART)
     return x, _origin(situation, baseline)
 

@@ -126,6 +126,8 @@ class Situation:
         if not len(measured):
             return False
         gap, nearest = self.trials.space.distances(x, measured)[0].min(0)
+        if gap <= assumptions.REPEAT and self.fallback and self.models.unstuck(self.goal):
+            return True  # a prior that cannot adapt would creep on for ever
         if gap > assumptions.REPEAT or self.noisy:
             return False
         for forecaster, sign, _ in self.objectives:
