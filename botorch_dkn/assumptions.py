@@ -19,11 +19,10 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "tight": Kind(0.39, 0.15, 0.0135, 0.05, 0.003),
-    "loose": Kind(0.38, 0.8, 0.072, 0.25, 0.016),
+    "similar": Kind(0.77, 0.35, 0.03, 0.1, 0.007),
     "noisy": Kind(0.03, 0.8, 0.072, 0.25, 0.016, 0.05),
     "rescaled": Kind(0.1, 0.3, 2.0, 50.0, 0.0),
-    "unrelated": Kind(0.1, 0.0, 0.1, 0.1, 1.0, 0.02),
+    "unrelated": Kind(0.1, 0.0, 0.1, 3.0, 1.0, 0.02),
 }
 DOF = 4.0  # the degrees of freedom of every kind's scale
 DOME = (1.0, 0.2)  # an unrelated target's preference for the centre of its bounds, and its variance
@@ -34,6 +33,8 @@ NOISE_SPREAD = 2.0  # likewise for the noise of an unrelated target
 FEWEST_TO_FIT = 4  # trials that the plain kernel is fitted from
 MOST_CONTEXT = 0.97  # the largest weight of the context: the rest lets trials overrule it
 LATER_CONTEXT = 0.5  # multiplies that weight from the second trial on, when hedging costs nothing
+CONTEXT_POWER = 0.5  # tempers the likelihood by which the context reweighs the sources
+PREDICTION_SHARE = 1e-3  # of the predicted curve itself, beside the sources, before that
 TREND_REACH = 0.15  # how far beyond the prior's bounds its trends are believed to carry on
 UNSEEN = 1.5  # a new category lies about as far from the known ones as they do from each other
 REFIT_SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}  # of logs, for `retrain`
@@ -48,6 +49,7 @@ SHRINKAGE = 4  # whatever held-out tasks fit is pulled to its default as if by t
 AGREEMENT = (0.45, 0.25)  # mean and deviation of a useful history's held-out rank correlation
 
 # Choosing a trial.
+EXPLORATION = 0.6  # multiplies each component's deviation: the mixture explores by itself too
 NOVELTY_COST = 0.25  # a first trial forgoes this share of its merit for each unit of novelty
 REPEAT = 1e-3  # nearer than this to a measured setting, and forecast no better, is a repeat
 APART = 0.15  # how far a trial moves on when the best setting would be a useless repeat

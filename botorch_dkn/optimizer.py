@@ -61,8 +61,7 @@ class DKNOptimizer:
         beta: The bound lies `sqrt(beta)` standard deviations from the mean.
         retrain: Whether to refit the base kernel before each trial, as the paper optionally does.
         fallback: Whether the search allows for a system that is unrelated to the history, so that
-            a plain kernel takes over when the outcomes say so. With the paper's recipe, a
-            standard GP takes over whenever the prior would repeat a trial.
+            a plain kernel takes over when the outcomes say so.
         drift: Whether the system may change between trials. Old trials then lose their say when
             the outcomes show a change, and every answer is about the system as it is now.
     """

@@ -170,7 +170,7 @@ def test_a_long_run_on_a_wrong_history_converges(prior):
     assert optimizer.trust < 0.01
 
 
-def test_a_standard_gp_takes_over_when_the_papers_recipe_would_repeat_a_trial(paper_recipe_prior):
+def test_the_papers_recipe_falls_back_on_a_plain_kernel_too(paper_recipe_prior):
     optimizer = DKNOptimizer(paper_recipe_prior)
     optimizer.tell(X := points(6), bowl(X, (0.55, 0.45)))
     for _ in range(8):

@@ -18,17 +18,20 @@ from botorch_dkn.space import Space
 Gain = Callable[[Tensor], Tensor]
 
 
-def improvement(forecaster: Forecaster, sign: float, best: Tensor, noisy: bool = False) -> Gain:
+def improvement(
+    forecaster: Forecaster, sign: float, best: Tensor, noisy: bool = False, exploration: float = 1.0
+) -> Gain:
     """The expected improvement on each component's `best`, over its scale, averaged.
 
     If the outcome is `noisy`, it is the augmented one of Huang, Allen, Notz and Zeng (2006), which
-    is small where noise would drown what a trial can teach.
+    is small where noise would drown what a trial can teach. `exploration` multiplies the deviation.
     """
     weights = forecaster.log_weights - forecaster.scales.log()
 
     def gain(X: Tensor) -> Tensor:
         mean, deviation = forecaster(X)
-        gains = log_improvement((sign * mean - best) / deviation) + deviation.log()
+        reach = exploration * deviation
+        gains = log_improvement((sign * mean - best) / reach) + reach.log()
         if noisy:
             gains = gains + (-(-0.5 * (deviation**2 / forecaster.noise).log1p()).expm1()).log()
         return (gains + weights).logsumexp(-1)

@@ -110,11 +110,11 @@ def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tup
 def _trusted(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:
     """The tried settings that are feasible: as measured, or where that may mislead, as forecast."""
     X, Y = averaged(trials, region)
-    eligible, changed = (goal.excess(Y) <= 0).all(-1), models.changed(goal.A)
+    eligible = (goal.excess(Y) <= 0).all(-1)
     if len(goal.b) and (any(m.noisy for m in models.used_by(goal.A)) or not eligible.any()):
         likely = Feasibility(models, goal)(X).log_likely.exp() >= 1 - (goal.risk or 0.5)
-        if changed:
-            eligible &= ~trials.space.among(X, _outdated(models, goal))
+        for model in models.used_by(goal.A):  # a measurement from before a change holds no more
+            eligible &= trials.space.among(X, model.current)
         eligible = likely if likely.any() else eligible
     if models.drift and len(trials.failed):  # a setting that ran once may have failed since
         ended = trials.having(Status.COMPLETED, Status.FAILED)
@@ -126,11 +126,6 @@ def _trusted(models: Models, goal: Goal, trials: Trials, region: Region) -> Tens
     if not eligible.any():
         raise NoAnswer("No trial is likely to keep the constraints. Run more, or loosen them.")
     return X[eligible]
-
-
-def _outdated(models: Models, goal: Goal) -> Tensor:
-    """The settings whose constraints were measured before a change."""
-    return torch.cat([m.X[m.stale] for m in models.used_by(goal.A) if m.stale is not None])
 
 
 def _promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -103,14 +103,12 @@ def choose(
 def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
     """The best setting and its origin. If that is a useless repeat, the best one further away."""
     models, goal, trials = situation.models, situation.goal, situation.trials
-    baseline = not any(m.prior for m in models.used_by(torch.cat([goal.objectives, goal.A])))
+    baseline = not any(m.prior for m in models.used_by(goal.rows))
     early = baseline and trials.having(Status.COMPLETED).sum() < RANDOM_START
     if early and (goal.risk is None or not trials.finished):
         return _at_random(situation, method.seed), "random"
     x = _best(situation, method)
     if situation.pool is None and situation.repeats(x):
-        if situation.fallback and (others := models.unstuck(goal)):
-            return _next(replace(situation, models=others), method)[0], "gp"
         x = _best(situation, method, assumptions.APART)
     return x, _origin(situation, baseline)
 

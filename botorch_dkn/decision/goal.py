@@ -61,6 +61,11 @@ class Goal:
         """The places of the outcomes that are part of an objective."""
         return self.signs.nonzero()[:, 0].tolist()
 
+    @property
+    def rows(self) -> Tensor:
+        """The weights of all objectives and constraints, which show what outcomes are in use."""
+        return torch.cat([self.objectives, self.A])
+
     def merits(self, Y: Tensor) -> Tensor:
         """The `n x k` objectives of `n x m` outcomes."""
         return _weighted(Y, self.objectives)

@@ -1,7 +1,5 @@
 """The models of all outcomes of one target, after some trials."""
 
-import copy
-from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -44,17 +42,6 @@ class Models:
         """The models of the outcomes that have a weight in any row."""
         used = torch.atleast_2d(weights).any(0)
         return [model for model, flag in zip(self.outcomes, used, strict=True) if flag]
-
-    def unstuck(self, goal: Goal) -> "Models | None":
-        """These models with a standard GP for each objective whose prior cannot adapt, if any."""
-        used, other = self.used_by(goal.objectives), copy.copy(self)
-        rigid = [m for m in used if m.prior and not m.prior.outcome.recipe.adaptive and m.varied]
-        other.outcomes = [replace(m, prior=None) if m in rigid else m for m in self.outcomes]
-        return other if rigid else None
-
-    def changed(self, weights: Tensor) -> bool:
-        """Whether any of those outcomes has changed, so that its old measurements hold no more."""
-        return any(model.stale is not None for model in self.used_by(weights))
 
     def forecaster(
         self, weights: Tensor, pending: Tensor | None = None, related: bool = False

@@ -97,7 +97,7 @@ def _contradictions(goal: Goal) -> list[str]:
 
 def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
     """One note if trials contradict each other in order of time, and the run does not allow it."""
-    used = torch.cat([goal.objectives, goal.A]).any(0) & (not models.drift)
+    used = goal.rows.any(0) & (not models.drift)
     for name, model, flag in zip(goal.outcomes, models.outcomes, used, strict=True):
         suspect = flag and clash(model.space, model.X, model.y)
         if suspect and model.changes and model.changes.log_odds > assumptions.CLEARLY:

@@ -52,8 +52,7 @@ class Situation:
     @cached_property
     def noisy(self) -> bool:
         """Whether a repeat could teach anything about an objective or a constraint."""
-        weights = torch.cat([self.goal.objectives, self.goal.A])
-        return self.models.drift or any(model.noisy for model in self.models.used_by(weights))
+        return self.models.drift or any(each.noisy for each in self.models.used_by(self.goal.rows))
 
     @cached_property
     def objectives(self) -> list[tuple[Forecaster, float, Tensor]]:
@@ -86,7 +85,9 @@ class Situation:
             return acquisition.opening(forecaster, sign, self.references, self._novelty)
         if isinstance(forecaster, MixtureForecaster):
             best = (sign * forecaster(self._incumbents)[0]).amax(0)
-            return acquisition.improvement(forecaster, sign, best, self.noisy)
+            return acquisition.improvement(
+                forecaster, sign, best, self.noisy, assumptions.EXPLORATION
+            )
         return acquisition.improvement(forecaster, sign, self._observed(forecaster, sign, weights))
 
     def score(self, gain: Gain, weighed: bool) -> Score:
@@ -126,8 +127,6 @@ class Situation:
         if not len(measured):
             return False
         gap, nearest = self.trials.space.distances(x, measured)[0].min(0)
-        if gap <= assumptions.REPEAT and self.fallback and self.models.unstuck(self.goal):
-            return True  # a prior that cannot adapt would creep on for ever
         if gap > assumptions.REPEAT or self.noisy:
             return False
         for forecaster, sign, _ in self.objectives:

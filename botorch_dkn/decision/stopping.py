@@ -47,7 +47,7 @@ def chance_near_optimum(
         pool = region.everything()
     elif not len(pool := pool[region.contains(pool, bounded=False, logged=True)]):
         raise ValueError("No candidate meets the parameter constraints. Give some that do.")
-    used = torch.cat([goal.objectives, goal.A]).any(0)
+    used = goal.rows.any(0)
     if not all(model.prior or model.varied for model in models.used_by(goal.objectives)):
         return 0.0  # nothing says yet how far the objective varies
     try:

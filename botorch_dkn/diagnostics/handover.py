@@ -46,8 +46,7 @@ def _slices(optimizer: DKNOptimizer, standing: Standing) -> list[str]:
     if (at := (standing.get("front") or [standing])[0]["parameters"]) is None:
         return []
     goal = state_of(optimizer).goal
-    used = goal.objectives.any(0) | goal.A.any(0)
-    outcomes = [name for name, flag in zip(goal.outcomes, used, strict=True) if flag]
+    outcomes = [name for name, flag in zip(goal.outcomes, goal.rows.any(0), strict=True) if flag]
     names = [name for name, share in standing["importance"].items() if share >= MATTERS]
     slices = [(name, outcome) for name in names for outcome in outcomes][:MOST_SLICES]
     x = optimizer.space.from_dicts([at])[0]

@@ -24,12 +24,12 @@ def standing_of(
     optimizer: DKNOptimizer, tolerance: float | None, fixed: Mapping[str, Any]
 ) -> Standing:
     """All that `botorch-dkn status` says, as plain values."""
-    (goal, trials, models, region, setup), found = state_of(optimizer), dict[str, Any]()
+    goal, trials, models, region, setup = state_of(optimizer)
     several, region = len(goal.objectives) > 1, region.holding(fixed)
     if tolerance is not None:
         check_tolerance(tolerance)
         warn("The tolerance is not used:", ["Several objectives have no one optimum."] * several)
-    found = {"parameters": None, "chance_near_optimum": None, "tolerance": tolerance}
+    found: Standing = {"parameters": None, "chance_near_optimum": None, "tolerance": tolerance}
     try:
         if several:
             X = optimizer.pareto[0]

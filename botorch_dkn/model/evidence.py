@@ -55,13 +55,8 @@ def log_evidence(kinds: Kinds, K: Tensor, curves: Tensor, Z: Tensor) -> tuple[Te
     return kinds.log_prior + density, kinds.scales * ((dof + misfit) / (dof + n)).sqrt()
 
 
-def fit_plain_kernel(
-    prior: TargetPrior, seen: Features, z: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The most probable length scales and noise of a target that is unrelated to the history.
-
-    The third result is their log prior density, less that of the defaults.
-    """
+def fit_plain_kernel(prior: TargetPrior, seen: Features, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The most probable length scales and noise of a target that is unrelated to the history."""
     U, z, columns = seen.plain.points[0], (z - z.mean()) / z.std(), prior.space.column_of
     eye = torch.eye(len(z), dtype=z.dtype)
     center = {
@@ -80,8 +75,7 @@ def fit_plain_kernel(
         return 0.5 * len(z) * whiten(L, z[:, None]).square().sum().log() + L.diagonal().log().sum()
 
     logs = most_probable(loss, center, spreads, FIT_STEPS)
-    distance = sum(((logs[name] - center[name]) / spreads[name]).square().sum() for name in logs)
-    return logs["lengthscale"].exp()[columns], logs["noise"].exp(), -0.5 * torch.as_tensor(distance)
+    return logs["lengthscale"].exp()[columns], logs["noise"].exp()
 
 
 def typical_variance(log_weights: Tensor, scales: Tensor) -> Tensor:

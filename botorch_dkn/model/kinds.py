@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from botorch_dkn import assumptions
 from botorch_dkn.history.context import Context
+from botorch_dkn.prior.context import shape_scores
 from botorch_dkn.prior.outcome import OutcomePrior, Sources
 
 FREE = ("rescaled", "unrelated")  # the kinds that say next to nothing about a target's level
@@ -110,20 +111,36 @@ def _around_sources(sources: Sources) -> _Around:
 
 
 def _around_context(prior: OutcomePrior, context: Context) -> tuple[float, _Around | None]:
-    """The weight of the curve that the context predicts, and that curve with its uncertainty."""
+    """The context's weight, and each source's curve drawn towards the one that it predicts.
+
+    A regression blurs the cliffs that the sources have in different places, so their own curves
+    stay, each weighed by how well it agrees with the prediction. The prediction itself takes the
+    place of the worst, and prevails if it is so sure that no source comes near it.
+    """
     if (model := prior.context) is None:
         return 0.0, None
     if not (stated := model.variables.encode(context)).known.any():
         return 0.0, None
-    scores, variances = model.predict(stated)
-    scale, average = scores[1:2].exp(), prior.sources.average
-    mean = scale * (average + scores[2:] @ model.components)
-    mean[0] += scores[0]
+    (scores, variances), sources, rho = (
+        model.predict(stated),
+        prior.sources,
+        assumptions.CORRELATION,
+    )
+    predicted = sources.average + scores[2:] @ model.components
+    shapes, curves = torch.cat([predicted[None], sources.shapes]), prior.anchor_curves
+    own = shape_scores(curves, model.components, (shapes - sources.average) @ curves.T)[:, 1:]
+    misfit = (own - scores[2:]) ** 2 / variances[2:]
+    misfit -= ((own - model.center[2:]) / model.spread[2:]) ** 2
+    log_shares = pad(sources.shares, (1, 0), value=assumptions.PREDICTION_SHARE).log()
+    kept = (log_shares - assumptions.CONTEXT_POWER * misfit.sum(1) / 2).topk(len(shapes) - 1)
+
+    means = scores[1].exp() * predicted.lerp(shapes[kept.indices], rho)
+    means[:, 0] += scores[0]
     covariance = model.components.T @ (variances[2:, None] * model.components)
-    covariance += variances[1] * average.outer(average)
-    covariance[0, 0] += variances[0] / scale[0] ** 2
-    weight = float(model.weight * (1 - stated.novelty.max() / 2))
-    return weight, _Around(torch.ones_like(scale), mean[None], scale, covariance)
+    covariance += variances[1] * sources.average.outer(sources.average)
+    covariance[0, 0] += variances[0] / scores[1].exp() ** 2
+    around = _Around(kept.values.softmax(0), means, scores[1:2].exp(), (1 - rho**2) * covariance)
+    return float(model.weight * (1 - stated.novelty.max() / 2)), around
 
 
 def _around_nothing(sources: Sources) -> _Around:
@@ -136,9 +153,19 @@ def _around_nothing(sources: Sources) -> _Around:
 
 
 def _as_trained(prior: OutcomePrior) -> Kinds:
-    """The paper's model: the trained Gaussian process, and no other."""
-    noise = prior.summary.noise.view(1)
-    one, yes = torch.ones_like(noise), torch.tensor([True])
-    mean, variances = noise.new_tensor([[[0.0, 1.0, 0.0]]]), noise.new_tensor([[1.0, 0.0, 0.05]])
-    fields = one[None].log(), mean, one[None], noise.new_zeros(1, 3, 3), variances
-    return Kinds(*fields, noise, GAUSSIAN * one, yes, ~yes)
+    """The paper's Gaussian process, and the unrelated kind for a search to fall back on."""
+    kind, (dome, doubt) = assumptions.KINDS["unrelated"], assumptions.DOME
+    noise, related = float(prior.summary.noise), torch.tensor([True, False])
+    tensor = prior.summary.noise.new_tensor
+    spread = 0.25  # this recipe puts all logged outcomes between 0 and 1: four deviations
+    return Kinds(
+        log_prior=tensor([[1 - kind.share], [kind.share]]).log(),
+        means=tensor([[[0, 1, 0]], [[0, 1, spread * dome]]]),
+        scales=tensor([[1], [spread]]),
+        covariance=tensor([[0, 0, 0], [kind.offset, 0, doubt]]).diag_embed(),
+        variances=tensor([[1, 0, 0.05], [0, kind.plain, 0]]),
+        noise=tensor([noise, kind.noise]),
+        dof=tensor([GAUSSIAN, assumptions.DOF]),
+        related=related,
+        free=~related,
+    )

@@ -50,7 +50,6 @@ class Mixture:
         scales: Their `J x K` scales, as the trials have revised them.
         observations: The number of trials that they were weighed by.
         evidence: The log density of those trials' outcomes, in the user's units.
-        trust: The probability that the target is related to the sources.
         loadings: If it may have changed, the `J x n` loadings of the trials. See `drift`.
     """
 
@@ -63,8 +62,15 @@ class Mixture:
     scales: Tensor
     observations: int
     evidence: float
-    trust: float
     loadings: Tensor | None = None
+
+    @property
+    def trust(self) -> float:
+        """The probability that the target is related to the sources."""
+        if self.observations:
+            return _related(self.kinds, self.log_weights)
+        kinds = self.prior.kinds()
+        return _related(kinds, kinds.log_prior)
 
     @property
     def width(self) -> float:
@@ -77,8 +83,14 @@ class Mixture:
         return math.exp(found * float(self.log_weights[~self.kinds.free].exp().sum()))
 
     def process(self) -> Process:
-        """The Gaussian process with the mean and the covariance of the weighted components."""
-        kinds, weights = self.kinds, self.log_weights.exp()
+        """The Gaussian process with the mean and the covariance of the weighted components.
+
+        With the paper's recipe it is the trained process, however the trials weigh it.
+        """
+        kinds, log_weights = self.kinds, self.log_weights
+        if not self.prior.outcome.recipe.adaptive:
+            log_weights = log_weights.where(kinds.related[:, None], -math.inf).log_softmax(0)
+        weights = log_weights.exp()
         power, means = (weights * self.scales**2).sum(-1), kinds.means.flatten(0, 1)
         mean = weights.flatten() @ means
         covariance = (means - mean).T @ (weights.view(-1, 1) * (means - mean))
@@ -117,21 +129,18 @@ def _weigh(
 ) -> Mixture:
     kinds, lengthscale, units = prior.kinds(not len(y)), prior.lengthscale, prior.outcome.units
     if not len(y):  # with nothing to tell them apart, wide kinds would only blur the forecasts
-        trust = min(float(kinds.log_prior[kinds.related].exp().sum()), 1.0)
-        kinds = kinds.take(~kinds.free if trust >= 0.5 else ~kinds.related)
+        trusted = _related(kinds, kinds.log_prior) >= 0.5
+        kinds = kinds.take(~kinds.free if trusted else ~kinds.related)
         log_weights = kinds.log_prior - kinds.log_prior.logsumexp((0, 1))
-        return Mixture(
-            prior, units, False, kinds, lengthscale, log_weights, kinds.scales, 0, 0, trust
-        )
+        return Mixture(prior, units, False, kinds, lengthscale, log_weights, kinds.scales, 0, 0)
     seen, moved = prior(X), False
-    if kinds.free.any():
+    if prior.outcome.recipe.adaptive:
         units, moved = fixed or align(prior, seen.scaled(lengthscale), y)
         kinds = kinds.take(kinds.free) if moved else kinds
     z, known = units.standardize(y), Yvar * units.slope(y) ** 2
-    if kinds.free.any() and len(y) >= assumptions.FEWEST_TO_FIT and z.max() > z.min():
-        lengthscale, noise, log_density = fit_plain_kernel(prior, seen, z)
-        log_prior = kinds.log_prior + log_density * ~kinds.related[:, None]
-        kinds = kinds._replace(noise=kinds.noise.where(kinds.related, noise), log_prior=log_prior)
+    if len(y) >= assumptions.FEWEST_TO_FIT and z.max() > z.min():
+        lengthscale, noise = fit_plain_kernel(prior, seen, z)
+        kinds = kinds._replace(noise=kinds.noise.where(kinds.related, noise))
     K, scales = gram(kinds, seen.scaled(lengthscale)), kinds.scales
     log_joint = kinds.log_prior
     for _ in range(1 if known.isnan().all() else 3):  # known noise does not grow with the scale
@@ -139,7 +148,8 @@ def _weigh(
         log_joint, scales = (part[0] for part in log_evidence(kinds, noisy, seen.curves, z[None]))
     total = log_joint.logsumexp((0, 1))
     evidence, log_weights = float(total + units.slope(y).log().sum()), log_joint - total
-    trust = min(float(log_weights[kinds.related].exp().sum()), 1.0)
-    return Mixture(
-        prior, units, moved, kinds, lengthscale, log_weights, scales, len(y), evidence, trust
-    )
+    return Mixture(prior, units, moved, kinds, lengthscale, log_weights, scales, len(y), evidence)
+
+
+def _related(kinds: Kinds, log_weights: Tensor) -> float:
+    return min(float(log_weights[kinds.related].exp().sum()), 1.0)

@@ -94,9 +94,9 @@ class OutcomeModel:
         if not (self.drift and self.changes):
             return self._unchanged
         kinds, loadings, log_weights, scales, *_ = self.changes
-        trust = min(float(log_weights[kinds.related].exp().sum()), 1.0)
-        weighed = {"kinds": kinds, "log_weights": log_weights, "scales": scales, "trust": trust}
-        return replace(self._unchanged, loadings=loadings, **weighed)  # type: ignore[arg-type]
+        return replace(
+            self._unchanged, kinds=kinds, log_weights=log_weights, scales=scales, loadings=loadings
+        )
 
     @cached_property
     def changes(self) -> Changes | None:
@@ -153,7 +153,7 @@ class OutcomeModel:
     def _forecaster(self, running: Tensor, related: bool) -> Sampler | None:
         if self.prior is None:
             return _believing(*self._standard, running) if len(self.y) else None
-        if self.retrain and self.mixture.trust >= 0.5:
+        if self.retrain and (related or self.mixture.trust >= 0.5):
             return _believing(self.dkn, self.mixture.units, running)
         return MixtureForecaster(self.mixture, self.X, self.y, self.Yvar, running, related)
 

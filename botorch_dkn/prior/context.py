@@ -16,6 +16,12 @@ from botorch_dkn.prior.variables import Encoded, Variables
 COMPLETIONS = 32  # sources whose values stand in for a target's missing ones
 
 
+def shape_scores(curves: Tensor, components: Tensor, values: Tensor) -> Tensor:
+    """Each row of `T x n` values as a constant and the components' weights, by least squares."""
+    design = torch.cat([curves[:, :1], curves @ components.T], dim=1)
+    return torch.linalg.lstsq(design, values.T, driver="gelsd").solution.T
+
+
 @dataclass(frozen=True, eq=False)
 class ContextRegression:
     """The sources' context and scores, and the fitted kernel between them."""

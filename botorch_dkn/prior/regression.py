@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn.prior.context import ContextRegression
+from botorch_dkn.prior.context import ContextRegression, shape_scores
 from botorch_dkn.prior.fitting import most_probable
 from botorch_dkn.prior.kernel import cholesky, whiten
 from botorch_dkn.prior.outcome import OutcomePrior
@@ -34,9 +34,7 @@ def regress(
     values = deviations @ curves.T
     left, sizes, _ = torch.linalg.svd(values - values.mean(1, keepdim=True), full_matrices=False)
     components = (left.T @ deviations)[: min(COMPONENTS, int((sizes > 1e-4 * sizes[0]).sum()))]
-    design = torch.cat([curves[:, :1], curves @ components.T], dim=1)
-    residuals = F / scales[:, None] - curves @ sources.average
-    fitted = torch.linalg.lstsq(design, residuals.T, driver="gelsd").solution.T
+    fitted = shape_scores(curves, components, F / scales[:, None] - curves @ sources.average)
     scores = torch.cat([fitted[:, :1] * scales[:, None], scales.log()[:, None], fitted[:, 1:]], 1)
     center, spread = scores.mean(0), scores.std(0, correction=0).clamp_min(1e-9)
 
@@ -56,7 +54,7 @@ def regress(
 
     spreads = {"log_inverse_lengths": 1.5, "log_variances": 2.0}
     model = replace(model, **most_probable(loss, start, spreads, ITERATIONS))  # type: ignore[arg-type]
-    importance = torch.cat([F.new_zeros(2), design[:, 1:].var(0) * spread[2:] ** 2])
+    importance = torch.cat([F.new_zeros(2), (curves @ components.T).var(0) * spread[2:] ** 2])
     importance[0] = 0.05 * spread[0].clamp_max(1) ** 2  # a level does little for a search
     return replace(model, weight=_weight(model), relevance=_relevance(model, importance))
 
