@@ -170,10 +170,18 @@ def test_a_long_run_on_a_wrong_history_converges(prior):
     assert optimizer.trust < 0.01
 
 
-def test_the_papers_recipe_falls_back_on_a_plain_kernel_too(paper_recipe_prior):
+def test_an_unrelated_target_is_not_expected_to_return_to_the_sources_level(prior):
+    optimizer = DKNOptimizer(prior)
+    optimizer.tell(X := 0.4 * points(8), (15 * X).sin().sum(-1, keepdim=True) / 4 - 2)
+    assert optimizer.trust < 0.5
+    assert optimizer.predict([[1.0, 0.5]]).iloc[0, 0] == pytest.approx(-2, abs=0.7)
+
+
+@pytest.mark.parametrize("pool", [None, points(500, 1)], ids=["region", "pool"])
+def test_the_papers_recipe_falls_back_on_a_plain_kernel_too(paper_recipe_prior, pool):
     optimizer = DKNOptimizer(paper_recipe_prior)
     optimizer.tell(X := points(6), bowl(X, (0.55, 0.45)))
     for _ in range(8):
-        optimizer.tell(x := optimizer.ask(), bowl(x, (0.55, 0.45)))
+        optimizer.tell(x := optimizer.ask(candidates=pool), bowl(x, (0.55, 0.45)))
     assert "gp" in optimizer.origins
     assert optimizer.best[1] > 0.97

@@ -37,7 +37,7 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """Every option of `meta_train`. docs/method.md says what each does."""
+    """Every option of `meta_train`. docs/training.md says what each does."""
 
     # The networks and the kernel.
     hidden: tuple[int, ...] = (64, 64)

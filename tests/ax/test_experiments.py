@@ -32,7 +32,7 @@ def measure(a, b, **_):
 
 
 def stranger(a, b, **_):
-    return measure(a, b) | {"y": 9 + math.sin(7 * a) * b}
+    return measure(a, b) | {"y": 9 + math.sin(7 * a) * (1 + b)}
 
 
 def ask(client, **options):

@@ -126,6 +126,16 @@ def test_context_that_fixes_the_optimum_is_followed_all_the_way(flow):
     assert first == pytest.approx(0.2 + 0.15 * flow, abs=0.03)
 
 
+@pytest.mark.parametrize("shift", [-0.1, 0.1])
+def test_context_puts_its_weight_on_curves_with_the_same_optimum(rich_prior, shift):
+    run = DKNOptimizer(rich_prior["y"], context=facts_of(shift))
+    mixture = run._models.outcomes[0].mixture
+    curves = mixture.prior(POOL).curves @ mixture.kinds.means.flatten(0, 1).T
+    near = (POOL[curves.argmax(0), 1] - (0.33 + 2 * shift)).abs() < 0.1
+    assert near.double().mean() < 0.6
+    assert mixture.log_weights.flatten().exp()[near].sum() > 0.9
+
+
 def test_the_regression_is_a_gaussian_process_over_tasks(rich_prior):
     model = learned_by(rich_prior).outcomes[0].context
     stated = model.variables.encode(facts_of(0.05))
