@@ -96,7 +96,9 @@ def choose(
         doubts[:5],
     )
     warn(f"max_step={goal.max_step} cannot be kept as it stands:", list(dict.fromkeys(steps)))
-    warn("The history is of blends:", remarks_on_blends(trials.X[-q:], region, models.placement))
+    if pool is None:  # whoever lists the candidates has said that each of them can be run
+        notes = remarks_on_blends(trials.X[-q:], region, models.placement)
+        warn("The history is of blends:", notes)
     return trials
 
 

@@ -147,6 +147,8 @@ def test_blends(recipe):
     prior = meta_train(tasks, space=space, recipe=recipe, steps=20)
     with pytest.warns(DKNWarning, match=r"add the constraint 'x \+ y \+ z == 1'"):
         DKNOptimizer(prior).ask(2)
+    listed = torch.tensor([[0.1, 0.1, 0.1, 0.5]], dtype=torch.float64)
+    assert torch.equal(DKNOptimizer(prior).ask(candidates=listed), listed)  # and no warning
     optimizer = DKNOptimizer(prior, constraints=["x + y + z = 1"])
     told = torch.tensor([[0.499, 0.301, 0.201, 0.5], [0.5, 0.3, 0.3, 0.5], [0.1, 0.1, 0.8, 0.5]])
     optimizer.tell(told, [0.5, 0.9, 0.1])
