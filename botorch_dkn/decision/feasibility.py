@@ -105,10 +105,11 @@ def broke(goal: Goal, trials: Trials) -> Tensor:
 def allowed_risk(goal: Goal, trials: Trials) -> float:
     """The goal's risk, tightened while the run has had more violations than its share.
 
-    Each violation is a debt, and each trial pays off as much of it as the risk allows.
+    Each violation is a debt, and each trial pays off as much of it as the risk allows. A debt of
+    one is free, since a single violation says little of a rate.
     """
     assert goal.risk is not None
     debt, violations = 0.0, broke(goal, trials)
     for violated in violations[violations | trials.having(Status.COMPLETED)].tolist():
         debt = min(max(debt + violated - goal.risk, 0.0), assumptions.MOST_DEBT)
-    return goal.risk * math.exp(-debt)
+    return goal.risk * math.exp(-max(debt - 1, 0.0))

@@ -92,12 +92,12 @@ def test_trials_without_the_prior_keep_the_risk_too(rich_prior):
     assert (optimizer.Y[:, 1] > 0.5).sum() <= 1
 
 
-def test_a_violation_tightens_the_gate_until_it_is_paid_off(rich_prior):
+def test_a_second_violation_tightens_the_gate_until_it_is_paid_off(rich_prior):
     optimizer, allowed = DKNOptimizer(rich_prior, constraints=LIMIT, risk=0.25), []
-    for load in (0.1, 0.9, 0.1, 0.1, 0.1):
+    for load in (0.9, 0.9, 0.1, 0.1, 0.1):
         optimizer.tell([load, 0.5], [0.0, load])
         allowed.append(allowed_risk(*state_of(optimizer)[:2]))
-    assert allowed[1] < allowed[2] < allowed[3] < allowed[4] == allowed[0] == 0.25
+    assert allowed[1] < allowed[2] < allowed[3] == allowed[4] == allowed[0] == 0.25
 
 
 def test_with_no_safe_setting_the_safest_comes_with_a_warning(rich_prior):
