@@ -64,7 +64,7 @@ USUAL_RISK = 0.05  # where the risk is calibrated, and what `diagnose` replays u
 SLACK = 1 / 3  # more deviation for an outcome that rests at a floor, like overshoot
 SHORT_STEP = 0.05  # the slack fades within this of a measured setting: no edge is that sudden
 RESTING = 0.1  # the share of rows at that floor from which the slack applies in full
-MOST_DEBT = 3.0  # each unpaid violation but the first, up to this many, divides the risk by e
+MOST_DEBT = 3.0  # unpaid violations that count at most; each but the first divides the risk by e
 
 # Drift.
 CHANGE_RATE = 0.01  # the chance of a restart before each trial; also of a jump, and of a ramp
