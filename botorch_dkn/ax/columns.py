@@ -12,6 +12,7 @@ from ax.core.search_space import SearchSpace
 from torch import Tensor
 
 from botorch_dkn.space import Space
+from botorch_dkn.space.constraints import LinearConstraint
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.space.region import Conditional, Derived, Region
 
@@ -101,19 +102,15 @@ class Columns:
                 or (isinstance(p, ax.ChoiceParameter) and isinstance(own, Real))
             ):
                 levels[i] = numbers.sort().values
-        rows = [(box[:0], box[0, :0])]
-        constraints = search_space.parameter_constraints
-        for extract, signs in (
-            (extract_inequality_constraints, [1]),
-            (extract_equality_constraints, [1, -1]),
-        ):
-            if (found := extract(constraints, names)) is not None:
-                rows += [
-                    (s * box.new_tensor(found[0]), s * box.new_tensor(found[1])[:, 0])
-                    for s in signs
-                ]
-        A, b = map(torch.cat, zip(*rows, strict=True))
-        return Region(self.space, box, A, b, levels, tuple(self._conditionals()), tuple(derived))
+        region = Region(self.space, box, (), levels, tuple(self._conditionals()), tuple(derived))
+        return region.cut(self._constraints(search_space))
+
+    def _constraints(self, search_space: SearchSpace) -> Iterable[LinearConstraint]:
+        extractors = {False: extract_inequality_constraints, True: extract_equality_constraints}
+        for equality, extract in extractors.items():
+            A, b = extract(search_space.parameter_constraints, self.space.names) or ((), ())
+            for weights, (bound,) in zip(A, b, strict=True):
+                yield LinearConstraint(torch.tensor(weights), float(bound), equality=equality)
 
     def _conditionals(self) -> Iterable[Conditional]:
         names = self.space.names

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Real as Number
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import MAX_CONSTRAINTS, check_limit
 from botorch_dkn.space import Space
+from botorch_dkn.space.constraints import LinearConstraint
 from botorch_dkn.space.expressions import Inequality, Linear, parse_constraint, parse_objectives
 from botorch_dkn.space.parameters import Categorical, spacing
 from botorch_dkn.space.region import Region
@@ -140,7 +141,8 @@ def parse_goal(
     objectives, written = _rows(sums, everything)[0], [each.text for each in limits]
     goal = Goal(everything, objectives, *_rows(on_outcomes, everything), written)
     A, b = _rows([_on_settings(each, space) for each in cuts], space.names)
-    region = replace(Region.whole(space), A=A, b=b, texts=[each.text for each in cuts])
+    texts = [each.text for each in cuts]
+    region = Region.whole(space).cut(map(LinearConstraint, A, b.tolist(), texts))
     if cuts:
         region.any_setting()
     return goal, region

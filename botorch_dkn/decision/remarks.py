@@ -1,5 +1,7 @@
 """Finds what in a goal or a suggestion is allowed, but is probably not what the user meant."""
 
+from itertools import compress
+
 import torch
 from scipy.optimize import linprog
 from torch import Tensor
@@ -11,8 +13,9 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.model.drift import clash
 from botorch_dkn.model.placement import Placement
 from botorch_dkn.prior import learned_by
+from botorch_dkn.space.constraints import ROUNDING
 from botorch_dkn.space.expressions import FRACTION
-from botorch_dkn.space.region import ROUNDING, Region
+from botorch_dkn.space.region import Region
 
 
 def remarks_on_goal(goal: Goal, region: Region, placement: Placement, stated: bool) -> list[str]:
@@ -35,11 +38,18 @@ def remarks_on_goal(goal: Goal, region: Region, placement: Placement, stated: bo
             notes.append(f"The constraint {text!r} would never bind. {held} Check its unit.")
         elif _far_above(-bound, -high, -low):
             notes.append(f"The constraint {text!r} would never hold. {held} Check its unit.")
-    for text, weights, bound in zip(region.texts, region.A, region.b.tolist(), strict=False):
-        names = [name for name, weight in zip(region.space.names, weights, strict=True) if weight]
-        if note := _percentages(text, names, placement, bound > _extent(weights, region.box)[1]):
+    for constraint in region.constraints:
+        names = list(compress(region.space.names, constraint.columns))
+        never_binds = bool((constraint.excess(_corners(region)) < 0).all())
+        if note := _percentages(constraint.text, names, placement, never_binds):
             notes.append(note)
     return list(dict.fromkeys(notes + _contradictions(goal)))
+
+
+def _corners(region: Region) -> Tensor:
+    """Corners of the box. If a constraint holds at all of them, it can hardly bind."""
+    upper = torch.quasirandom.SobolEngine(len(region.space)).draw(256) >= 0.5
+    return torch.where(upper, region.box[1], region.box[0])
 
 
 def _directions(goal: Goal, placement: Placement) -> list[str]:
@@ -114,7 +124,7 @@ def remarks_on_blends(X: Tensor, region: Region, placement: Placement) -> list[s
     blends = {blend for prior in placement.given.values() for blend in learned_by(prior).blends}
     for parts, total in sorted(blends):
         columns = [placement.column(name) for name in parts]
-        if (region.A[:, columns] != 0).all(-1).logical_and(region.equalities).any():
+        if any(each.equality and each.columns[columns].all() for each in region.constraints):
             continue
         if ((X[:, columns].sum(-1) - total).abs() > ROUNDING * abs(total)).any():
             terms = " + ".join(names[column] for column in columns)

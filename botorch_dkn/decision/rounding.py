@@ -23,7 +23,7 @@ def rounded(
     sizes = x[0].abs().where(x[0] != 0, ends.abs().amax(0)).clamp_min(1e-290)
     places = (digits - 1 - sizes.log10().floor()).maximum(-(FINEST * ends.diff(dim=0)[0]).log10())
     places = places.ceil().where(free, 0)
-    if (tied := region.A[region.equalities].any(0) & free).any():  # or no sum could come out even
+    if (tied := region.tied & free).any():  # or no sum could come out even
         places[tied] = places[tied].min()
     reach = torch.logspace(-1, 1.5, DRAWS, dtype=x.dtype)[:, None]
     shifts = reach * (2 * torch.rand(DRAWS, x.shape[1], generator=rng, dtype=x.dtype) - 1)

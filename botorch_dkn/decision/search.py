@@ -51,8 +51,7 @@ def best_in_region(
         return X[value.topk(min(keep, len(X))).indices]
 
     X = ranked(starts(region, visited, rng), RESTARTS)
-    free = region.box[0] < region.box[1]
-    if smooth and torch.equal(region.continuous, free) and not len(region.b):
+    if smooth and torch.equal(region.continuous, region.free) and not region.constraints:
         X = ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS, 1)]), 1)
         return ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS, 1)]), 1)
     for radii in (RADII[:3], RADII[1:]):
@@ -75,7 +74,7 @@ def moved(region: Region, X: Tensor, radius: Tensor | float, rng: Generator) -> 
     normal = torch.randn(2, *X.shape, generator=rng, dtype=X.dtype)
     uniform = torch.rand(3, *X.shape, generator=rng, dtype=X.dtype)
     unordered = torch.tensor([isinstance(p, Categorical) for p in space])
-    discrete = ~region.continuous & (region.box[0] < region.box[1])
+    discrete = ~region.continuous & region.free
     jumps = discrete & (uniform[0] * int(discrete.sum()) < 0.8)
     near = space.from_unit(space.to_unit(X) + radius * normal[0]) + jumps * steps * normal[1].sign()
     anywhere = torch.where(

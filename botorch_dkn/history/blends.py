@@ -4,8 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from botorch_dkn.space import Space
+from botorch_dkn.space.constraints import ROUNDING
 from botorch_dkn.space.parameters import Categorical
-from botorch_dkn.space.region import ROUNDING
 
 Blend = tuple[tuple[str, ...], float]  # the parts' names, and their total
 

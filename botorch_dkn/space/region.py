@@ -1,23 +1,29 @@
 """The part of a space that the next trial may come from."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy import optimize
 from torch import Tensor
 
 from botorch_dkn._util import exclusive, listing, unknown_name
+from botorch_dkn.space.constraints import (
+    FLOAT32,
+    SLACK,
+    Constraint,
+    LinearConstraint,
+    with_equalities,
+)
 from botorch_dkn.space.named import column_of, named_columns
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.space import Space
 
 ENUMERATED = 20_000  # a discrete region up to this size is searched whole
 PROJECTIONS = 60
-SLACK = 1e-10  # relative: what rounding may add to a sum that is meant to sit on its bound
-ROUNDING = 0.02  # relative: the most that a log's rounding is believed to add to such a sum
 
 
 class Derived(NamedTuple):
@@ -39,34 +45,34 @@ class Conditional(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A box within a space, cut by linear constraints `A @ x <= b`.
+    """A box within a space, cut by constraints on the parameters.
 
     Attributes:
         space: The parameters.
         box: `2 x d` bounds. A held parameter has equal ones.
-        A: `c x d` weights.
-        b: `c` bounds.
+        constraints: What every setting must keep.
         levels: The only values that some numeric columns may take.
         conditionals: Parents come before their children.
         derived: They are computed last.
-        texts: The constraint that each row comes from, if it was written as a text.
         held: Whether a caller has held parameters at values of its own.
     """
 
     space: Space
     box: Tensor
-    A: Tensor
-    b: Tensor
+    constraints: tuple[Constraint, ...] = ()
     levels: Mapping[int, Tensor] = field(default_factory=dict)
     conditionals: tuple[Conditional, ...] = ()
     derived: tuple[Derived, ...] = ()
-    texts: Sequence[str] = ()
     held: bool = False
 
     @classmethod
     def whole(cls, space: Space) -> "Region":
         """All of `space`."""
-        return cls(space, space.bounds, space.bounds[:0], space.bounds[0, :0])
+        return cls(space, space.bounds)
+
+    def cut(self, constraints: Iterable[Constraint]) -> "Region":
+        """With further constraints."""
+        return replace(self, constraints=with_equalities([*self.constraints, *constraints]))
 
     def holding(self, fixed: Any, bounded: bool = True) -> "Region":
         """With some parameters held at values by name, which if `bounded` must be valid ones."""
@@ -98,15 +104,22 @@ class Region:
     @property
     def continuous(self) -> Tensor:
         """Marks the columns that can move by any small amount."""
-        marked = (self.space.spacings == 0) & (self.box[0] < self.box[1])
+        marked = (self.space.spacings == 0) & self.free
         marked[[*self.levels, *(rule.column for rule in self.derived)]] = False
         return marked
 
     @property
-    def equalities(self) -> Tensor:
-        """Marks the rows of `A` that are one side of an equality."""
-        rows = torch.cat([self.A, self.b[:, None]], dim=1)
-        return (rows[:, None] == -rows).all(-1).any(-1)
+    def free(self) -> Tensor:
+        """Marks the columns that are not held at one value."""
+        return self.box[0] < self.box[1]
+
+    @property
+    def tied(self) -> Tensor:
+        """Marks the columns that are part of an equality."""
+        marked = torch.zeros(len(self.space), dtype=torch.bool)
+        for constraint in self.constraints:
+            marked |= constraint.columns & constraint.equality
+        return marked
 
     def complete(self, X: Tensor) -> Tensor:
         """Fills in the conditional and the derived columns. Gradients pass through."""
@@ -128,32 +141,29 @@ class Region:
         were `logged` by the user may miss an equality by their own rounding.
         """
         lower, upper = self.box
-        margin = 2e-7 * torch.maximum(lower.abs(), upper.abs()).minimum(X.abs() + upper - lower)
+        margin = FLOAT32 * torch.maximum(lower.abs(), upper.abs()).minimum(X.abs() + upper - lower)
         outside = torch.stack([lower - margin > X, upper + margin < X])
         outside[..., [rule.column for rule in self.conditionals]] = False
         if not bounded:
             outside &= ((self.box != self.space.bounds) | (lower == upper)).unsqueeze(1)
-        size = X.abs() @ self.A.abs().T
-        slack = SLACK * size
-        if logged and len(self.b):
-            rounding = (_rounding(X) @ self.A.abs().T).minimum(ROUNDING * size)
-            slack = 2e-7 * size + self.equalities * rounding
-        return ~outside.any(0).any(-1) & (self.b + slack >= X @ self.A.T).all(-1)
+        invalid = outside.any(0).any(-1) | X.isnan().any(-1)
+        for constraint in self.constraints:
+            invalid |= constraint.broken(X, logged)
+        return ~invalid
 
     def nearest(self, X: Tensor) -> Tensor:
         """Valid settings near the rows of `X`. A row for which none is found is dropped."""
         X = X.clamp(*self.box)
-        if len(self.b):
-            X = self._project(
-                self._snap(self._project(X, self.box[0] < self.box[1])), self.continuous
-            )
+        if self.constraints:
+            X = self._snap(self._project(X, self.free))
+            X = self._project(X, self.continuous)  # makes up for what snapping moved
         X = self.complete(self._snap(X))
         return X[self.contains(X)]
 
     def sample(self, n: int, seed: int) -> Tensor:
         """Up to `n` settings, spread over the region."""
         (low, high), bounds = self.space.to_unit(self.box), self.space.bounds
-        X = self.space.sample(n * (8 if len(self.b) else 1), seed)
+        X = self.space.sample(n * (8 if self.constraints else 1), seed)
         scaled = self.space.from_unit(low + (high - low) * self.space.to_unit(X))
         X = torch.where((self.box == bounds).all(0), X, scaled)
         X = X[(~self.contains(self.complete(X))).argsort(stable=True)[:n]]
@@ -189,16 +199,27 @@ class Region:
         """One `1 x d` setting of the region, found by an integer program, or an error."""
         origin, steps = self.space.bounds[0], self.space.spacings
         unit = steps.where(steps > 0, 1.0)
-        bounds = Bounds(*((self.box - origin) / unit).numpy())
+        A, b = self._inequalities
+        bounds = optimize.Bounds(*((self.box - origin) / unit).numpy())
         with exclusive():  # SciPy swaps the warning filters here
-            rows = LinearConstraint(self.A * unit, ub=self.b - self.A @ origin)
-            found = milp(0 * origin, integrality=steps > 0, bounds=bounds, constraints=rows).x
+            rows = optimize.LinearConstraint(A * unit, ub=b - A @ origin)
+            found = optimize.milp(
+                0 * origin, integrality=steps > 0, bounds=bounds, constraints=rows
+            ).x
         if found is None or not len(X := self.nearest(origin + unit * torch.tensor(found)[None])):
             raise ValueError(
                 "No setting meets the parameter constraints, within the bounds and the fixed "
                 "values. Loosen one of them."
             )
         return X
+
+    @cached_property
+    def _inequalities(self) -> tuple[Tensor, Tensor]:
+        """The linear constraints as `A @ x <= b`."""
+        linear = [each for each in self.constraints if isinstance(each, LinearConstraint)]
+        rows = [[*weights.tolist(), bound] for each in linear for weights, bound in each.sides()]
+        table = self.box.new_tensor(rows).view(-1, len(self.space) + 1)
+        return table[:, :-1], table[:, -1]
 
     def _snap(self, X: Tensor) -> Tensor:
         X = self.space.snap(X.clamp(*self.box))
@@ -216,22 +237,14 @@ class Region:
     def _project(self, X: Tensor, movable: Tensor) -> Tensor:
         """Alternating projections, on which a column moves in proportion to its range."""
         reach = ((self.box[1] - self.box[0]) * movable) ** 2
+        A, b = self._inequalities
         for _ in range(PROJECTIONS):
-            excess, worst = (X @ self.A.T - self.b).max(-1)
+            excess, worst = (X @ A.T - b).max(-1)
             if not (excess > 0).any():
                 break
-            weights = self.A[worst]
+            weights = A[worst]
             blocked = torch.where(weights > 0, self.box[0] >= X, self.box[1] <= X)
             direction = weights * reach * ~blocked
             length = excess.clamp_min(0) / (direction * weights).sum(-1).clamp_min(1e-300)
             X = (X - direction * (length * (1 + SLACK)).clamp_max(1e100)[:, None]).clamp(*self.box)
         return X
-
-
-def _rounding(X: Tensor) -> Tensor:
-    """Half of the last decimal that each value is written with, in float32 too."""
-    found = torch.zeros_like(X)
-    for places in range(6, -1, -1):
-        exact = torch.isclose(X.round(decimals=places), X, rtol=2e-7, atol=0)
-        found = found.masked_fill(exact, 0.5 * 10.0**-places)
-    return found

@@ -79,7 +79,8 @@ def test_samples_meet_the_constraints_and_sit_on_the_dial(pattern, bound):
     _, region = parse_goal(SPACE, ["y"], None, [pattern.format(bound)], False)
     X = region.holding({"c": "y"}).sample(20, 0)
     assert len(X) >= 1
-    assert (region.b + 1e-8 >= X @ region.A.T).all()
+    for constraint in region.constraints:
+        assert all((X @ weights <= limit + 1e-8).all() for weights, limit in constraint.sides())
     assert [round(b, 1) for b in X[:, 1].tolist()] == X[:, 1].tolist()
     assert torch.equal(SPACE.snap(X), X)
     assert (X[:, 3] == 1).all()
