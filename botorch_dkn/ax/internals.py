@@ -27,11 +27,12 @@ from botorch.models import SingleTaskGP
 from botorch.utils.datasets import SupervisedDataset
 
 from botorch_dkn._util import quiet, warn
-from botorch_dkn.ax.acquisition import named_acquisition
 from botorch_dkn.ax.columns import target_values
 from botorch_dkn.ax.storage import Priors
 from botorch_dkn.ax.target import Target
 from botorch_dkn.ax.transform import ToColumns
+from botorch_dkn.decision.acquisition import ExpectedImprovement
+from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition
 from botorch_dkn.decision.choose import Method, choose
 from botorch_dkn.decision.goal import check_risk
 from botorch_dkn.decision.importance import total_effects
@@ -214,11 +215,9 @@ class DKNAdapter(TorchAdapter):
             [lapse.format(text) for text in target.unresolved(self._config)],
         )
         known = trials.space.among(self._batch, torch.cat([trials.pending, trials.failed]))
-        custom, fallback = None, bool((model_gen_options or {}).get("fallback"))
-        if generator.named is not None:
-            kind, options = generator.named
-            custom = functools.partial(named_acquisition, kind, options, models, goal, fallback)
-        method = Method(fallback=fallback, custom=custom)
+        fallback = bool((model_gen_options or {}).get("fallback"))
+        named = generator.named and BoTorchAcquisition(*generator.named)
+        method = Method(named or ExpectedImprovement(), fallback=fallback)
         trials = trials.started(self._batch[~known])
         new = choose(models, goal, trials, self._region, method, n).rows[-n:]
         features = [ObservationFeatures(dict(zip(names, row.x, strict=True))) for row in new]

@@ -1,148 +1,123 @@
-"""What a setting promises. Each function maps `n x d` settings to `n` logarithms of a gain."""
+"""The one interface that builds every acquisition function, and the two built-in ones."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import torch
-from botorch.acquisition.multi_objective.analytic import ExpectedHypervolumeImprovement
-from botorch.models.model import Model
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
-from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn.model.forecasts import Forecaster, log_improvement, moments
-from botorch_dkn.space import Space
+from botorch_dkn._util import listing
+from botorch_dkn.decision import gains
+from botorch_dkn.decision.situation import Objective, Situation
 
-Gain = Callable[[Tensor], Tensor]
+NAMES = ("ei", "ucb")
 
 
-def improvement(
-    forecaster: Forecaster, sign: float, best: Tensor, noisy: bool = False, exploration: float = 1.0
-) -> Gain:
-    """The expected improvement on each component's `best`, over its scale, averaged.
+class Gain(NamedTuple):
+    """An acquisition function for one choice.
 
-    If the outcome is `noisy`, it is the augmented one of Huang, Allen, Notz and Zeng (2006), which
-    is small where noise would drown what a trial can teach. `exploration` multiplies the deviation.
+    Attributes:
+        values: Maps `n x d` settings to `n` numbers. Larger is better.
+        weighable: Whether those are logarithms that still lack the chance of being feasible.
+        candidates: The only settings that it can judge, if it had to search by itself.
     """
-    weights = forecaster.log_weights - forecaster.scales.log()
 
-    def gain(X: Tensor) -> Tensor:
-        mean, deviation = forecaster(X)
-        reach = exploration * deviation
-        gains = log_improvement((sign * mean - best) / reach) + reach.log()
-        if noisy:
-            gains = gains + (-(-0.5 * (deviation**2 / forecaster.noise).log1p()).expm1()).log()
-        return (gains + weights).logsumexp(-1)
-
-    return gain
+    values: gains.LogGain
+    weighable: bool = True
+    candidates: Tensor | None = None
 
 
-@torch.no_grad()
-def opening(forecaster: Forecaster, sign: float, references: Tensor, novelty: Gain) -> Gain:
-    """With nothing to improve on: one less the expected regret, each component on its scale."""
-    worst = (sign * forecaster(references)[0]).amin(0)
-    weights = forecaster.log_weights.exp() / forecaster.scales
+class Acquisition(Protocol):
+    """Says what a trial promises. `scoring` applies feasibility and the risk to any of them."""
 
-    def gain(X: Tensor) -> Tensor:
-        merit = (sign * forecaster(X)[0] - worst) @ weights - assumptions.NOVELTY_COST * novelty(X)
-        return _log_positive(merit)
-
-    return gain
+    def build(self, situation: Situation) -> Gain:
+        """The function for the next trial. It draws from `situation.rng` only."""
 
 
-def confidence_bound(forecaster: Forecaster, sign: float, best: Tensor, beta: float) -> Gain:
-    """How far the optimistic end of an interval lies beyond `best`."""
+class _BuiltIn(ABC):
+    """Fills the space while nothing is known, and grows the front of several objectives."""
 
-    def gain(X: Tensor) -> Tensor:
-        mean, deviation = moments(forecaster, X)
-        return _log_positive(sign * mean + math.sqrt(beta) * deviation - best.mean())
+    def build(self, situation: Situation) -> Gain:
+        """The function that suits the number of objectives that have anything to go by."""
+        objectives, trials = situation.objectives, situation.trials
+        if not objectives:
+            return Gain(gains.coverage(trials.space, trials.visited, situation.references))
+        if len(objectives) == 1:
+            return Gain(self._for_one(objectives[0], situation))
+        floors = torch.stack([_floor(objective, situation) for objective in objectives])
+        signed = [(objective.forecaster, objective.sign) for objective in objectives]
+        return Gain(gains.hypervolume(signed, situation.incumbents, situation.references, floors))
 
-    return gain
-
-
-def _log_positive(lead: Tensor) -> Tensor:
-    """The logarithm of a lead, which keeps falling where there is none."""
-    return log_improvement(lead / 0.01) + math.log(0.01)
-
-
-class _Marginals(NamedTuple):
-    mean: Tensor
-    variance: Tensor
-
-
-class _Objectives(Model):
-    """Forecasters as the model that BoTorch's analytic hypervolume reads, each to be maximised."""
-
-    def __init__(self, objectives: list[tuple[Forecaster, float]]) -> None:
-        super().__init__()
-        self.objectives = objectives
-
-    @property
-    def num_outputs(self) -> int:
-        return len(self.objectives)
-
-    def posterior(self, X: Tensor, **_: Any) -> _Marginals:
-        found = [(sign, *moments(each, X.flatten(0, -2))) for each, sign in self.objectives]
-        means = torch.stack([sign * mean for sign, mean, _ in found], dim=-1)
-        variances = torch.stack([deviation.square() for *_, deviation in found], dim=-1)
-        return _Marginals(*(part.view(*X.shape[:-1], -1) for part in (means, variances)))
+    @abstractmethod
+    def _for_one(self, objective: Objective, situation: Situation) -> gains.LogGain:
+        """The function for a single objective."""
 
 
-@torch.no_grad()
-def hypervolume(
-    objectives: list[tuple[Forecaster, float]],
-    incumbents: Tensor,
-    references: Tensor,
-    floors: Tensor,
-) -> Gain:
-    """The expected gain in the volume that the trials dominate, in standardised units.
+class ExpectedImprovement(_BuiltIn):
+    """The expected improvement on the best feasible trial."""
 
-    Args:
-        objectives: Each one's forecaster and direction.
-        incumbents: The settings that count as found.
-        references: Settings all over the region. Their forecast front places the reference point.
-        floors: The least value of each objective that is of any use, or NaN.
-    """
-    model = _Objectives(objectives)
-    forecasts = model.posterior(torch.cat([incumbents, references])).mean
-    worst, best = forecasts[is_non_dominated(forecasts)].aminmax(dim=0)
-    point = floors.where(~floors.isnan(), worst - 0.1 * (best - worst).clamp_min(1.0))
-    cells = FastNondominatedPartitioning(point, forecasts[: len(incumbents)])
-    expected = ExpectedHypervolumeImprovement(model, point.tolist(), cells)
-    return lambda X: expected(X.unsqueeze(1)).clamp_min(1e-300).log()
+    def _for_one(self, objective: Objective, situation: Situation) -> gains.LogGain:
+        forecaster, sign, _ = objective
+        if not len(situation.incumbents):
+            return gains.opening(forecaster, sign, situation.references, situation.novelty)
+        if not forecaster.mixed:
+            return gains.improvement(forecaster, sign, _best_measured(objective, situation))
+        best = _signed_means(objective, situation.incumbents).amax(0)
+        return gains.improvement(forecaster, sign, best, situation.noisy, assumptions.EXPLORATION)
 
 
-def nearest_gaps(space: Space, visited: Tensor, references: Tensor) -> Tensor:
-    """The squared distance from each reference to its nearest trial."""
-    points = space.encode(references)
-    gaps = torch.full_like(points[:, 0], space.width + 1.0)
-    for some in space.encode(visited).split(1024) if len(visited) else ():
-        gaps = gaps.minimum(torch.cdist(points, some).square().amin(-1))
-    return gaps
+@dataclass(frozen=True)
+class ConfidenceBound(_BuiltIn):
+    """The lead of a bound that lies `sqrt(beta)` standard deviations from the mean."""
+
+    beta: float
+
+    def _for_one(self, objective: Objective, situation: Situation) -> gains.LogGain:
+        if len(situation.incumbents):
+            level = _signed_means(objective, situation.incumbents).amax(0)
+        else:
+            level = _signed_means(objective, situation.references).amin(0)
+        return gains.confidence_bound(objective.forecaster, objective.sign, level, self.beta)
 
 
-def coverage(space: Space, visited: Tensor, references: Tensor) -> Gain:
-    """How much nearer a new trial brings the average setting to its nearest trial.
-
-    Unlike the distance from the other trials, this starts in the centre and shuns corners.
-    """
-    points, gaps = space.encode(references), nearest_gaps(space, visited, references)
-
-    def gain(X: Tensor) -> Tensor:
-        nearer = (gaps - torch.cdist(space.encode(X), points).square()).clamp_min(0)
-        return (nearer.mean(-1) + 1e-300).log()
-
-    return gain
+def built_in(name: str, beta: float) -> Acquisition:
+    """The acquisition that `DKNOptimizer` calls `name`."""
+    if name not in NAMES:
+        raise ValueError(f"acquisition is {name!r}. Choose from {listing(NAMES)}.")
+    if not 0 <= beta < math.inf:
+        raise ValueError(f"beta is {beta}. Give a number, zero or more.")
+    return ConfidenceBound(beta) if name == "ucb" else ExpectedImprovement()
 
 
-def crowding(space: Space, taken: Tensor) -> Gain:
-    """A penalty that is infinite at a failed or running setting, and soon fades."""
-    others, reach = space.encode(taken), assumptions.PENDING_REACH**2 * len(space)
+def _signed_means(objective: Objective, X: Tensor) -> Tensor:
+    """The `n x H` means of the objective's components, signed so that larger is better."""
+    means, _ = objective.forecaster(X)
+    return objective.sign * means
 
-    def penalty(X: Tensor) -> Tensor:
-        squared = torch.cdist(space.encode(X), others).square() + 1e-30
-        return (reach / squared).square().sum(-1).log1p()
 
-    return penalty
+def _best_measured(objective: Objective, situation: Situation) -> Tensor:
+    """The best value that was measured, or that is forecast for a running trial."""
+    forecaster, sign, weights = objective
+    used = weights != 0
+    Y = situation.trials.Y[situation.found][:, used]
+    measured = Y[:, 0] if used.sum() == 1 else Y @ weights[used]
+    values = sign * forecaster.units.standardize(measured)
+    running = situation.incumbents[len(measured) :]
+    if len(running):
+        values = torch.cat([values, _signed_means(objective, running)[:, 0]])
+    return values.max()
+
+
+def _floor(objective: Objective, situation: Situation) -> Tensor:
+    """The tightest bound on an objective's bad side, in its signed standardised units, or NaN."""
+    forecaster, sign, weights = objective
+    used, goal = weights != 0, situation.goal
+    levels = [
+        sign * forecaster.units.standardize(bound / row[used][0])
+        for row, bound in zip(goal.A, goal.b, strict=True)
+        if used.sum() == 1 and torch.equal(row.sign(), -weights.sign())
+    ]
+    return torch.stack(levels).max() if levels else weights.new_tensor(torch.nan)

@@ -1,58 +1,47 @@
 """Chooses the next trials. Ask-and-tell, Ax, the command line and the replays all come here."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
-from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn._util import listing, quiet, seeded, warn
+from botorch_dkn._util import warn
 from botorch_dkn.capacity import MAX_BATCH, MAX_OBSERVATIONS, check_limit
 from botorch_dkn.decision import search
+from botorch_dkn.decision.acquisition import Acquisition, Gain
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.remarks import remarks_on_blends
 from botorch_dkn.decision.rounding import rounded
-from botorch_dkn.decision.scoring import Situation
+from botorch_dkn.decision.scoring import score_of, too_risky
+from botorch_dkn.decision.situation import Situation
 from botorch_dkn.decision.steps import remarks_on_step, within_step
 from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.model.forecasts import moments
 from botorch_dkn.space.region import Region
 
-ACQUISITIONS = ("ei", "ucb")
-RANDOM_START = 3  # completed trials before the baseline fits its first GP
-# A BoTorch function for these trials, built under this seed.
-Factory = Callable[[Trials, int], AcquisitionFunction | None]
+RANDOM_START = 3  # completed trials before the standard GP is first fitted
 
 
 @dataclass(frozen=True)
 class Method:
-    """How to choose. `DKNOptimizer` describes the first four.
+    """How to choose.
 
     Attributes:
-        custom: Takes the place of `acquisition`.
+        acquisition: What a trial promises.
+        seed: The same seed and trials give the same choice.
+        fallback: Whether the target may be unrelated to the history.
         digits: The significant digits to round each setting to, if any.
     """
 
+    acquisition: Acquisition
     seed: int = 0
-    acquisition: str = "ei"
-    beta: float = 4.0
     fallback: bool = True
-    custom: Factory | None = None
     digits: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.acquisition not in ACQUISITIONS:
-            raise ValueError(
-                f"acquisition is {self.acquisition!r}. Choose from {listing(ACQUISITIONS)}."
-            )
-        if not 0 <= self.beta < math.inf:
-            raise ValueError(f"beta is {self.beta}. Give a number, zero or more.")
 
 
 def choose(
@@ -72,28 +61,23 @@ def choose(
         raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
     check_limit(q, MAX_BATCH, "settings at once", "Ask for fewer.")
     check_limit(len(trials) + q, MAX_OBSERVATIONS, "trials", "Running trials count too.")
-    doubts, steps = [], []
+    risks, steps = [], []
     for _ in range(q):
-        visited, within = trials.visited, region
-        if goal.max_step is not None and len(visited):
-            within = within_step(region, visited[-1], goal.max_step)
-        seed = int(np.random.SeedSequence([method.seed % 2**63, len(visited)]).generate_state(1)[0])
         with torch.inference_mode(False), torch.no_grad():
-            rows = _open_rows(trials, within, pool, models.drift)
-            rng = torch.Generator().manual_seed(seed)
-            situation = Situation(models, goal, trials, region, within, rows, rng, method.fallback)
+            situation = _situation(models, goal, trials, region, method, pool)
             x, origin = _next(situation, method)
             if method.digits is not None:
-                x = rounded(x, within, method.digits, situation.too_risky, rng)
-            if situation.too_risky(x):
+                unsafe = partial(too_risky, situation)
+                x = rounded(x, situation.reach, method.digits, unsafe, situation.rng)
+            if too_risky(situation, x):
                 safe = float(situation.feasibility(x).safe)
-                doubts.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
-        if goal.max_step is not None and len(visited):
-            steps += remarks_on_step(region, visited[-1], x[0], goal.max_step)
+                risks.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
+        if goal.max_step is not None and len(trials.visited):
+            steps += remarks_on_step(region, trials.visited[-1], x[0], goal.max_step)
         trials = trials.started(x, origin)
     warn(
         f"No setting keeps the risk of breaking a constraint or failing under {goal.risk}:",
-        doubts[:5],
+        risks[:5],
     )
     warn(f"max_step={goal.max_step} cannot be kept as it stands:", list(dict.fromkeys(steps)))
     if pool is None:  # whoever lists the candidates has said that each of them can be run
@@ -102,66 +86,78 @@ def choose(
     return trials
 
 
+def _situation(
+    models: Models, goal: Goal, trials: Trials, region: Region, method: Method, pool: Tensor | None
+) -> Situation:
+    visited, reach = trials.visited, region
+    if goal.max_step is not None and len(visited):
+        reach = within_step(region, visited[-1], goal.max_step)
+    rows = _open_rows(trials, reach, pool, models.drift)
+    seeds = np.random.SeedSequence([method.seed % 2**63, len(visited)])
+    rng = torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
+    return Situation(models, goal, trials, region, reach, rows, rng, method.fallback)
+
+
 def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
     """The best setting and its origin. If that is a useless repeat, the best one further away."""
     models, goal, trials = situation.models, situation.goal, situation.trials
-    baseline = not any(m.prior for m in models.used_by(goal.rows))
-    early = baseline and trials.having(Status.COMPLETED).sum() < RANDOM_START
+    cold = not any(model.prior for model in models.used_by(goal.rows))
+    early = cold and trials.having(Status.COMPLETED).sum() < RANDOM_START
     if early and (goal.risk is None or not trials.finished):
         return _at_random(situation, method.seed), "random"
-    x = _best(situation, method)
-    if situation.pool is None and situation.repeats(x):
-        x = _best(situation, method, assumptions.APART)
-    return x, _origin(situation, baseline)
+    gain = method.acquisition.build(situation)
+    x = _best(situation, gain)
+    if situation.pool is None and _teaches_nothing(situation, x):
+        x = _best(situation, gain, assumptions.APART)
+    return x, _origin(situation, cold)
 
 
-def _origin(situation: Situation, baseline: bool) -> str:
+def _origin(situation: Situation, cold: bool) -> str:
     """Names what mostly made the trial: the history, a plain kernel, or the wish to fill space."""
     models, goal = situation.models, situation.goal
     if not situation.objectives:
         return "spread"
-    if not baseline and (not situation.fallback or models.trust(goal) >= 0.5):
+    if not cold and (not situation.fallback or models.trust(goal) >= 0.5):
         return "dkn"
     objectives = models.used_by(goal.objectives)
     fitted = all(m.varied and len(m.y) >= assumptions.FEWEST_TO_FIT for m in objectives)
-    return "gp" if baseline or fitted else "spread"
+    return "gp" if cold or fitted else "spread"
 
 
-def _best(situation: Situation, method: Method, apart: float = 0.0) -> Tensor:
-    trials, region, pool = situation.trials, situation.reach, situation.pool
-    seed, custom = situation.rng.initial_seed(), None
-    if method.custom is not None:
-        custom = method.custom(trials, seed)
-    if isinstance(custom, OneShotAcquisitionFunction):
-        return _one_shot(custom, situation)
-
-    def named(X: Tensor) -> Tensor:
-        with quiet(), seeded(seed):
-            return custom(X.unsqueeze(1))  # type: ignore[misc]
-
-    beta = method.beta if method.acquisition == "ucb" else None
-    score = situation.score(situation.gain(beta) if custom is None else named, custom is None)
+def _best(situation: Situation, gain: Gain, apart: float = 0.0) -> Tensor:
+    """The `1 x d` setting with the best score, if possible at least `apart` from every trial."""
+    trials, space = situation.trials, situation.trials.space
+    score = score_of(gain, situation)
+    pool = situation.pool if gain.candidates is None else gain.candidates
     if pool is not None:
         return pool[search.ranks(score, pool, len(trials)).argmax(), None]
-    taken = torch.cat([trials.failed, trials.pending])
 
     def closed(X: Tensor) -> Tensor:
         if apart:
-            return trials.space.distances(X, trials.visited).amin(-1) < apart
-        return trials.space.among(X, taken if situation.noisy else trials.visited)
+            return space.distances(X, trials.visited).amin(-1) < apart
+        return space.among(X, situation.taken if situation.noisy else trials.visited)
 
-    smooth = situation.goal.risk is None and situation.models.failure is None and not apart
-    return search.best_in_region(score, region, trials.visited, closed, situation.rng, smooth)
+    gated = situation.goal.risk is not None or situation.models.failure is not None
+    smooth = not gated and not apart
+    return search.best_in_region(
+        score, situation.reach, trials.visited, closed, situation.rng, smooth
+    )
 
 
-def _one_shot(acquisition: OneShotAcquisitionFunction, situation: Situation) -> Tensor:
-    """Such a function optimises its own fantasies too, so only BoTorch's search can serve it."""
-    if situation.goal.risk is not None:
-        raise ValueError("A one-shot acquisition function cannot keep a risk. Drop one of the two.")
-    region = situation.reach
-    with quiet(), seeded(situation.rng.initial_seed()), torch.enable_grad():
-        x, _ = optimize_acqf(acquisition, region.box, 1, search.RESTARTS, search.SAMPLES // 4)
-    return found if len(found := region.nearest(x.detach())) else region.any_setting()
+def _teaches_nothing(situation: Situation, x: Tensor) -> bool:
+    """Whether `x` is next to an exact measurement, and is forecast to be no better than that."""
+    trials = situation.trials
+    measured = trials.X[trials.having(Status.COMPLETED)]
+    if not len(measured):
+        return False
+    gap, nearest = trials.space.distances(x, measured)[0].min(0)
+    if gap > assumptions.REPEAT or situation.noisy:
+        return False
+    for forecaster, sign, _ in situation.objectives:
+        (new, old), _ = moments(forecaster, torch.cat([x, measured[nearest, None]]))
+        if gap > 1e-6 and sign * (new - old) > 1e-10:
+            return False
+    return True
 
 
 def _at_random(situation: Situation, seed: int) -> Tensor:
@@ -183,7 +179,8 @@ def _open_rows(trials: Trials, region: Region, pool: Tensor | None, drift: bool)
             "No candidate meets the parameter constraints, the fixed values and max_step. Give "
             "more candidates, or loosen one of those."
         )
-    for closed in (trials.visited, torch.cat([trials.failed, trials.pending]))[drift:]:
+    taken = torch.cat([trials.failed, trials.pending])
+    for closed in [taken] if drift else [trials.visited, taken]:
         if len(rows := pool[~trials.space.among(pool, closed)]):
             return rows
     raise ValueError(

@@ -48,7 +48,7 @@ def chance_near_optimum(
     elif not len(pool := pool[region.contains(pool, bounded=False, logged=True)]):
         raise ValueError("No candidate meets the parameter constraints. Give some that do.")
     used = goal.rows.any(0)
-    if not all(model.prior or model.varied for model in models.used_by(goal.objectives)):
+    if not all(model.informed for model in models.used_by(goal.objectives)):
         return 0.0  # nothing says yet how far the objective varies
     try:
         answer = answers.recommend(models, goal, trials, region)[0]

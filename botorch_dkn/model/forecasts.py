@@ -33,6 +33,7 @@ class Forecaster(Protocol):
         scales: How far the outcome varies under each.
         noise: The variance of a measurement under each.
         width: The calibrated factor on the deviations of intervals.
+        mixed: Whether the components are alternatives from a prior, and not one fitted process.
     """
 
     units: Units
@@ -40,6 +41,7 @@ class Forecaster(Protocol):
     scales: Tensor
     noise: Tensor
     width: float
+    mixed: bool
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x H` means and standard deviations at `n x d` settings, without noise."""
@@ -66,6 +68,8 @@ class MixtureForecaster:
     Attributes:
         kind: The place of each component's kind in `kinds`.
     """
+
+    mixed = True
 
     @torch.no_grad()
     def __init__(
@@ -140,6 +144,8 @@ class GaussianForecaster:
     `posterior` maps settings to standardised values. Its scale rests on `dof` degrees of freedom.
     """
 
+    mixed = False
+
     def __init__(
         self, posterior: Callable[[Tensor], Posterior], units: Units, noise: Tensor, dof: float
     ) -> None:
@@ -162,6 +168,8 @@ class GaussianForecaster:
 
 class WeightedSum:
     """A sum of independent outcomes in the user's units, each linearised around its median."""
+
+    mixed = False
 
     def __init__(self, terms: Sequence[tuple[float, Forecaster]]) -> None:
         self.terms, zero = terms, torch.zeros((), dtype=torch.float64)

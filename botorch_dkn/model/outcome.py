@@ -63,6 +63,11 @@ class OutcomeModel:
         return len(self.y) > 1 and bool(self.y.max() > self.y.min())
 
     @property
+    def informed(self) -> bool:
+        """Whether a prior or the values say how far the outcome varies."""
+        return self.prior is not None or self.varied
+
+    @property
     def stale(self) -> Tensor | None:
         """Marks the values from before a change, if `drift` allows for one and it is probable."""
         return self.changes.stale if self.drift and self.changes else None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from botorch_dkn._util import warn
+from botorch_dkn.decision.acquisition import built_in
 from botorch_dkn.decision.choose import Method
 from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
 from botorch_dkn.decision.remarks import remarks_on_goal
@@ -53,7 +54,7 @@ class Setup:
     def plan(self) -> Plan:
         """Checks the setup, and warns of whatever in it may not mean what the user meant."""
         priors, minimize = self.priors, self.minimize
-        method = Method(self.seed, self.acquisition, self.beta, self.fallback)
+        method = Method(built_in(self.acquisition, self.beta), self.seed, self.fallback)
         if self.objective is not None and minimize is not None:
             raise ValueError("Give objective= or minimize=, not both. '-cost' minimises the cost.")
         names = list(dict.fromkeys([*self.outcomes, *priors]))

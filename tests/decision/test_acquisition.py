@@ -11,7 +11,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from botorch_dkn import DKNModel
-from botorch_dkn.decision.acquisition import improvement
+from botorch_dkn.decision.gains import improvement
 from botorch_dkn.model.forecasts import MixtureForecaster, log_improvement
 from tests.helpers import bowl, dense_kernel, points
 
