@@ -1,6 +1,5 @@
 """Matplotlib plots. Each draws on the axes given as `ax`, or on new ones, and returns them."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,10 +11,12 @@ from scipy.stats import norm
 
 from botorch_dkn._util import as_tensor, listing, printable, silenced, unknown_name
 from botorch_dkn.decision.feasibility import broke
+from botorch_dkn.decision.goal import Goal
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.history.trials import Status
-from botorch_dkn.optimizer import DKNOptimizer, state_of
+from botorch_dkn.optimizer import DKNOptimizer
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.run import Run
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import setting_rows
 from botorch_dkn.space.parameters import Categorical, Integer
@@ -45,7 +46,7 @@ def plot_training(prior: DKNPrior, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_slice(
-    source: DKNPrior | DKNOptimizer,
+    source: DKNPrior | DKNOptimizer | Run,
     parameter: str | int = 0,
     *,
     at: Any = None,
@@ -62,22 +63,23 @@ def plot_slice(
         outcome: Which to draw. The default is the first.
         ax: The axes to draw on.
     """
-    optimizer = DKNOptimizer(source) if isinstance(source, DKNPrior) else source
-    space, outcome = optimizer.space, outcome or optimizer.outcomes[0]
-    if outcome not in optimizer.outcomes:
-        raise unknown_name("outcome", outcome, optimizer.outcomes)
+    run = _run_of(source)
+    space, outcomes = run.space, list(run.goal.outcomes)
+    outcome = outcome or outcomes[0]
+    if outcome not in outcomes:
+        raise unknown_name("outcome", outcome, outcomes)
     p = space[column := _column(space, parameter)]
     if at is None:
         try:
-            at = optimizer.pareto[0][0]
+            at = run.pareto()[0][0]
         except ValueError:  # no trial qualifies yet
-            at = copy.copy(optimizer).ask()
+            at = run.asked().trials.X[-1]
     unit = torch.linspace(0, 1, len(p.choices) if isinstance(p, Categorical) else 200).double()
     x = space.snap(space.from_unit(unit[:, None].expand(-1, len(space))))[:, column].unique()
     X = setting_rows(space, at, "at")[:1].repeat(len(x), 1)
     X[:, column] = x
-    which = optimizer.outcomes.index(outcome)
-    mean, low, high = optimizer.predict(X, noise=False).to_numpy()[:, 3 * which : 3 * which + 3].T
+    which = outcomes.index(outcome)
+    mean, low, high = run.predict(X, noise=False).to_numpy()[:, 3 * which : 3 * which + 3].T
     ax = _axes(ax)
     if isinstance(p, Categorical):
         ax.errorbar(
@@ -95,12 +97,13 @@ def plot_slice(
         ax.set_xscale("log" if p.log else "linear")
         if isinstance(p, Integer) and not p.log:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if len(optimizer.X):
+    tried, measured = run.trials.X[run.trials.finished], run.trials.Y[run.trials.finished, which]
+    if len(tried):
         label = "trials" if len(space) == 1 else "trials, at any other settings"
-        ax.plot(optimizer.X[:, column], optimizer.Y[:, which], "k.", label=label)
-    if levels := _draw_constraints(ax, optimizer, which):
+        ax.plot(tried[:, column], measured, "k.", label=label)
+    if levels := _draw_constraints(ax, run.goal, which):
         # A wide band far beyond the constraint would flatten the part that matters.
-        values = np.r_[levels, optimizer.Y[:, which].nan_to_num(levels[0]), np.sort(mean)[[0]]]
+        values = np.r_[levels, measured.nan_to_num(levels[0]), np.sort(mean)[[0]]]
         reach = max(np.ptp(values), np.abs(levels).max()) or 1.0
         ax.set_ylim(np.clip(ax.get_ylim(), values.min() - reach / 4, values.max() + 2 * reach))
     ax.set(xlabel=_text(p.name), ylabel=_text(outcome))
@@ -108,9 +111,8 @@ def plot_slice(
     return ax
 
 
-def _draw_constraints(ax: Axes, optimizer: DKNOptimizer, outcome: int) -> list[float]:
+def _draw_constraints(ax: Axes, goal: Goal, outcome: int) -> list[float]:
     """Draws the bounds on one outcome alone, and returns them."""
-    goal = state_of(optimizer).goal
     own = (goal.A[:, outcome] != 0) & ((goal.A != 0).sum(-1) == 1)
     levels = (goal.b[own] / goal.A[own, outcome]).tolist()
     for k, level in enumerate(levels):
@@ -119,7 +121,7 @@ def _draw_constraints(ax: Axes, optimizer: DKNOptimizer, outcome: int) -> list[f
 
 
 def plot_progress(
-    optimizer: DKNOptimizer, *, ax: Axes | Sequence[Axes] | None = None
+    optimizer: DKNOptimizer | Run, *, ax: Axes | Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
     """Each outcome trial by trial, with its constraints and the best feasible value so far.
 
@@ -127,7 +129,8 @@ def plot_progress(
         optimizer: The run.
         ax: Axes for each outcome, in the order of `optimizer.outcomes`.
     """
-    (goal, trials, *_), count = state_of(optimizer), len(optimizer.outcomes)
+    run = _run_of(optimizer)
+    goal, trials, count = run.goal, run.trials, len(run.goal.outcomes)
     axes = np.atleast_1d(np.asarray(_axes(None, count) if ax is None else ax, dtype=object)).ravel()
     if len(axes) != count:
         raise ValueError(f"ax has {len(axes)} axes. Give one for each of {listing(goal.outcomes)}.")
@@ -145,22 +148,21 @@ def plot_progress(
             each.step(
                 turns, best.where(best.isfinite(), torch.nan), where="post", label="best so far"
             )
-        _draw_constraints(each, optimizer, i)
+        _draw_constraints(each, goal, i)
         each.set(xlabel="trial", ylabel=_text(goal.outcomes[i]))
         each.xaxis.set_major_locator(MaxNLocator(integer=True))
         each.legend()
     return list(axes)
 
 
-def plot_importance(source: DKNPrior | DKNOptimizer, *, ax: Axes | None = None) -> Axes:
+def plot_importance(source: DKNPrior | DKNOptimizer | Run, *, ax: Axes | None = None) -> Axes:
     """Each parameter's share of the objective's variation, for the 20 largest.
 
     Args:
         source: A prior, for what is expected before any trial, or an optimiser with its trials.
         ax: The axes to draw on.
     """
-    optimizer = DKNOptimizer(source) if isinstance(source, DKNPrior) else source
-    ax, shares = _axes(ax), optimizer.importance().nlargest(20)[::-1]
+    ax, shares = _axes(ax), _run_of(source).importance().nlargest(20)[::-1]
     ax.barh(range(len(shares)), shares, tick_label=[_text(name) for name in shares.index])
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
     ax.set(xlabel="share of the objective's variation")
@@ -247,6 +249,12 @@ def plot_calibration(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="stated probability of the interval", ylabel="share of outcomes inside")
     ax.legend()
     return ax
+
+
+def _run_of(source: DKNPrior | DKNOptimizer | Run) -> Run:
+    if isinstance(source, Run):
+        return source
+    return (DKNOptimizer(source) if isinstance(source, DKNPrior) else source)._run
 
 
 def _column(space: Space, parameter: str | int) -> int:

@@ -105,6 +105,14 @@ class Columns:
         region = Region(self.space, box, (), levels, tuple(self._conditionals()), tuple(derived))
         return region.cut(self._constraints(search_space))
 
+    def searched(self, search_space: SearchSpace, fixed: Mapping[str, Any]) -> Region:
+        """That region with some values held, and with fidelities and tasks at their targets."""
+        parameters = search_space.parameters.values()
+        disabled = {p.name: p.default_value for p in parameters if p.is_disabled}
+        held = target_values(search_space) | disabled | dict(fixed)
+        own = {name: value for name, value in held.items() if name in self.space.names}
+        return self.region(search_space).holding(own, bounded=False)
+
     def _constraints(self, search_space: SearchSpace) -> Iterable[LinearConstraint]:
         extractors = {False: extract_inequality_constraints, True: extract_equality_constraints}
         for equality, extract in extractors.items():

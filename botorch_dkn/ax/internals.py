@@ -22,22 +22,16 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
 from ax.storage.json_store import decoder
 from ax.storage.json_store.encoders import generation_node_to_dict
-from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
 from botorch.utils.datasets import SupervisedDataset
 
 from botorch_dkn._util import quiet, warn
 from botorch_dkn.ax.columns import target_values
-from botorch_dkn.ax.storage import Priors
+from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.target import Target
 from botorch_dkn.ax.transform import ToColumns
-from botorch_dkn.decision.acquisition import ExpectedImprovement
-from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition
-from botorch_dkn.decision.choose import Method, choose
-from botorch_dkn.decision.goal import check_risk
 from botorch_dkn.decision.importance import total_effects
-from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
-from botorch_dkn.history.context import Context
+from botorch_dkn.run import Warner
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
 FORMAT_VERSION = 1
@@ -92,48 +86,31 @@ class DKNSurrogate(Surrogate):
 class DKNGenerator(BoTorchGenerator):
     """Holds the options, and the models that Ax predicts from. The adapter generates."""
 
-    def __init__(
-        self,
-        priors: Priors | None = None,
-        context: Context | None = None,
-        risk: float | None = None,
-        max_step: float | None = None,
-        botorch_acqf_class: type[AcquisitionFunction] | None = None,
-        botorch_acqf_options: dict[str, Any] | None = None,
-        drift: bool = False,
-    ) -> None:
+    @functools.wraps(Options.__init__)  # type: ignore[misc]  # Ax reads the signature
+    def __init__(self, **options: Any) -> None:
         spec = SurrogateSpec([ModelConfig(name="default")], allow_batched_models=False)
         super().__init__(surrogate=DKNSurrogate(spec))
-        self.priors, self.context, self.risk, self.max_step = priors, context or {}, risk, max_step
-        self.drift, kind = drift, botorch_acqf_class
-        self.named = None if kind is None else (kind, botorch_acqf_options or {})
+        self.options = Options(**options)
 
 
 class DKNAdapter(TorchAdapter):
-    """Ax's adapter, which reads the experiment as a `Target` and leaves the choice to `choose`."""
+    """Ax's adapter, which reads the experiment as a `Target` and leaves the choice to its run."""
 
     target: Target
-    _warned_of_drift = False
 
     @functools.wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, *, experiment: Experiment, generator: DKNGenerator, **kwargs: Any) -> None:
-        self.generator, self._said = generator, set[str]()
+        self.generator, self._warner = generator, Warner()
         self._read(experiment, kwargs.get("data"))
         # Added here and not in the registry, so that an experiment's trials load without us.
         kwargs["transforms"] = [ToColumns]
         super().__init__(experiment=experiment, generator=generator, **kwargs)
 
     def _read(self, experiment: Experiment, data: Any) -> None:
-        generator = self.generator
-        self.target = Target(experiment, data, generator.priors, generator.context, generator.drift)
-        generator.surrogate.target = self.target
-        self._warn_once("The target differs from the history:", self.target.placement.notes)
+        self.target = Target(experiment, data, self.generator.options)
+        self.generator.surrogate.target = self.target
+        self._warner.about_placement(self.target.run)
         self._last_experiment_data = None  # Ax would skip the fit if only the search space changed
-
-    def _warn_once(self, heading: str, notes: list[str]) -> None:
-        new = [note for note in notes if note not in self._said]
-        self._said.update(new)
-        warn(heading, new)
 
     def _process_and_transform_data(self, experiment: Experiment, data: Any = None) -> Any:
         self._read(experiment, data)
@@ -172,20 +149,16 @@ class DKNAdapter(TorchAdapter):
         """Ax's own, with the region and the goal read before Ax transforms them."""
         own, columns = search_space or self._search_space, self.target.columns
         held = own.get_disabled_parameter_fixed_features(fixed_features)
-        fixed = {
-            k: v for k, v in (held.parameters if held else {}).items() if k in columns.space.names
-        }
-        aims = {k: v for k, v in target_values(own).items() if k in columns.space.names}
-        note = (
-            "{!r} is held at its target value {!r}. Trials at other values still inform the model."
-        )
-        self._warn_once(
-            "A prior does not choose among fidelities or tasks:",
-            [note.format(name, value) for name, value in aims.items() if name not in fixed],
-        )
-        fixed = aims | fixed
-        self._region = columns.region(own).holding(fixed, bounded=False)
-        self._config = optimization_config or self._optimization_config
+        fixed = held.parameters if held else {}
+        notes = [
+            f"{name!r} is held at its target value {value!r}. Trials at other values still inform "
+            "the model."
+            for name, value in target_values(own).items()
+            if name not in fixed
+        ]
+        warn("A prior does not choose among fidelities or tasks:", self._warner.unsaid(notes))
+        run = self.target.run_for(optimization_config or self._optimization_config)
+        self._run = replace(run, region=columns.searched(own, fixed))
         # Attached trials are known from the experiment. Any others are of the batch being made.
         listed = (p for each in (pending_observations or {}).values() for p in each)
         loose = {
@@ -197,29 +170,13 @@ class DKNAdapter(TorchAdapter):
         return super().gen(n, search_space, optimization_config, None, None, model_gen_options)
 
     def _gen(self, n: int, model_gen_options: Any = None, **_: Any) -> GenResults:
-        generator, target, names = self.generator, self.target, self.target.columns.space.names
-        goal = replace(target.goal(self._config), risk=generator.risk, max_step=generator.max_step)
-        if not self._config.all_constraints:
-            check_risk(goal, target.placement.failure is not None)
-        trials, models = target.run(goal)
-        remarks = remarks_on_goal(goal, self._region, target.placement, True)
-        self._warn_once("The goal may not mean what you meant:", remarks)
-        self._warn_once("A finite value counts as a failure:", target.penalties)
-        if not self._warned_of_drift:
-            notes = remarks_on_drift(models, goal)
-            self._warned_of_drift = bool(notes)
-            warn("The system seems to have changed:", notes)
-        lapse = "The constraint {!r}" + " and the risk" * bool(goal.risk) + " cannot be kept."
-        warn(
-            "The baseline has no result yet. Complete a trial of the status quo first:",
-            [lapse.format(text) for text in target.unresolved(self._config)],
-        )
-        known = trials.space.among(self._batch, torch.cat([trials.pending, trials.failed]))
+        run, names = self._run, self.target.columns.space.names
+        self._warner.about_setup(run)
+        self._warner.about_record(run)
+        known = run.space.among(self._batch, torch.cat([run.trials.pending, run.trials.failed]))
         fallback = bool((model_gen_options or {}).get("fallback"))
-        named = generator.named and BoTorchAcquisition(*generator.named)
-        method = Method(named or ExpectedImprovement(), fallback=fallback)
-        trials = trials.started(self._batch[~known])
-        new = choose(models, goal, trials, self._region, method, n).rows[-n:]
+        run = replace(run, method=replace(run.method, fallback=fallback))
+        new = run.with_pending(self._batch[~known]).asked(n).trials.rows[-n:]
         features = [ObservationFeatures(dict(zip(names, row.x, strict=True))) for row in new]
         origins = [row.origin for row in new]
         return GenResults(features, [1.0] * n, gen_metadata={"origins": origins})

@@ -8,12 +8,11 @@ from typing import Any
 from ax.core.experiment import Experiment
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-from botorch_dkn.ax.columns import target_values
 from botorch_dkn.ax.internals import StoppingStrategy, options_of
+from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.ax.target import Target
-from botorch_dkn.decision.answers import recommend
-from botorch_dkn.decision.stopping import chance_near_optimum, check_tolerance
+from botorch_dkn.decision.stopping import check_tolerance
 from botorch_dkn.history.context import as_context
 
 
@@ -62,26 +61,25 @@ class DKNStoppingStrategy(StoppingStrategy):
 
     def judge(self, experiment: Experiment) -> tuple[bool, str]:
         """Whether to stop, and why, whatever is running."""
-        options, space = options_of(experiment), experiment.search_space
-        context = options.get("context") or {} if self.context is None else self.context
-        drift = bool(options.get("drift") if self.drift is None else self.drift)
-        target = Target(experiment, None, self.prior, context, drift)
-        if lacking := target.unresolved():
+        given = {"priors": self.prior, "context": self.context, "drift": self.drift}
+        stated: dict[str, Any] = options_of(experiment) | {
+            k: v for k, v in given.items() if v is not None
+        }
+        target = Target(experiment, None, Options(**stated))
+        run, columns = target.run, target.columns
+        if lacking := run.goal.unresolved:
             return False, f"The constraint {lacking[0]!r} needs a result of the status quo."
-        goal, columns = replace(target.goal(), risk=options.get("risk")), target.columns
-        held = {p.name: p.default_value for p in space.parameters.values() if p.is_disabled}
-        held = {k: v for k, v in (target_values(space) | held).items() if k in columns.space.names}
         # Ax can only name a trial as the best, so an untried setting is no answer here.
-        region = replace(columns.region(space).holding(held, bounded=False), held=False)
-        trials, models = target.run(goal)
-        chance = chance_near_optimum(models, goal, trials, region, self.tolerance)
+        region = columns.searched(experiment.search_space, {})
+        run = replace(run, region=replace(region, held=False))
+        chance = run.chance_near_optimum(self.tolerance)
         said = (
             f"The chance that no feasible setting beats the recommended one by more than "
             f"{self.tolerance:g} is {chance:.0%}."
         )
         if chance < self.confidence:
             return False, said
-        x = recommend(models, goal, trials, region)[0].tolist()
+        x = run.recommend()[0].tolist()
         setting = columns.setting(dict(zip(columns.space.names, x, strict=True)))
         return True, f"{said} The recommended one is {setting}."
 

@@ -1,6 +1,5 @@
 """The generator spec, the node and the strategy, and their entries in Ax's registries."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from ax.adapter.data_utils import DataLoaderConfig
@@ -14,7 +13,6 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.storage.json_store.encoders import transition_criterion_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
-from botorch.acquisition import AcquisitionFunction
 
 from botorch_dkn.ax.internals import (
     NODES,
@@ -26,10 +24,8 @@ from botorch_dkn.ax.internals import (
     encode_node,
     read_trials_in_order,
 )
-from botorch_dkn.ax.storage import Priors, loaded
-from botorch_dkn.decision.goal import check_shares
-from botorch_dkn.history.context import as_context
-from botorch_dkn.prior.variables import check_context_names
+from botorch_dkn.ax.options import Options
+from botorch_dkn.ax.storage import Priors
 
 
 class DKNGenerators(GeneratorRegistryBase):
@@ -39,92 +35,31 @@ class DKNGenerators(GeneratorRegistryBase):
     GP = "DKN_fallback_GP"
 
 
-def dkn_generator_spec(
-    prior: Priors,
-    *,
-    context: Mapping[str, Any] | None = None,
-    risk: float | None = None,
-    max_step: float | None = None,
-    drift: bool = False,
-    botorch_acqf_class: type[AcquisitionFunction] | None = None,
-    botorch_acqf_options: dict[str, Any] | None = None,
-) -> GeneratorSpec:
+def dkn_generator_spec(prior: Priors, **options: Any) -> GeneratorSpec:
     """The generator that uses the prior, for a `GenerationNode` of your own.
 
     Args:
         prior: As for `dkn_generation_strategy`.
-        context: Likewise.
-        risk: Likewise.
-        max_step: Likewise.
-        drift: Likewise.
-        botorch_acqf_class: A BoTorch acquisition function to use once there is data. The default
-            is `DKNOptimizer`'s.
-        botorch_acqf_options: Its options.
+        **options: Those of `dkn_generation_strategy`, apart from `fallback`.
     """
-    if isinstance(prior, Mapping) and not prior:
-        raise ValueError("The dictionary of priors is empty. Give a prior for at least one metric.")
-    priors = [loaded(each) for each in (prior.values() if isinstance(prior, Mapping) else [prior])]
-    check_context_names(stated := as_context(context), [name for p in priors for name in p.context])
-    check_shares(risk, max_step)
-    given = {
-        "priors": dict(prior) if isinstance(prior, Mapping) else prior,
-        "context": stated or None,
-        "risk": risk and float(risk),
-        "max_step": max_step and float(max_step),
-        "drift": bool(drift) or None,
-        "botorch_acqf_class": botorch_acqf_class,
-        "botorch_acqf_options": botorch_acqf_options,
-    }
-    return GeneratorSpec(DKNGenerators.DKN, {k: v for k, v in given.items() if v is not None})
+    return GeneratorSpec(DKNGenerators.DKN, Options.checked(prior, options).stated())
 
 
-def dkn_generation_node(
-    prior: Priors,
-    *,
-    context: Mapping[str, Any] | None = None,
-    risk: float | None = None,
-    max_step: float | None = None,
-    drift: bool = False,
-    name: str = "DKN",
-    botorch_acqf_class: type[AcquisitionFunction] | None = None,
-    botorch_acqf_options: dict[str, Any] | None = None,
-    **node_options: Any,
-) -> GenerationNode:
+def dkn_generation_node(prior: Priors, *, name: str = "DKN", **options: Any) -> GenerationNode:
     """A node that always uses the prior, for a `GenerationStrategy` of your own.
 
     Args:
         prior: As for `dkn_generation_strategy`.
-        context: Likewise.
-        risk: Likewise.
-        max_step: Likewise.
-        drift: Likewise.
         name: What `Client.summarize` calls the node.
-        botorch_acqf_class: As for `dkn_generator_spec`.
-        botorch_acqf_options: Likewise.
-        **node_options: Further arguments of `GenerationNode`, such as `transition_criteria`.
+        **options: Those of `dkn_generator_spec`, and further arguments of `GenerationNode`, such
+            as `transition_criteria`.
     """
-    spec = dkn_generator_spec(
-        prior,
-        context=context,
-        risk=risk,
-        max_step=max_step,
-        drift=drift,
-        botorch_acqf_class=botorch_acqf_class,
-        botorch_acqf_options=botorch_acqf_options,
-    )
-    return DKNNode(name=name, generator_specs=[spec], **node_options)
+    ours = {key: options.pop(key) for key in Options.names() if key in options}
+    return DKNNode(name=name, generator_specs=[dkn_generator_spec(prior, **ours)], **options)
 
 
 def dkn_generation_strategy(
-    prior: Priors,
-    *,
-    context: Mapping[str, Any] | None = None,
-    risk: float | None = None,
-    max_step: float | None = None,
-    drift: bool = False,
-    botorch_acqf_class: type[AcquisitionFunction] | None = None,
-    botorch_acqf_options: dict[str, Any] | None = None,
-    fallback: bool = True,
+    prior: Priors, *, fallback: bool = True, **options: Any
 ) -> GenerationStrategy:
     """A strategy for `Client.set_generation_strategy` that uses the prior from trial 0.
 
@@ -135,23 +70,19 @@ def dkn_generation_strategy(
     Args:
         prior: A `DKNPrior` or `PriorFile`, whose outcomes go to the metrics of their names, or a
             dictionary of them by metric. A metric without one gets a standard GP.
-        context: What is known about this system, by name. Any of it may be missing.
-        risk: The share of trials that may break an outcome constraint or fail, as 0.05.
-        max_step: The share of each range by which a trial may differ from the one before.
-        drift: Whether the system may change between trials.
-        botorch_acqf_class: As for `dkn_generator_spec`. The `GP` node uses it too.
-        botorch_acqf_options: Likewise.
         fallback: Whether to allow for a history that misleads, and so for `GP` and `Spread`.
+        **options: Any of those below.
+
+    Keyword Args:
+        context (Mapping): What is known about this system, by name. Any of it may be missing.
+        risk (float): The share of trials that may break an outcome constraint or fail, as 0.05.
+        max_step (float): The share of each range by which a trial may differ from the one before.
+        drift (bool): Whether the system may change between trials.
+        botorch_acqf_class (type): A BoTorch acquisition function to use once there is data. The
+            default is `DKNOptimizer`'s.
+        botorch_acqf_options (dict): Its options.
     """
-    spec = dkn_generator_spec(
-        prior,
-        context=context,
-        risk=risk,
-        max_step=max_step,
-        drift=drift,
-        botorch_acqf_class=botorch_acqf_class,
-        botorch_acqf_options=botorch_acqf_options,
-    )
+    spec = dkn_generator_spec(prior, **options)
     names = list(NODES.values())[: None if fallback else 1]
     specs = [spec, *(GeneratorSpec(DKNGenerators.GP) for _ in names[1:])]
     nodes = [

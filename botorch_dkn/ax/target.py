@@ -1,7 +1,7 @@
-"""A live Ax experiment as what `decision` takes: models, a goal and trials."""
+"""A live Ax experiment as a `Run`."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from ax.adapter.adapter_utils import extract_objective_weight_matrix
@@ -13,60 +13,62 @@ from ax.core.types import ComparisonOp
 
 from botorch_dkn._util import listing
 from botorch_dkn.ax.columns import Columns
+from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.results import Key, results_of
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.decision.goal import Goal
-from botorch_dkn.decision.models import Models
-from botorch_dkn.history.context import Context
-from botorch_dkn.history.reports import screened
-from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.history.trials import Status
 from botorch_dkn.model.outcome import OutcomeModel
-from botorch_dkn.model.placement import by_outcome, place
+from botorch_dkn.model.placement import by_outcome
 from botorch_dkn.prior import DKNPrior
+from botorch_dkn.run import Run, Setup
+from botorch_dkn.run.setup import Terms
 from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical
-
-
-class Run(NamedTuple):
-    """Some metrics' trials, and the models of them."""
-
-    trials: Trials
-    models: Models
 
 
 class Target:
     """An experiment at one moment. Metrics go by Ax's signatures, which are usually their names."""
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        data: Data | None,
-        priors: Priors | None,
-        context: Context,
-        drift: bool = False,
-    ) -> None:
-        self.drift = drift
-        self._config, named = experiment.optimization_config, _by_metric(experiment, priors)
+    def __init__(self, experiment: Experiment, data: Data | None, options: Options) -> None:
+        self.options, self._config = options, experiment.optimization_config
+        named = _by_metric(experiment, options.priors)
+        self._priors = {experiment.metrics[name].signature: prior for name, prior in named.items()}
         self.columns = _columns(experiment.search_space, [prior.space for prior in named.values()])
-        signed = {experiment.metrics[name].signature: prior for name, prior in named.items()}
-        self.placement = place(signed, self.columns.space, context)
         self.results = results_of(experiment, self.columns, data)
-        self._runs: dict[tuple, Run] = {}
-        self.penalties: list[str] = []
-        self.optimised = self.goal().outcomes
-        self.metrics = sorted({*self.optimised, *signed, *self.results.values})
+        self.run = self._run(self._goal(self._config))
+        self.metrics = sorted({*self.run.goal.outcomes, *self._priors, *self.results.values})
+        self._tracked: dict[str, Run] = {}
 
-    def goal(self, config: OptimizationConfig | None = None) -> Goal:
-        """The objectives and constraints. One whose baseline has no result yet is left out."""
-        config, baseline = config or self._config, self.results.baseline
+    def run_for(self, config: OptimizationConfig | None) -> Run:
+        """The run under other objectives and constraints than the experiment's, if it has any."""
+        if config is None or repr(config) == repr(self._config):
+            return self.run
+        return self._run(self._goal(config))
+
+    def model(self, metric: str) -> tuple[OutcomeModel, list[Key]]:
+        """Any metric's model, and the arms behind its rows."""
+        run = self.run if metric in self.run.goal.outcomes else self._tracking(metric)
+        i = run.goal.outcomes.index(metric)
+        return run.models.outcomes[i], _marked(self.results.keys, ~run.trials.Y[:, i].isnan())
+
+    @property
+    def completed(self) -> list[Key]:
+        """The arms that have a measurement of every objective."""
+        return _marked(self.results.keys, self.run.trials.having(Status.COMPLETED))
+
+    def _goal(self, config: OptimizationConfig) -> Goal:
+        """The objectives and constraints. One whose baseline has no result yet is set aside."""
+        baseline = self.results.baseline
         parts = (config.objective, *config.all_constraints)
         metrics = sorted({signature for part in parts for signature in part.metric_signatures})
         objectives = torch.tensor(extract_objective_weight_matrix(config.objective, metrics))
-        rows, texts = [], []
+        rows, texts, unresolved = [], [], []
         for constraint in config.all_constraints:
-            if constraint.expression in self.unresolved(config):
-                continue
             weights, bound = dict(constraint.metric_weights), constraint.bound
+            if constraint.relative and not weights.keys() <= baseline.keys():
+                unresolved.append(constraint.expression)
+                continue
             if constraint.relative:  # its bound is a change in percent
                 level = sum(weight * baseline[metric] for metric, weight in weights.items())
                 bound = level + abs(level) * bound / 100
@@ -74,44 +76,22 @@ class Target:
             rows.append([side * value for value in (*(weights.get(m, 0) for m in metrics), bound)])
             texts.append(constraint.expression)
         table = torch.tensor(rows, dtype=torch.float64).view(-1, len(metrics) + 1)
-        return Goal(metrics, objectives.double(), table[:, :-1], table[:, -1], texts)
+        A, b = table[:, :-1], table[:, -1]
+        return Goal(metrics, objectives.double(), A, b, texts, unresolved=unresolved)
 
-    def unresolved(self, config: OptimizationConfig | None = None) -> list[str]:
-        """The relative constraints whose baseline has no result yet."""
-        return [
-            each.expression
-            for each in (config or self._config).all_constraints
-            if each.relative and not set(each.metric_signatures) <= self.results.baseline.keys()
-        ]
+    def _tracking(self, metric: str) -> Run:
+        """A metric that the goal does not name is a run of its own, with no objective."""
+        if metric not in self._tracked:
+            none = torch.zeros(0, 1, dtype=torch.float64)
+            self._tracked[metric] = self._run(Goal([metric], none, none, none[:, 0]), risk=None)
+        return self._tracked[metric]
 
-    def run(self, goal: Goal | None = None) -> Run:
-        """The trials and models for a goal. The default is the experiment's own."""
-        goal = goal or self.goal()
-        return self._run(tuple(goal.outcomes), tuple(goal.signs.tolist()))
-
-    def model(self, metric: str) -> tuple[OutcomeModel, list[Key]]:
-        """Any metric's model, and the arms behind its rows."""
-        tracked = metric not in self.optimised
-        trials, models = self._run((metric,), (0.0,)) if tracked else self.run()
-        i = 0 if tracked else self.optimised.index(metric)
-        return models.outcomes[i], _marked(self.results.keys, ~trials.Y[:, i].isnan())
-
-    @property
-    def completed(self) -> list[Key]:
-        """The arms that have a measurement of every objective."""
-        return _marked(self.results.keys, self.run().trials.having(Status.COMPLETED))
-
-    def _run(self, metrics: tuple[str, ...], signs: tuple[float, ...]) -> Run:
-        if (metrics, signs) not in self._runs:
-            objectives = [metric for metric, sign in zip(metrics, signs, strict=True) if sign]
-            stated = self.results.trials(self.columns.space, metrics, objectives)
-            sizes = self.placement.sizes(metrics)
-            trials, notes = screened(stated, sizes.new_tensor(signs), sizes)
-            self.penalties += notes
-            self._runs[metrics, signs] = Run(
-                trials, Models(self.placement, trials, drift=self.drift)
-            )
-        return self._runs[metrics, signs]
+    def _run(self, goal: Goal, **changes: Any) -> Run:
+        space, region = self.columns.space, self.columns.region(self.columns.search_space)
+        stated = self.options.of_the_run() | changes
+        setup = Setup(self._priors or None, space, terms=Terms(goal, region), **stated)
+        objectives = [goal.outcomes[i] for i in goal.optimised]
+        return Run.start(setup).with_record(self.results.trials(space, goal.outcomes, objectives))
 
 
 def _marked(keys: list[Key], marks: torch.Tensor) -> list[Key]:

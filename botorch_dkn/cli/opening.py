@@ -6,15 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from botorch_dkn._util import listing, silenced, warn
+from botorch_dkn._util import listing, warn
 from botorch_dkn.cli.flags import bounded, pairs
 from botorch_dkn.history.context import Context
 from botorch_dkn.history.task import Conventions
 from botorch_dkn.history.trials import USER, Trials
-from botorch_dkn.optimizer import DKNOptimizer, optimizer_for, set_trials
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.run import Run, Setup, Warner
 from botorch_dkn.run.file import RUN, read_run
-from botorch_dkn.run.setup import Setup
 from botorch_dkn.space import Space
 from botorch_dkn.space.expressions import parse_constraint
 from botorch_dkn.space.parameters import Categorical
@@ -26,15 +25,16 @@ FLAGS = ("seed", "objective", "risk", "max_step", "drift")  # each overrules a r
 class Opened(NamedTuple):
     """A run, how its table is read, and that table if there is one."""
 
-    optimizer: DKNOptimizer
+    run: Run
     expected: Expected
     table: TrialTable | None
 
 
-def open_run(args: Namespace, path: Path | None, digits: int | None = None) -> Opened:
+def open_run(args: Namespace, path: Path | None) -> Opened:
     """The run that the arguments describe. The table at `path` is the truth about its trials."""
     if RUN.describes(args.prior):
-        stored, trials = read_run(args.prior)
+        saved = read_run(args.prior)
+        stored, trials = saved.setup, saved.trials
     else:
         prior = DKNPrior.load(args.prior)
         stored, trials = Setup(prior, prior.space, {}), None
@@ -44,14 +44,16 @@ def open_run(args: Namespace, path: Path | None, digits: int | None = None) -> O
         table = read_table(args, path, expected)
     stated = pairs(args.context, "--context", "context variable", list(expected.context))
     context = stored.context | (table.context if table else {}) | _typed(stated, expected)
-    optimizer = optimizer_for(setup := replace(setup, context=context), digits)
+    run, warner = Run.start(setup := replace(setup, context=context)), Warner()
+    warner.about_setup(run)
     if trials is not None:
         warn(f"This command overrules the goal in {args.prior}:", _changes(stored, setup))
     if table is not None:
-        set_trials(optimizer, _with_origins(table.trials, trials))
+        run = run.with_record(_with_origins(table.trials, trials))
     elif trials is not None:
-        set_trials(optimizer, _moved(trials, setup.space, optimizer.outcomes))
-    return Opened(optimizer, expected, table)
+        run = run.with_record(_moved(trials, setup.space, list(run.goal.outcomes)))
+    warner.about_record(run)
+    return Opened(run, expected, table)
 
 
 def read_table(args: Namespace, path: Path, expected: Expected) -> TrialTable:
@@ -106,8 +108,8 @@ def _conventions(setup: Setup) -> Conventions:
 
 
 def _expected(setup: Setup, columns: list[str]) -> Expected:
-    with silenced():  # it is planned again once the context is known
-        placement, goal, *_ = setup.plan()
+    run = Run.start(setup)  # it is started again once the table has given its context
+    placement, goal = run.placement, run.goal
     names = list(goal.outcomes)
     if len(columns) > len(names):
         raise ValueError(f"--outcome names {len(columns)} columns. The prior has {len(names)}.")

@@ -19,12 +19,12 @@ def status(args: Namespace) -> None:
         inputs = [Path(each).expanduser().resolve() for each in (args.prior, path) if each]
         if report in inputs or (report.exists() and report.suffix.lower() not in (".html", ".htm")):
             raise ValueError(f"--report would overwrite {args.report}. Give a name such as a.html.")
-    optimizer = open_run(args, path).optimizer
-    standing = standing_of(optimizer, args.tolerance, held_values(optimizer.space, args.fixed))
+    run = open_run(args, path).run
+    standing = standing_of(run, args.tolerance, held_values(run.space, args.fixed))
     if args.report is not None:
         from botorch_dkn.diagnostics.handover import handover_page  # only this needs Matplotlib
 
-        page = handover_page(optimizer, standing, f"Status of {Path(args.prior).stem}")
+        page = handover_page(run, standing, f"Status of {Path(args.prior).stem}")
         write_atomically(args.report, page.encode(errors="replace"))
         note(f"Wrote {args.report}")
     if args.format == "json":

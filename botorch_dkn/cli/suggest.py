@@ -15,8 +15,7 @@ from botorch_dkn.cli.flags import held_values
 from botorch_dkn.cli.opening import Opened, open_run, read_table
 from botorch_dkn.cli.output import DIGITS, note, render, say, shown, to_csv
 from botorch_dkn.history.trials import Status
-from botorch_dkn.optimizer import state_of
-from botorch_dkn.run.file import check_destination
+from botorch_dkn.run.file import check_destination, write_run
 from botorch_dkn.tables.append import extended, locked, replace_if_faithful
 from botorch_dkn.tables.files import Dialect, Table
 from botorch_dkn.tables.trials import FORECAST
@@ -37,31 +36,31 @@ def suggest(args: Namespace) -> None:
         check_writable(args.save)
         check_destination(args.save)
     with locked(path) if path and args.append else nullcontext() as content:
-        if content is None:
-            run = open_run(args, path)
-        else:
-            run = open_run(args, path if content else None, DIGITS)
-        optimizer = run.optimizer
-        if run.table is not None or len(state_of(optimizer).trials):
-            note(f"Read {optimizer.summary()}.")
-        X = optimizer.ask(args.n, fixed=held_values(optimizer.space, args.fixed))
-        settings, forecasts = optimizer.space.to_dicts(X), _forecasts(run, X, args.format)
+        opened = open_run(args, None if content == b"" else path)
+        run = opened.run
+        if opened.table is not None or len(run.trials):
+            note(f"Read {run.summary()}.")
+        if args.append:  # what goes into the table is exactly what the screen shows
+            run = replace(run, method=replace(run.method, digits=DIGITS))
+        run = run.asked(args.n, fixed=held_values(run.space, args.fixed))
+        opened, X = opened._replace(run=run), run.trials.X[-args.n :]
+        settings, forecasts = run.space.to_dicts(X), _forecasts(opened, X, args.format)
         if path is not None and content is not None:
-            _append(args, path, content, run, X, forecasts)
+            _append(args, path, content, opened, X, forecasts)
         if args.save is not None:
-            optimizer.save(args.save)
+            write_run(args.save, run)
             note(f"Saved the run as {args.save}.")
-    say(render(settings, forecasts, args.format, list(run.expected.columns.values()), args.append))
+    outcomes = list(opened.expected.columns.values())
+    say(render(settings, forecasts, args.format, outcomes, args.append))
 
 
 def _append(
-    args: Namespace, path: Path, content: bytes, run: Opened, X: Tensor, forecasts: list[dict]
+    args: Namespace, path: Path, content: bytes, opened: Opened, X: Tensor, forecasts: list[dict]
 ) -> None:
-    (optimizer, expected, table), rows = run, []
-    state, space = state_of(optimizer), optimizer.space
-    context = state.setup.context
+    (run, expected, table), rows = opened, []
+    space, context = run.space, run.setup.context
     if table is None:  # a new table is the truth from now on, so it gets a run file's trials too
-        meant = state.trials
+        meant = run.trials
         meant = replace(meant, rows=tuple(r for r in meant.rows if r.status != Status.CANCELLED))
         constant = {("task", *args.task)[-2]: args.task[-1]} if args.task else {}
         header = [*constant, *context, *space.names, *expected.columns.values()]
@@ -87,17 +86,17 @@ def _as_shown(value: Any) -> Any:
     return float(shown(value)) if isinstance(value, float) else value
 
 
-def _forecasts(run: Opened, X: Tensor, form: str) -> list[dict[str, Any]]:
+def _forecasts(opened: Opened, X: Tensor, form: str) -> list[dict[str, Any]]:
     """Each suggestion's forecasts. Scripts read CSV and JSON, so no column is dropped there."""
-    optimizer, state = run.optimizer, state_of(run.optimizer)
-    table, others = optimizer.predict(X), optimizer.outcomes[1:]
+    run = opened.run
+    table, others = run.predict(X), run.goal.outcomes[1:]
     table.columns = [*FORECAST, *(f"{n}_{part}" for n in others for part in FORECAST), CHANCE]
-    table.insert(len(FORECAST), "chosen_by", optimizer.origins[-len(X) :])
-    constrained = bool(len(state.goal.b))
-    if not constrained and state.models.failure is not None and form != "csv":
+    table.insert(len(FORECAST), "chosen_by", [row.origin for row in run.trials.rows[-len(X) :]])
+    constrained = bool(len(run.goal.b))
+    if not constrained and run.models.failure is not None and form != "csv":
         table["chance_of_running"] = table[CHANCE]
-    stated = bool(state.setup.constraints or state.setup.risk)
-    scripted = run.expected.shows_chance or (stated and form == "json")
+    stated = bool(run.setup.constraints or run.setup.risk)
+    scripted = opened.expected.shows_chance or (stated and form == "json")
     if not (constrained if form == "table" else scripted):
         del table[CHANCE]
     elif not constrained and form == "csv":

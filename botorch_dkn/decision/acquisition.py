@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -30,6 +30,7 @@ class Gain(NamedTuple):
     candidates: Tensor | None = None
 
 
+@runtime_checkable
 class Acquisition(Protocol):
     """Says what a trial promises. `scoring` applies feasibility and the risk to any of them."""
 

@@ -61,6 +61,11 @@ def choose(
         raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
     check_limit(q, MAX_BATCH, "settings at once", "Ask for fewer.")
     check_limit(len(trials) + q, MAX_OBSERVATIONS, "trials", "Running trials count too.")
+    lapsed = "and the risk " if goal.risk else ""
+    warn(
+        "The baseline has no result yet. Complete a trial of the status quo first:",
+        [f"The constraint {text!r} {lapsed}cannot be kept." for text in goal.unresolved],
+    )
     risks, steps = [], []
     for _ in range(q):
         with torch.inference_mode(False), torch.no_grad():

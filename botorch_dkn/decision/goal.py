@@ -38,6 +38,7 @@ class Goal:
         texts: The constraint that each row comes from, as the user wrote it.
         risk: The share of trials that may break a constraint or fail, if any is set.
         max_step: The share of each range by which one trial may differ from the last.
+        unresolved: Further constraints, relative to a baseline that has no result yet.
     """
 
     outcomes: Sequence[str]
@@ -47,6 +48,7 @@ class Goal:
     texts: Sequence[str] = ()
     risk: float | None = None
     max_step: float | None = None
+    unresolved: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_shares(self.risk, self.max_step)
@@ -78,7 +80,7 @@ class Goal:
 
 def check_risk(goal: Goal, knows_failures: bool) -> None:
     """Refuses a risk that there is nothing to judge by."""
-    if goal.risk is not None and not len(goal.b) and not knows_failures:
+    if goal.risk is not None and not (len(goal.b) or goal.unresolved or knows_failures):
         raise ValueError(
             "risk needs something to avoid, but there is no outcome constraint, and the history "
             "has no failures to learn from. Add a constraint, as 'overshoot <= 5', or drop risk."

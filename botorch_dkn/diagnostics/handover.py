@@ -15,12 +15,12 @@ from botorch_dkn.diagnostics.standing import (
     shown,
     verdict,
 )
-from botorch_dkn.optimizer import DKNOptimizer, state_of
+from botorch_dkn.run import Run
 
 MATTERS, MOST_SLICES = 0.02, 12  # the least share for which a parameter gets a slice
 
 
-def handover_page(optimizer: DKNOptimizer, standing: Standing, title: str) -> str:
+def handover_page(run: Run, standing: Standing, title: str) -> str:
     """The answer, the progress, the parameters that matter and the trials, as HTML."""
     tone = "yes" if (standing["chance_near_optimum"] or 0) >= CONFIDENT else "unclear"
     body = [
@@ -28,32 +28,32 @@ def handover_page(optimizer: DKNOptimizer, standing: Standing, title: str) -> st
         *(table(rows[0], rows[1:]) for rows in answer_tables(standing)),
         f"<p>{escape(' '.join(remarks(standing)))}</p>",
     ]
-    if len(optimizer.X):
-        progress = partial(plots.plot_progress, optimizer)
-        body += ["<h2>Progress</h2>", image(progress, "Each trial", len(optimizer.outcomes))]
+    if run.trials.finished:
+        progress = partial(plots.plot_progress, run)
+        body += ["<h2>Progress</h2>", image(progress, "Each trial", len(run.goal.outcomes))]
     if standing["importance"]:
         body += [
             "<h2>Which parameters matter</h2>",
-            image(partial(plots.plot_importance, optimizer), "The parameters' shares"),
-            *_slices(optimizer, standing),
+            image(partial(plots.plot_importance, run), "The parameters' shares"),
+            *_slices(run, standing),
         ]
-    trials = optimizer.trials
+    trials = run.table()
     rows = [["" if c is pd.NA else shown(c) for c in row] for row in trials.itertuples(name=None)]
     return page(title, [*body, "<h2>Trials</h2>", table(["trial", *trials.columns], rows)])
 
 
-def _slices(optimizer: DKNOptimizer, standing: Standing) -> list[str]:
+def _slices(run: Run, standing: Standing) -> list[str]:
     if (at := (standing.get("front") or [standing])[0]["parameters"]) is None:
         return []
-    goal = state_of(optimizer).goal
+    goal = run.goal
     outcomes = [name for name, flag in zip(goal.outcomes, goal.rows.any(0), strict=True) if flag]
     names = [name for name, share in standing["importance"].items() if share >= MATTERS]
     slices = [(name, outcome) for name in names for outcome in outcomes][:MOST_SLICES]
-    x = optimizer.space.from_dicts([at])[0]
+    x = run.space.from_dicts([at])[0]
 
     def plot(name: str, outcome: str, ax: Axes) -> None:
-        plots.plot_slice(optimizer, name, at=at, outcome=outcome, ax=ax)
-        ax.axvline(float(x[optimizer.space.names.index(name)]), color="C2", label="the answer")
+        plots.plot_slice(run, name, at=at, outcome=outcome, ax=ax)
+        ax.axvline(float(x[run.space.names.index(name)]), color="C2", label="the answer")
         ax.legend()
 
     return [

@@ -1,6 +1,6 @@
 """Treats one past task as a new system: predicts its rows from a few, and replays its tuning."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ from scipy.stats import spearmanr
 
 from botorch_dkn._util import silenced
 from botorch_dkn.decision.feasibility import broke
-from botorch_dkn.diagnostics.replay import picker, regrets, replay
+from botorch_dkn.diagnostics.replay import Replayer, regrets, replay
 from botorch_dkn.history.logs import History, Log, Sample
 from botorch_dkn.model.forecasts import moments
-from botorch_dkn.optimizer import DKNOptimizer, state_of
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.run import Run, Setup
 
 MOST_ROWS, DRAWS = 500, 2
 
@@ -72,11 +72,9 @@ def score_task(
     facts = {name: value for name, value in log.context.items() if name in prior.context}
     score = partial(_scores, sample, history.minimize, min(shots, len(sample) // 2), trials, seed)
     with silenced():  # a held-out task is often new in some way
-        dkn = score(partial(DKNOptimizer, first, context=facts, seed=seed))
-        blind = score(partial(DKNOptimizer, first, seed=seed)) if facts else None
-        gp = score(
-            partial(DKNOptimizer, None, space=prior.space, minimize=prior.minimize, seed=seed)
-        )
+        dkn = score(Setup(first, prior.space, facts, seed))
+        blind = score(Setup(first, prior.space, seed=seed)) if facts else None
+        gp = score(Setup(None, prior.space, seed=seed, minimize=prior.minimize))
         broken: tuple[list[bool], list[bool]] = [], []
         if safety is not None and (safety.constraints or learned_by(prior).failure is not None):
             Y = log.Y.clone()
@@ -84,13 +82,12 @@ def score_task(
             usable = log.failed | ~Y[:, 0].isnan()
             X, Y = log.X[usable], Y[usable]
             for risk, found in zip((safety.risk, None), broken, strict=True):
-                optimizer = DKNOptimizer(
-                    prior, context=facts, constraints=safety.constraints, risk=risk, seed=seed
-                )
+                constraints = tuple(safety.constraints)
+                run = Run.start(Setup(prior, prior.space, facts, seed, None, constraints, risk))
                 # Half the rows at most, or the search would be forced onto the unsafe ones.
-                _, rows = replay(picker(optimizer, X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2))
-                optimizer.tell(X[rows[-1:]], Y[rows[-1:]])
-                found += broke(*state_of(optimizer)[:2]).tolist()
+                _, rows = replay(Replayer(run, X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2))
+                run = run.told(X[rows], Y[rows])
+                found += broke(run.goal, run.trials).tolist()
     return Result(log.name, len(sample), dkn, gp, blind, broken)
 
 
@@ -101,13 +98,14 @@ def _scores(
     shots: int,
     trials: int,
     seed: int,
-    new: Callable[[], DKNOptimizer],
+    setup: Setup,
 ) -> Scores:
     rng, errors, correlations, z = np.random.default_rng(seed), [], [], []
+    run = Run.start(setup)
     for _ in range(DRAWS):
         seen, rest = np.split(rng.permutation(len(task)), [shots])
-        (optimizer := new()).tell(task.X[seen], task.y[seen], task.Yvar[seen])
-        forecaster = state_of(optimizer).models.outcomes[0].forecaster()
+        told = run.told(task.X[seen], task.y[seen], task.Yvar[seen])
+        forecaster = told.models.outcomes[0].forecaster()
         assert forecaster is not None
         (mean, deviation), y = moments(forecaster, task.X[rest]), task.y[rest]
         residual = y - forecaster.units.restore(mean)
@@ -115,9 +113,9 @@ def _scores(
         correlations.append(_correlation(mean.numpy(), y.numpy()))
         variance = deviation.square() + forecaster.log_weights.exp() @ forecaster.noise
         z.append((forecaster.units.standardize(y) - mean) / (forecaster.width * variance.sqrt()))
-    unseen = new().predict(task.X).iloc[:, 0].fillna(0).to_numpy()
+    unseen = run.predict(task.X).iloc[:, 0].fillna(0).to_numpy()
     regret = regrets(-task.y if minimize else task.y, task.y.isfinite())
-    curve, _ = replay(picker(new(), task.X, task.y), regret, trials)
+    curve, _ = replay(Replayer(run, task.X, task.y), regret, trials)
     figures = float(np.mean(errors)), float(np.mean(correlations))
     return Scores(*figures, torch.cat(z).numpy(), curve, _correlation(unseen, task.y.numpy()))
 

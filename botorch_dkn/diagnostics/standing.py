@@ -13,37 +13,35 @@ from botorch_dkn.decision.answers import NoAnswer
 from botorch_dkn.decision.feasibility import Feasibility, chances_within
 from botorch_dkn.decision.stopping import check_tolerance
 from botorch_dkn.history.trials import Status
-from botorch_dkn.optimizer import DKNOptimizer, state_of
+from botorch_dkn.run import Run
 
 CONFIDENT = 0.9  # the chance of being near the optimum from which stopping is advised
 Standing = dict[str, Any]  # docs/stopping.md specifies it, since `status` prints it as JSON
 Rows = list[list[str]]
 
 
-def standing_of(
-    optimizer: DKNOptimizer, tolerance: float | None, fixed: Mapping[str, Any]
-) -> Standing:
+def standing_of(run: Run, tolerance: float | None, fixed: Mapping[str, Any]) -> Standing:
     """All that `botorch-dkn status` says, as plain values."""
-    goal, trials, models, region, setup = state_of(optimizer)
-    several, region = len(goal.objectives) > 1, region.holding(fixed)
+    goal, trials, models, setup = run.goal, run.trials, run.models, run.setup
+    several, region = len(goal.objectives) > 1, run.region.holding(fixed)
     if tolerance is not None:
         check_tolerance(tolerance)
         warn("The tolerance is not used:", ["Several objectives have no one optimum."] * several)
     found: Standing = {"parameters": None, "chance_near_optimum": None, "tolerance": tolerance}
     try:
         if several:
-            X = optimizer.pareto[0]
-            found["front"] = [_described(optimizer, x) for x in X[region.contains(X, logged=True)]]
+            X = run.pareto()[0]
+            found["front"] = [_described(run, x) for x in X[region.contains(X, logged=True)]]
         else:
-            found |= _described(optimizer, optimizer.recommend(fixed=fixed)[0])
+            found |= _described(run, run.recommend(fixed=fixed)[0])
     except NoAnswer as reason:
         found |= {"front": []} if several else {}
         found["reason"] = str(reason)
     if tolerance is not None and not several:
-        found["chance_near_optimum"] = optimizer.chance_near_optimum(tolerance, fixed=fixed)
-    found["trust"], found["importance"] = optimizer.trust if setup.priors else None, {}
+        found["chance_near_optimum"] = run.chance_near_optimum(tolerance, fixed=fixed)
+    found["trust"], found["importance"] = run.trust if setup.priors else None, {}
     with contextlib.suppress(NoAnswer):
-        found["importance"] = optimizer.importance().sort_values(ascending=False).to_dict()
+        found["importance"] = run.importance().sort_values(ascending=False).to_dict()
     found["trials"] = {str(status): int(trials.having(status).sum()) for status in Status}
     pairs = zip(goal.outcomes, models.outcomes, strict=True)
     found["changed"] = [name for name, model in pairs if model.stale is not None]
@@ -51,9 +49,9 @@ def standing_of(
 
 
 @torch.no_grad()
-def _described(optimizer: DKNOptimizer, x: Tensor) -> dict[str, Any]:
-    (goal, trials, models, *_), X = state_of(optimizer), x[None]
-    values = [v if math.isfinite(v) else None for v in optimizer.predict(X).iloc[0].tolist()]
+def _described(run: Run, x: Tensor) -> dict[str, Any]:
+    goal, trials, models, X = run.goal, run.trials, run.models, x[None]
+    values = [v if math.isfinite(v) else None for v in run.predict(X).iloc[0].tolist()]
     forecasts = {
         name: dict(zip(("predicted", "lower_90", "upper_90"), values[3 * i :], strict=False))
         for i, name in enumerate(goal.outcomes)
@@ -64,7 +62,7 @@ def _described(optimizer: DKNOptimizer, x: Tensor) -> dict[str, Any]:
         chances[text] = None if missed is None else max(chances.get(text, 1.0) - missed, 0.0)
     same = trials.space.among(trials.X, X) & trials.having(Status.COMPLETED)
     return {
-        "parameters": optimizer.space.to_dicts(X)[0],
+        "parameters": run.space.to_dicts(X)[0],
         "trial": int(same.nonzero()[-1]) if same.any() else None,
         "outcomes": forecasts,
         "constraints": chances,

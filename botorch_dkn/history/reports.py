@@ -1,19 +1,72 @@
 """Turns what a user reports into statuses. Every front settles its trials by these rules."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_dkn._util import listing
 from botorch_dkn.history.failures import absurd, penalties, typical_size
+from botorch_dkn.history.task import UNNAMED, check_variances
 from botorch_dkn.history.trials import Status, Trial, Trials
+from botorch_dkn.space.named import as_outcomes, outcomes_given
+
+Results = dict[int, tuple[float, float]]  # the value and the variance of some outcomes, by place
 
 
-def with_results(
-    trial: Trial, results: dict[int, tuple[float, float]], objectives: Sequence[int]
-) -> Trial:
+def results_of(outcomes: Sequence[str], Y: Any, Yvar: Any, rows: int) -> list[Results]:
+    """For each of `rows` trials, the outcomes that the user gave, in whatever form."""
+    names: Sequence[str | None] = [None] if list(outcomes) == [UNNAMED] else list(outcomes)
+    given = outcomes_given(names, Y)
+    Y = as_outcomes(names, Y, rows, "Y")
+    Yvar = Y * torch.nan if Yvar is None else as_outcomes(names, Yvar, rows, "Yvar")
+    check_variances(Yvar[Y.isfinite()], "Yvar")
+    pairs = zip(Y.tolist(), Yvar.tolist(), strict=True)
+    return [{i: (y[i], variance[i]) for i in given} for y, variance in pairs]
+
+
+def told(trials: Trials, X: Tensor, results: list[Results], objectives: Sequence[int]) -> Trials:
+    """The record with the results of some settings. One that matches no trial starts a new one."""
+    numbers = trials.matches(X)
+    fresh = itertools.count(len(trials))
+    trials = trials.started(X[[i for i, number in enumerate(numbers) if number is None]])
+    changes = []
+    for number, x, found in zip(numbers, X.tolist(), results, strict=True):
+        number = next(fresh) if number is None else number
+        trial = trials.rows[number]._replace(x=tuple(x))
+        changes.append((number, with_results(trial, found, objectives)))
+    return trials.changed(changes)
+
+
+def amended(
+    trials: Trials, number: int, Y: Any, Yvar: Any, status: str | None, objectives: Sequence[int]
+) -> Trials:
+    """The record with other results or another status for one trial."""
+    if not isinstance(number, Integral) or not 0 <= number < len(trials):
+        known = f"They run from 0 to {len(trials) - 1}." if trials else "None has."
+        raise ValueError(f"No trial has the number {number!r:.40}. {known} See `trials`.")
+    if Y is None and status is None:
+        raise ValueError("There is nothing to amend. Give outcomes, a status, or both.")
+    trial = trials.rows[number]
+    if Y is not None:
+        (results,) = results_of(trials.outcomes, Y, Yvar, 1)
+        trial = with_results(trial._replace(confirmed=False), results, objectives)
+    if status is not None:
+        trial = with_status(trial, status, objectives, trials.outcomes)
+    return trials.changed([(int(number), trial)])
+
+
+def cancelled(trials: Trials, X: Tensor) -> Trials:
+    """The record in which the running trials at some settings will not run."""
+    numbers = [number for number in trials.matches(X) if number is not None]
+    return trials.changed((n, trials.rows[n]._replace(status=Status.CANCELLED)) for n in numbers)
+
+
+def with_results(trial: Trial, results: Results, objectives: Sequence[int]) -> Trial:
     """A trial with the value and the variance of some outcomes, and the status that follows.
 
     It has failed if an objective is reported as NaN, and is completed once each has a value. A

@@ -1,38 +1,38 @@
-"""Everything about a run but its trials."""
+"""Everything that a user says about a run, apart from its trials."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-from botorch_dkn._util import warn
-from botorch_dkn.decision.acquisition import built_in
+from botorch_dkn.decision.acquisition import Acquisition, built_in
 from botorch_dkn.decision.choose import Method
 from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
-from botorch_dkn.decision.remarks import remarks_on_goal
-from botorch_dkn.history.context import Context
-from botorch_dkn.history.task import UNNAMED
-from botorch_dkn.model.placement import Placement, by_outcome, place
+from botorch_dkn.history.context import Context, as_context
+from botorch_dkn.history.task import UNNAMED, outcome_names
+from botorch_dkn.model.placement import Placement, by_outcome
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.space import Space
 from botorch_dkn.space.region import Region
 
 
-class Plan(NamedTuple):
-    """A setup in the terms that `decision` takes."""
+class Terms(NamedTuple):
+    """What a run is after, and the settings that it may try."""
 
-    placement: Placement
     goal: Goal
     region: Region
-    method: Method
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The arguments of `DKNOptimizer`, which describes them, as plain values."""
+    """The options of a run. `DKNOptimizer` describes them, and a run file stores them.
+
+    Attributes:
+        terms: For a front that holds its goal and its region as objects, and not as text.
+    """
 
     prior: DKNPrior | Mapping[str, DKNPrior] | None
     space: Space
-    context: Context
+    context: Context = field(default_factory=dict)
     seed: int = 0
     objective: str | None = None
     constraints: tuple[str, ...] = ()
@@ -40,40 +40,59 @@ class Setup:
     max_step: float | None = None
     outcomes: tuple[str, ...] = ()
     minimize: bool | None = None
-    acquisition: str = "ei"
+    acquisition: str | Acquisition = "ei"
     beta: float = 4.0
     retrain: bool = False
     fallback: bool = True
     drift: bool = False
+    terms: Terms | None = None
+
+    def __post_init__(self) -> None:
+        """Copies each option as a plain value, whatever type a front was given."""
+        constraints = [self.constraints] if isinstance(self.constraints, str) else self.constraints
+        plain: dict[str, Any] = {
+            "prior": dict(self.prior) if isinstance(self.prior, Mapping) else self.prior,
+            "context": as_context(self.context),
+            "seed": int(self.seed),
+            "constraints": tuple(constraints or ()),
+            "outcomes": tuple(outcome_names(self.outcomes)) if self.outcomes else (),
+            "minimize": None if self.minimize is None else bool(self.minimize),
+            "retrain": bool(self.retrain),
+            "fallback": bool(self.fallback),
+            "drift": bool(self.drift),
+        }
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
 
     @property
     def priors(self) -> dict[str, DKNPrior]:
         """The prior of each outcome that has one."""
         return {} if self.prior is None else by_outcome(self.prior)
 
-    def plan(self) -> Plan:
-        """Checks the setup, and warns of whatever in it may not mean what the user meant."""
-        priors, minimize = self.priors, self.minimize
-        method = Method(built_in(self.acquisition, self.beta), self.seed, self.fallback)
-        if self.objective is not None and minimize is not None:
+    def method(self) -> Method:
+        """How the trials are chosen."""
+        acquisition = self.acquisition
+        if not isinstance(acquisition, Acquisition):
+            acquisition = built_in(acquisition, self.beta)
+        return Method(acquisition, self.seed, self.fallback)
+
+    def checked_terms(self, placement: Placement) -> Terms:
+        """The goal and the region, or an error if they cannot be kept."""
+        goal, region = self.terms or self._parsed(placement)
+        goal = replace(goal, risk=self.risk, max_step=self.max_step)
+        check_risk(goal, placement.failure is not None)
+        return Terms(goal, region)
+
+    def _parsed(self, placement: Placement) -> tuple[Goal, Region]:
+        if self.objective is not None and self.minimize is not None:
             raise ValueError("Give objective= or minimize=, not both. '-cost' minimises the cost.")
+        priors, minimize = placement.given, self.minimize
         names = list(dict.fromkeys([*self.outcomes, *priors]))
         if minimize is None:
             minimize = bool(names) and names[0] in priors and priors[names[0]].minimize
-        known = names or [UNNAMED] * (self.objective is None)
-        placement = place(priors, self.space, self.context)
-        goal, region = parse_goal(
-            self.space,
-            known,
-            self.objective,
-            self.constraints,
-            minimize,
-            not names,
-            placement.units,
+        any_name = not names  # with no outcome known, the expressions introduce them
+        if any_name and self.objective is None:
+            names = [UNNAMED]
+        return parse_goal(
+            self.space, names, self.objective, self.constraints, minimize, any_name, placement.units
         )
-        goal = replace(goal, risk=self.risk, max_step=self.max_step)
-        check_risk(goal, placement.failure is not None)
-        placement.announced()
-        remarks = remarks_on_goal(goal, region, placement, self.objective is not None)
-        warn("The goal may not mean what you meant:", remarks)
-        return Plan(placement, goal, region, method)

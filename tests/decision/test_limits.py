@@ -12,7 +12,6 @@ from scipy import stats
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, DKNWarning, SourceTask, meta_train
 from botorch_dkn.decision.feasibility import allowed_risk
 from botorch_dkn.model.forecasts import chance_below
-from botorch_dkn.optimizer import state_of
 from tests.helpers import SQUARE, bowl, bowl_tasks, machine, points, tune
 
 LIMIT, POOL = ["load <= 0.5"], points(400)
@@ -96,7 +95,7 @@ def test_a_second_violation_tightens_the_gate_until_it_is_paid_off(rich_prior):
     optimizer, allowed = DKNOptimizer(rich_prior, constraints=LIMIT, risk=0.25), []
     for load in (0.9, 0.9, 0.1, 0.1, 0.1):
         optimizer.tell([load, 0.5], [0.0, load])
-        allowed.append(allowed_risk(*state_of(optimizer)[:2]))
+        allowed.append(allowed_risk(optimizer._run.goal, optimizer._run.trials))
     assert allowed[1] < allowed[2] < allowed[3] == allowed[4] == allowed[0] == 0.25
 
 

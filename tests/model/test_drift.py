@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from botorch_dkn import DKNOptimizer, DKNWarning
-from botorch_dkn.optimizer import state_of
 from tests.helpers import UNIT, bowl, dense_kernel, machine, points, tune
 
 BEFORE, AFTER = (0.62, 0.36), (0.8, 0.2)
@@ -28,7 +27,7 @@ def test_forecasts_are_those_of_a_dense_process_with_a_change(prior):
     X, new = points(12), points(3, 1)
     y = torch.cat([bowl(X[:6], BEFORE), moved(X[6:])])
     (optimizer := DKNOptimizer(prior, drift=True)).tell(X, y)
-    (model,) = state_of(optimizer).models.outcomes
+    (model,) = optimizer._run.models.outcomes
     assert model.stale.tolist() == [True] * 6 + [False] * 6
     mixture, forecaster = model.mixture, model.forecaster()
     assert len(forecaster.kinds.noise) == len(mixture.loadings)
@@ -68,7 +67,7 @@ def test_the_answer_follows_a_ramp(prior):
 def test_a_steady_target_keeps_every_trial(prior):
     optimizer = DKNOptimizer(prior, drift=True)
     assert tune(optimizer, bowl, 15) > 0.999
-    assert state_of(optimizer).models.outcomes[0].stale is None
+    assert optimizer._run.models.outcomes[0].stale is None
 
 
 def test_the_stopping_signal_falls_at_a_change(prior):

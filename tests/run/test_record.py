@@ -153,7 +153,7 @@ def test_all_three_fronts_find_the_same_statuses(rich_prior, tmp_path):
     rich_prior.save(files[0])
     files[1].write_text("\n".join(lines))
     assert main(["suggest", str(files[0]), str(files[1]), "--save", str(files[2])]) == 0
-    in_ax = client._generation_strategy.adapter.target.run().trials
+    in_ax = client._generation_strategy.adapter.target.run.trials
     assert statuses(optimizer) == [row.status for row in in_ax.rows] == expected
     assert statuses(DKNOptimizer.load(files[2])) == [*expected, "running"]
     assert torch.allclose(

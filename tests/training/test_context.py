@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, DKNWarning, SourceTask, meta_train
-from botorch_dkn.optimizer import state_of
 from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.variables import Variable
 from tests.helpers import SQUARE, facts_of, machine, machine_tasks, points, tune
@@ -130,7 +129,7 @@ def test_context_that_fixes_the_optimum_is_followed_all_the_way(flow):
 @pytest.mark.parametrize("shift", [-0.1, 0.1])
 def test_context_puts_its_weight_on_curves_with_the_same_optimum(rich_prior, shift):
     run = DKNOptimizer(rich_prior["y"], context=facts_of(shift))
-    mixture = state_of(run).models.outcomes[0].mixture
+    mixture = run._run.models.outcomes[0].mixture
     curves = mixture.prior(POOL).curves @ mixture.kinds.means.flatten(0, 1).T
     near = (POOL[curves.argmax(0), 1] - (0.33 + 2 * shift)).abs() < 0.1
     assert near.double().mean() < 0.6

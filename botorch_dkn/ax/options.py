@@ -1,0 +1,69 @@
+"""The options of a run in Ax. They are the generator's arguments, so snapshots hold them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+from botorch.acquisition import AcquisitionFunction
+
+from botorch_dkn._util import listing
+from botorch_dkn.ax.storage import Priors, loaded
+from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition
+from botorch_dkn.decision.goal import check_shares
+from botorch_dkn.history.context import Context, as_context
+from botorch_dkn.prior.variables import check_context_names
+
+
+@dataclass(frozen=True)
+class Options:
+    """`dkn_generation_strategy` describes these. Most go to `Setup` under the same name."""
+
+    priors: Priors | None = None
+    context: Context | None = None
+    risk: float | None = None
+    max_step: float | None = None
+    drift: bool = False
+    botorch_acqf_class: type[AcquisitionFunction] | None = None
+    botorch_acqf_options: dict[str, Any] | None = None
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """The options that a user gives by keyword."""
+        return [field.name for field in fields(cls) if field.name != "priors"]
+
+    @classmethod
+    def checked(cls, prior: Priors, given: Mapping[str, Any]) -> Self:
+        """A user's options as values that Ax can store, or an error if one is not valid."""
+        if unknown := [name for name in given if name not in cls.names()]:
+            raise TypeError(f"Unknown option {listing(unknown)}. Use {listing(cls.names(), 20)}.")
+        if isinstance(prior, Mapping) and not prior:
+            raise ValueError(
+                "The dictionary of priors is empty. Give a prior for at least one metric."
+            )
+        priors = list(prior.values()) if isinstance(prior, Mapping) else [prior]
+        variables = [name for each in priors for name in loaded(each).context]
+        options = cls(dict(prior) if isinstance(prior, Mapping) else prior, **given)
+        context = as_context(options.context)
+        check_context_names(context, variables)
+        check_shares(options.risk, options.max_step)
+        return replace(
+            options,
+            context=context or None,
+            risk=options.risk and float(options.risk),
+            max_step=options.max_step and float(options.max_step),
+            drift=bool(options.drift),
+        )
+
+    def stated(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        values = {field: getattr(self, field.name) for field in fields(self)}
+        return {field.name: value for field, value in values.items() if value is not field.default}
+
+    def of_the_run(self) -> dict[str, Any]:
+        """Arguments of `Setup`."""
+        stated = self.stated()
+        stated.pop("priors", None)
+        options = stated.pop("botorch_acqf_options", {})
+        if kind := stated.pop("botorch_acqf_class", None):
+            stated["acquisition"] = BoTorchAcquisition(kind, options)
+        return stated

@@ -1,0 +1,192 @@
+"""One run at one moment: its setup, its record, and all that follows from the two."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+from torch import Tensor
+
+from botorch_dkn._util import count
+from botorch_dkn.capacity import MAX_ROWS, check_limit
+from botorch_dkn.decision import answers
+from botorch_dkn.decision.choose import Method, choose
+from botorch_dkn.decision.feasibility import broke
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.importance import importance
+from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.stopping import chance_near_optimum
+from botorch_dkn.history import reports
+from botorch_dkn.history.task import UNNAMED, SourceTask
+from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.model.placement import Placement, place
+from botorch_dkn.run.setup import Setup
+from botorch_dkn.space import Space
+from botorch_dkn.space.named import setting_rows
+from botorch_dkn.space.region import Region
+
+Fixed = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run never changes: whatever happens to it gives a new one. `DKNOptimizer` has the details.
+
+    Attributes:
+        setup: What the user said about it.
+        placement: The priors on the target's space and context.
+        goal: The objectives, and the constraints on outcomes.
+        region: The valid settings.
+        method: How trials are chosen.
+        trials: The record, with penalties marked as failures.
+        penalties: A note on each finite value that was taken for a penalty.
+        models: Those of the trials. They are fitted when they are first needed.
+    """
+
+    setup: Setup
+    placement: Placement
+    goal: Goal
+    region: Region
+    method: Method
+    trials: Trials
+    penalties: tuple[str, ...]
+    models: Models
+
+    @classmethod
+    def start(cls, setup: Setup) -> Self:
+        """A run without trials, or an error if the setup is not valid."""
+        method = setup.method()
+        placement = place(setup.priors, setup.space, setup.context)
+        goal, region = setup.checked_terms(placement)
+        trials = Trials(setup.space, goal.outcomes)
+        models = Models(placement, trials, setup.retrain, setup.drift)
+        return cls(setup, placement, goal, region, method, trials, (), models)
+
+    @property
+    def space(self) -> Space:
+        """The parameters, in the order of the columns."""
+        return self.setup.space
+
+    # What happens to a run.
+
+    def with_record(self, reported: Trials) -> Self:
+        """The run with these trials in place of its own. Their results are screened."""
+        sizes = self.placement.sizes(self.goal.outcomes)
+        trials, penalties = reports.screened(reported, self.goal.signs, sizes)
+        models = Models(self.placement, trials, self.setup.retrain, self.setup.drift)
+        return replace(self, trials=trials, penalties=tuple(penalties), models=models)
+
+    def asked(self, q: int = 1, candidates: Any = None, fixed: Fixed = None) -> Self:
+        """With `q` suggestions running. They are the last trials."""
+        pool, region = self._pool(candidates), self.region.holding(fixed)
+        trials = choose(self.models, self.goal, self.trials, region, self.method, q, pool)
+        return replace(self, trials=trials)
+
+    def with_pending(self, X: Any) -> Self:
+        """With settings running that were not suggested."""
+        return replace(self, trials=self.trials.started(setting_rows(self.space, X, "X")))
+
+    def told(self, X: Any, Y: Any, Yvar: Any = None) -> Self:
+        """With the outcomes of some settings, running or new."""
+        X = setting_rows(self.space, X, "X")
+        results = reports.results_of(self.goal.outcomes, Y, Yvar, len(X))
+        return self.with_record(reports.told(self.trials, X, results, self.goal.optimised))
+
+    def amended(self, trial: int, Y: Any, Yvar: Any, status: str | None) -> Self:
+        """With one trial corrected."""
+        objectives = self.goal.optimised
+        return self.with_record(reports.amended(self.trials, trial, Y, Yvar, status, objectives))
+
+    def cancelled(self, X: Any = None) -> Self:
+        """Without the running trials at `X`, or without all of them."""
+        X = self.trials.pending if X is None else setting_rows(self.space, X, "X")
+        return self.with_record(reports.cancelled(self.trials, X))
+
+    # What it has found.
+
+    def predict(self, X: Any, noise: bool = True) -> pd.DataFrame:
+        """Each outcome's median and interval, and the chance of being feasible."""
+        rows, columns = setting_rows(self.space, X, "X"), dict[str, Tensor]()
+        for name, model in zip(self.goal.outcomes, self.models.outcomes, strict=True):
+            labels = (name, f"{name}_lower_90", f"{name}_upper_90")
+            columns |= zip(labels, answers.interval(model, rows, noise), strict=True)
+        columns["chance_within_limits"] = answers.chance(self.models, self.goal, rows)
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
+
+    def recommend(self, fixed: Fixed = None) -> tuple[Tensor, float]:
+        """The answer, and its forecast."""
+        return answers.recommend(self.models, self.goal, self.trials, self.region.holding(fixed))
+
+    def chance_near_optimum(
+        self, tolerance: float, candidates: Any = None, fixed: Fixed = None
+    ) -> float:
+        """The chance that no feasible setting beats the answer by more than `tolerance`."""
+        region, pool = self.region.holding(fixed), self._pool(candidates)
+        return chance_near_optimum(
+            self.models, self.goal, self.trials, region, tolerance, self.setup.seed, pool
+        )
+
+    def importance(self) -> pd.Series:
+        """Each parameter's share of the objective's variation."""
+        shares = importance(self.models, self.goal, self.region)
+        return pd.Series(shares.numpy(), self.space.names, name="importance")
+
+    def best(self) -> tuple[Tensor, float]:
+        """The feasible setting that measured best, and its objective."""
+        return answers.best(self.goal, self.trials, self.region)
+
+    def pareto(self) -> tuple[Tensor, Tensor]:
+        """The feasible settings that no other trial beats, and their objectives."""
+        return answers.pareto(self.goal, self.trials, self.region)
+
+    def table(self) -> pd.DataFrame:
+        """The record as the user reads it."""
+        return answers.table(self.goal, self.trials, self.region)
+
+    @property
+    def trust(self) -> float:
+        """The probability that the target is related to the sources."""
+        return self.models.trust(self.goal)
+
+    def to_task(self, name: str | None = None) -> SourceTask:
+        """The finished trials as a past task."""
+        trials, rows, outcomes = self.trials, self.trials.finished, list(self.goal.outcomes)
+        sign, first = self.goal.signs[0], self.placement.given.get(outcomes[0])
+        return SourceTask(
+            trials.X[rows],
+            trials.Y[rows],
+            None if trials.Yvar[rows].isnan().all() else trials.Yvar[rows],
+            name,
+            space=self.space,
+            outcome=None if outcomes == [UNNAMED] else outcomes,
+            minimize=bool(sign < 0) if sign else getattr(first, "minimize", None),
+            context=self.placement.context,
+            failed=trials.having(Status.FAILED)[rows],
+        )
+
+    def summary(self) -> str:
+        """The run so far, in one line."""
+        trials, goal = self.trials, self.goal
+        parts = [count(len(trials.finished), "finished trial"), f"{len(trials.failed)} failed"]
+        parts.append(f"{len(trials.pending)} running")
+        if cancelled := int(trials.having(Status.CANCELLED).sum()):
+            parts.append(f"{cancelled} cancelled")
+        if len(goal.b):
+            violations = int(broke(goal, trials).sum()) - len(trials.failed)
+            parts.append(f"{violations} broke a constraint")
+        with contextlib.suppress(answers.NoAnswer):
+            if len(goal.objectives) > 1:
+                parts.append(f"{len(self.pareto()[0])} on the front")
+            else:
+                parts.append(f"best {self.best()[1]:.6g}")
+        parts.append(f"trust in the prior {self.trust:.0%}" if self.setup.priors else "no prior")
+        return ", ".join(parts)
+
+    def _pool(self, candidates: Any) -> Tensor | None:
+        if candidates is None:
+            return None
+        pool = setting_rows(self.space, candidates, "candidates")
+        check_limit(len(pool), MAX_ROWS, "candidates", "Use a sample.")
+        return pool

@@ -1,0 +1,51 @@
+"""What a user should hear about a run. Every front says it through a `Warner`."""
+
+from botorch_dkn._util import listing, warn
+from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
+from botorch_dkn.history.trials import USER, Status
+from botorch_dkn.run.run import Run
+
+DRIFT = "The system seems to have changed:"
+
+
+class Warner:
+    """Gives each warning about a run once, however often the run is rebuilt or changed."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def about_placement(self, run: Run) -> None:
+        """Says what in the target is new to the priors."""
+        warn("The target differs from the history:", self.unsaid(run.placement.notes))
+
+    def about_setup(self, run: Run) -> None:
+        """Says that, and what in the goal is probably a mistake."""
+        self.about_placement(run)
+        stated = run.setup.objective is not None or run.setup.terms is not None
+        notes = remarks_on_goal(run.goal, run.region, run.placement, stated)
+        warn("The goal may not mean what you meant:", self.unsaid(notes))
+
+    def about_record(self, run: Run) -> None:
+        """Says which values were taken for penalties, and whether the system has changed."""
+        if notes := self.unsaid(run.penalties):
+            remedy = "If such a value is a measurement, call amend(number, status='completed')."
+            warn("A finite value counts as a failure:", [*notes[:5], remedy])
+        if DRIFT not in self._said and (notes := remarks_on_drift(run.models, run.goal)):
+            self._said.add(DRIFT)
+            warn(DRIFT, notes)
+
+    def about_strays(self, before: Run, after: Run) -> None:
+        """Says if a result matched no running trial, while some are still running."""
+        known = len(before.trials)
+        running = after.trials.X[:known][after.trials.having(Status.RUNNING)[:known]]
+        suggested = any(row.origin != USER for row in before.trials.rows)
+        if suggested and len(after.trials) > known and len(running):
+            left = listing(after.space.to_dicts(running[:3]), 3)
+            note = f"Still running: {left}. If it stands for one of these, cancel that one."
+            warn("A setting was told that is none of those running:", [note])
+
+    def unsaid(self, notes: list[str] | tuple[str, ...]) -> list[str]:
+        """Those of the notes that are new. They count as said from now on."""
+        new = [note for note in notes if note not in self._said]
+        self._said.update(new)
+        return new
