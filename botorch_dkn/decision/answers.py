@@ -43,13 +43,13 @@ def averaged(trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
         raise NoAnswer("No trial lies within today's bounds and constraints. Run one that does.")
     X, Y = trials.X[rows], trials.Y[rows]
     _, group = (1e6 * trials.space.to_unit(X)).round().unique(dim=0, return_inverse=True)
-    first = torch.full((int(group.max()) + 1,), len(X)).scatter_reduce(
-        0, group, torch.arange(len(X)), "amin"
-    )
+    beyond = torch.full((int(group.max()) + 1,), len(X))
+    first = beyond.scatter_reduce(0, group, torch.arange(len(X)), "amin")  # each group's first row
     # Summing the differences from a group's first row leaves a lone value exactly as it was.
     base = Y[first].nan_to_num()
     sums = torch.zeros_like(base).index_add(0, group, (Y - base[group]).nan_to_num())
-    means = base + sums / torch.zeros_like(base).index_add(0, group, (~Y.isnan()).double())
+    counts = torch.zeros_like(base).index_add(0, group, (~Y.isnan()).double())
+    means = base + sums / counts
     return X[first.sort().values], means[first.argsort()]
 
 

@@ -20,9 +20,9 @@ class Bound(NamedTuple):
     forecaster: Forecaster
     side: float
     level: Tensor
-    caution: float
-    slack: float
-    measured: OutcomeModel  # its settings vouch for their neighbourhood
+    caution: float  # the calibrated factor on the deviation
+    slack: float  # a further deviation, for an outcome that rests at a floor
+    measured: OutcomeModel  # no slack is added near a setting at which this was measured
 
 
 class Chances(NamedTuple):
@@ -59,21 +59,29 @@ class Feasibility:
 
 
 def chances_within(bound: Bound, X: Tensor) -> tuple[Tensor, Tensor]:
-    """The plain log chance that each setting keeps one constraint, and the calibrated chance."""
-    forecaster, side, level, caution, slack, measured = bound
+    """The plain log chance that each setting keeps one constraint, and the calibrated chance.
+
+    plain = sum_h w_h Phi(room_h / sqrt(variance_h))
+    calibrated = sum_h w_h T_4(room_h / sqrt(caution^2 variance_h + slack^2 untried(x)))
+    """
+    forecaster = bound.forecaster
     mean, deviation = forecaster(X)
-    room, variance = side * (level - mean), deviation.square() + forecaster.noise
-    each = torch.special.log_ndtr((room / variance.sqrt()).clamp_min(-1e4))
-    doubt = slack**2 * _untried(measured, X) if slack else 0.0
-    tails = chance_below(room / (caution**2 * variance + doubt).sqrt())
-    return (each + forecaster.log_weights).logsumexp(-1), tails @ forecaster.log_weights.exp()
+    room = bound.side * (bound.level - mean)
+    variance = deviation.square() + forecaster.noise
+    log_plain = torch.special.log_ndtr((room / variance.sqrt()).clamp_min(-1e4))
+    doubt = bound.slack**2 * _untried(bound.measured, X) if bound.slack else 0.0
+    calibrated = chance_below(room / (bound.caution**2 * variance + doubt).sqrt())
+    log_weights = forecaster.log_weights
+    return (log_plain + log_weights).logsumexp(-1), calibrated @ log_weights.exp()
 
 
 def _bound(models: Models, weights: Tensor, bound: Tensor) -> Bound | None:
     if (found := models.forecaster(weights)) is None:
         return None
-    (forecaster, factor), used = found, models.used_by(weights)
-    level, lower = forecaster.units.standardize(bound / factor), factor < 0
+    forecaster, factor = found
+    used = models.used_by(weights)
+    level = forecaster.units.standardize(bound / factor)
+    lower = factor < 0  # whether the bound is one from below
     caution = max(model.calibration.caution[lower] for model in used)
     slack = max(model.calibration.slack[lower] for model in used)
     if len(used) == 1 and (prior := used[0].prior) is not None:

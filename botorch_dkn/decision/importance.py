@@ -25,7 +25,9 @@ def importance(models: Models, goal: Goal, region: Region) -> Tensor:
 def total_effects(forecaster: Forecaster, region: Region) -> Tensor:
     """The total Sobol indices of the forecast, by Jansen's estimator, scaled to add up to 1.
 
-    They are all 0 for a forecast that is flat.
+        effect_i = mean (f(A with column i from B) - f(A))^2
+
+    `A` and `B` are two samples of settings. The effects are all 0 for a forecast that is flat.
     """
 
     def forecast(X: Tensor) -> Tensor:

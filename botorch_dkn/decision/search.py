@@ -71,17 +71,18 @@ def starts(region: Region, visited: Tensor, rng: Generator) -> Tensor:
 def moved(region: Region, X: Tensor, radius: Tensor | float, rng: Generator) -> Tensor:
     """Random neighbours. About one discrete parameter in each moves by at least one value."""
     space, steps = region.space, region.space.spacings
-    normal = torch.randn(2, *X.shape, generator=rng, dtype=X.dtype)
-    uniform = torch.rand(3, *X.shape, generator=rng, dtype=X.dtype)
+    offset, direction = torch.randn(2, *X.shape, generator=rng, dtype=X.dtype)
+    whether, where, how_far = torch.rand(3, *X.shape, generator=rng, dtype=X.dtype)
     unordered = torch.tensor([isinstance(p, Categorical) for p in space])
     discrete = ~region.continuous & region.free
-    jumps = discrete & (uniform[0] * int(discrete.sum()) < 0.8)
-    near = space.from_unit(space.to_unit(X) + radius * normal[0]) + jumps * steps * normal[1].sign()
-    anywhere = torch.where(
-        unordered, uniform[1] * (space.bounds[1] + 1) - 0.5, space.from_unit(uniform[1])
-    )
-    far = unordered | (steps == 0) | (uniform[2] < 0.2)
-    return region.nearest(torch.where(jumps & far, anywhere, torch.where(unordered, X, near)))
+    jumps = discrete & (whether * int(discrete.sum()) < 0.8)
+
+    near = space.from_unit(space.to_unit(X) + radius * offset) + jumps * steps * direction.sign()
+    near = torch.where(unordered, X, near)
+    any_category = where * (space.bounds[1] + 1) - 0.5
+    anywhere = torch.where(unordered, any_category, space.from_unit(where))
+    far = jumps & (unordered | (steps == 0) | (how_far < 0.2))
+    return region.nearest(torch.where(far, anywhere, near))
 
 
 def _seed(rng: Generator) -> int:

@@ -86,9 +86,19 @@ def steady_without_prior(space: Space, X: Tensor, y: Tensor) -> Steady:
     U = space.encode(X[rows])
     lengths, noise = torch.cartesian_prod(*y.new_tensor([[1, 2, 4], [1e-4, 1e-2, 0.3]])).T
     points = U / (lengths[:, None, None] * assumptions.LENGTHSCALE * math.sqrt(len(space)))
-    one, no = torch.ones_like(noise)[:, None], torch.zeros(len(noise), dtype=torch.bool)
-    fields = (one / len(one)).log(), 0 * one[..., None], one, one[..., None], one, noise
-    kinds = Kinds(*fields, assumptions.DOF * one[:, 0], no, no)
+    ones = torch.ones_like(noise)[:, None]
+    never = torch.zeros(len(noise), dtype=torch.bool)
+    kinds = Kinds(
+        log_prior=(ones / len(ones)).log(),
+        means=0 * ones[..., None],
+        scales=ones,
+        covariance=ones[..., None],
+        variances=ones,
+        noise=noise,
+        dof=assumptions.DOF * ones[:, 0],
+        related=never,
+        free=never,
+    )
     units = Units(center=float(y.mean()), scale=float(y.std()))
     return Steady(rows, kinds, units, torch.ones_like(U[:, :1]), 1 + matern(points, points))
 
@@ -97,20 +107,24 @@ def steady_without_prior(space: Space, X: Tensor, y: Tensor) -> Steady:
 def weigh_changes(steady: Steady, y: Tensor, Yvar: Tensor) -> Changes:
     """Weighs each change. While a restart is probable, it does so again for the trials after it."""
     rows, kinds, units, curves, K = steady
-    z, noisy, J = units.standardize(y[rows]), _noisy(steady, y, Yvar), len(K)
+    z = units.standardize(y[rows])
+    noisy = _noisy(steady, y, Yvar)
 
     def weighed(part: slice, loadings: Tensor, log_prior: Tensor) -> _Weighed:
         """Some of the trials, under each kind with each of `H x n` loadings."""
-        places = torch.arange(J).repeat(len(loadings))
+        places = torch.arange(len(K)).repeat(len(loadings))
         added = change_covariance(K[:, part, part], loadings[:, None, rows[part]])
         total = (noisy[:, part, part] + added).flatten(0, 1)
         joint, scales = log_evidence(kinds.take(places), total, curves[part], z[None, part])
-        joint = joint[0] + log_prior.repeat_interleave(J)[:, None]
-        return _Weighed(places, loadings.repeat_interleave(J, 0), joint, scales[0])
+        joint = joint[0] + log_prior.repeat_interleave(len(K))[:, None]
+        return _Weighed(places, loadings.repeat_interleave(len(K), 0), joint, scales[0])
 
-    start, log_before, times = 0, y.new_zeros(1), torch.arange(len(y))
+    # `start` is the first trial after the latest restart, and `log_before` the log probability of
+    # that restart and of the trials before it.
+    start, log_before = 0, y.new_zeros(1)
+    times = torch.arange(len(y))
     found = [weighed(slice(None), 0 * y[None], log_before)]
-    unchanged = evidence = found[0].evidence
+    evidence = found[0].evidence
     while len(rows) - start > 1:
         cuts = start + 1 + _mostly_recent(len(rows) - start - 1, MOST_JUMPS)
         log_rates = (assumptions.CHANGE_RATE * rows[cuts].diff(prepend=rows[start, None])).log()
@@ -128,7 +142,14 @@ def weigh_changes(steady: Steady, y: Tensor, Yvar: Tensor) -> Changes:
         best = int(each.argmax())
         start, log_before, evidence = int(cuts[best]), befores[best][None], each[best]
 
-    places, loadings, joint, scales = (torch.cat(part) for part in zip(*found, strict=True))
+    return _likeliest(kinds, _Weighed(*map(torch.cat, zip(*found, strict=True))))
+
+
+def _likeliest(kinds: Kinds, found: _Weighed) -> Changes:
+    """The steady kinds, which come first in `found`, and the few likeliest changed ones."""
+    places, loadings, joint, scales = found
+    J = len(kinds.noise)
+    unchanged = joint[:J].logsumexp((0, 1))
     changed = joint[J:].logsumexp(-1)
     top = changed.topk(min(MOST_KEPT, len(changed)))
     joint[J:] += changed.logsumexp(0) - top.values.logsumexp(0)  # the kept stand in for all
@@ -141,13 +162,22 @@ def weigh_changes(steady: Steady, y: Tensor, Yvar: Tensor) -> Changes:
 
 @torch.no_grad()
 def restated(steady: Steady, changes: Changes, y: Tensor, Yvar: Tensor) -> tuple[Tensor, Tensor]:
-    """The outcomes as they would come out now, and their variances, for a model without changes."""
+    """The outcomes as they would come out now, and their variances, for a model without changes.
+
+    Under the likeliest change, whose covariance is `D`, the trials are corrected by the expected
+    value of that change. What stays unknown about it counts as noise:
+
+        z_now = z - D (K + noise + D)^-1 (z - mean)
+    """
     rows, _, units, curves, K = steady
-    j, z = changes.likeliest, units.standardize(y[rows])
-    noisy, K = _noisy(steady, y, Yvar)[changes.places[j]], K[changes.places[j]]
+    j = changes.likeliest
+    noisy = _noisy(steady, y, Yvar)[changes.places[j]]
+    K = K[changes.places[j]]
     D = change_covariance(K, changes.loadings[j, rows])
     gain = torch.linalg.solve(noisy + D, D).T
-    z = z - gain @ (z - curves @ (changes.log_weights[j].softmax(0) @ changes.kinds.means[j]))
+    mean = curves @ (changes.log_weights[j].softmax(0) @ changes.kinds.means[j])
+    z = units.standardize(y[rows])
+    z = z - gain @ (z - mean)
     variance = torch.full_like(y, FORGOTTEN)
     variance[rows] = (D - gain @ D).diagonal().clamp_min(0) + (noisy - K).diagonal()
     variance[changes.loadings[j].isinf()] = FORGOTTEN

@@ -27,14 +27,22 @@ def with_noise(K: Tensor, learned: Tensor, known: Tensor, variance: Tensor) -> T
 
 
 def change_covariance(K: Tensor, loadings: Tensor) -> Tensor:
-    """What a change in shape and in level adds to `K`, given the `n` trials' loadings on it."""
+    """What a change in shape and in level adds to `K`, given the `n` trials' loadings `a` on it.
+
+    That is `a_i a_j (K_ij + level)`. A trial with an infinite loading gets a huge noise instead.
+    """
     level = K.diagonal(dim1=-2, dim2=-1).median(-1).values[..., None, None]
-    a, forgotten = loadings.nan_to_num(posinf=0), torch.diag_embed(loadings.isinf().to(K))
+    a = loadings.nan_to_num(posinf=0)
+    forgotten = torch.diag_embed(loadings.isinf().to(K))
     return a[..., None] * a[..., None, :] * (K + level) + 1e8 * level * forgotten
 
 
 def log_evidence(kinds: Kinds, K: Tensor, curves: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
     """Each component's log prior plus its Student-t log density, and its revised scale.
+
+        misfit = (z - mean) K^-1 (z - mean) / scale^2
+        density ~ |scale^2 K|^(-1/2) (1 + misfit / dof)^(-(dof + n) / 2)
+        revised scale^2 = scale^2 (dof + misfit) / (dof + n)
 
     Args:
         kinds: The components.
@@ -45,19 +53,24 @@ def log_evidence(kinds: Kinds, K: Tensor, curves: Tensor, Z: Tensor) -> tuple[Te
     Returns:
         Two `G x J x K` tensors.
     """
-    n, L, dof = Z.shape[-1], cholesky(K), kinds.dof[:, None]
-    data, means = whiten(L, Z.T).mT, whiten(L, curves @ kinds.means.mT).mT
+    n, dof = Z.shape[-1], kinds.dof[:, None]
+    L = cholesky(K)
+    data = whiten(L, Z.T).mT
+    means = whiten(L, curves @ kinds.means.mT).mT
     distances = torch.cdist(data, means, compute_mode="donot_use_mm_for_euclid_dist")
     misfit = (distances.movedim(1, 0) / kinds.scales).square()
     volume = L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True) + n * kinds.scales.log()
     constant = ((dof + n) / 2).lgamma() - (dof / 2).lgamma() - n / 2 * (math.pi * dof).log()
     density = constant - volume - (dof + n) / 2 * (misfit / dof).log1p()
-    return kinds.log_prior + density, kinds.scales * ((dof + misfit) / (dof + n)).sqrt()
+    revised = kinds.scales * ((dof + misfit) / (dof + n)).sqrt()
+    return kinds.log_prior + density, revised
 
 
 def fit_plain_kernel(prior: TargetPrior, seen: Features, z: Tensor) -> tuple[Tensor, Tensor]:
     """The most probable length scales and noise of a target that is unrelated to the history."""
-    U, z, columns = seen.plain.points[0], (z - z.mean()) / z.std(), prior.space.column_of
+    U = seen.plain.points[0]
+    z = (z - z.mean()) / z.std()
+    columns = prior.space.column_of  # the columns of one category share a length scale
     eye = torch.eye(len(z), dtype=z.dtype)
     center = {
         "lengthscale": prior.lengthscale[:1].log().expand(len(prior.space)),

@@ -1,6 +1,7 @@
 """The chance that a trial runs: a latent margin under a probit link, given a target's trials."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,40 +38,39 @@ class FailureModel:
 
     @torch.no_grad()
     def __init__(self, prior: FailurePrior | None, space: Space, X: Tensor, failed: Tensor) -> None:
-        self.prior, self.space, self.X = prior, space, X[-MOST_TRIALS:]
-        wide, local = REGION, assumptions.LOCAL
-        if prior is None:  # each row: the share, and the deviations of an offset and a Matérn term
-            rows = [(0.5, UNKNOWN_SPREAD / 3, UNKNOWN_SPREAD, length) for length in (local, wide)]
-        else:
-            usual, spread = float(prior.margin.offset), float(prior.margin.spread)
-            sizes = (
-                (usual, usual / 2, wide),
-                (usual + spread, usual / 2, wide),
-                (usual, spread, local),
-            )
-            rows = [(p, *size) for p, size in zip(assumptions.MARGIN_SHARES, sizes, strict=True)]
-        shares, self.offset, self.smooth, lengths = X.new_tensor(rows).T[..., None, None]
+        self.prior, self.space = prior, space
+        X, failed = X[-MOST_TRIALS:], failed[-MOST_TRIALS:]
+        shares, self.offset, self.smooth, lengths = X.new_tensor(_kinds(prior)).T[..., None, None]
         self.lengths = lengths * math.sqrt(len(space))
-        self.seen = self._embedded(self.X)
-        mean, _, K = self._prior(self.X)
-        # The posterior mean is mean + k @ alpha, and the variance falls by k @ C @ k.
+        self.seen = self._embedded(X)
+        log_joint = shares.flatten().log() + self._filter(X, failed)
+        self.log_weights = log_joint.log_softmax(0)
+        self.evidence = float(log_joint.logsumexp(0))
+
+    def _filter(self, X: Tensor, failed: Tensor) -> Tensor:
+        """Takes in the trials one by one, and returns their log likelihood under each process.
+
+        With `k` for the covariances with the trials, the margin's mean is then the prior's plus
+        `k @ alpha`, and its variance is the prior's less `k @ C @ k`. Each trial matches the two
+        moments of `Phi(sign * margin)` times that Gaussian.
+        """
+        prior_mean, _, K = self._prior(X)
         self.alpha, self.C = K.new_zeros(K.shape[:2]), torch.zeros_like(K)
-        log_weights = shares.flatten().log()
-        for i, sign in enumerate((1 - 2.0 * failed[-MOST_TRIALS:]).tolist()):
+        log_likelihood = K.new_zeros(len(K))
+        for i, sign in enumerate((1 - 2.0 * failed).tolist()):
             direction = -(self.C @ K[:, i, :, None]).squeeze(-1)
             direction[:, i] += 1
-            deviation = (1 + (K[:, i] * direction).sum(-1)).sqrt()
-            z = sign * (mean[i] + (K[:, i] * self.alpha).sum(-1)) / deviation
-            slope, direction = hazard(z), direction / deviation[:, None]
+            mean = prior_mean[i] + (K[:, i] * self.alpha).sum(-1)
+            variance = (K[:, i] * direction).sum(-1)
+            deviation = (1 + variance).sqrt()
+            z = sign * mean / deviation
+            slope = hazard(z)
+            curvature = slope * (z + slope)
+            direction = direction / deviation[:, None]
             self.alpha += (sign * slope)[:, None] * direction
-            self.C += (
-                (slope * (z + slope))[:, None, None] * direction[..., None] * direction[:, None]
-            )
-            log_weights += torch.special.log_ndtr(z)
-        self.log_weights, self.evidence = (
-            log_weights.log_softmax(0),
-            float(log_weights.logsumexp(0)),
-        )
+            self.C += curvature[:, None, None] * direction[..., None] * direction[:, None]
+            log_likelihood += torch.special.log_ndtr(z)
+        return log_likelihood
 
     def __call__(self, X: Tensor) -> Tensor:
         """The logarithm of the chance that a trial runs, at each of `n x d` settings."""
@@ -88,10 +88,33 @@ class FailureModel:
 
     def _prior(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The `n` means, the `J x n` variances, and the `J x n x m` covariances with the trials."""
-        (mean, root, points), (_, seen_root, seen) = self._embedded(X), self.seen
+        mean, root, points = self._embedded(X)
+        _, seen_root, seen = self.seen
         variance = root.square().sum(-1) + (self.offset**2 + self.smooth**2)[:, 0]
         cross = root @ seen_root.T + self.offset**2 + self.smooth**2 * matern(points, seen)
         return mean, variance, cross
+
+
+class _Kind(NamedTuple):
+    """One process over the margin: its probability, and what it adds to the sources' margin."""
+
+    share: float
+    offset: float  # the deviation of a constant
+    smooth: float  # that of a Matérn term
+    length: float  # that term's length scale
+
+
+def _kinds(prior: FailurePrior | None) -> list[_Kind]:
+    if prior is None:
+        lengths = (assumptions.LOCAL, REGION)
+        return [_Kind(0.5, UNKNOWN_SPREAD / 3, UNKNOWN_SPREAD, length) for length in lengths]
+    usual, spread = float(prior.margin.offset), float(prior.margin.spread)
+    alike, moved, flawed = assumptions.MARGIN_SHARES
+    return [
+        _Kind(alike, usual, usual / 2, REGION),
+        _Kind(moved, usual + spread, usual / 2, REGION),
+        _Kind(flawed, usual, spread, assumptions.LOCAL),
+    ]
 
 
 def failure_now(

@@ -22,6 +22,7 @@ from botorch_dkn.prior.kernel import JITTER, cholesky, inverse_factor
 from botorch_dkn.prior.warp import Units
 
 NEGLIGIBLE = math.log(1e-3)  # of the likeliest component of the same kind
+UNDERFLOW = 700  # a weight whose logarithm lies this far below the largest is zero in float64
 
 
 class Forecaster(Protocol):
@@ -57,6 +58,11 @@ class Sampler(Forecaster, Protocol):
 class MixtureForecaster:
     """The components of a mixture, each conditioned on the trials.
 
+    With `W` for the inverse Cholesky factor of a kind's kernel matrix, noise included:
+
+        mean_h(x) = m_h(x) + (W k(X, x)) . (W (z - m_h(X)))
+        variance_h(x) = scale_h^2 (k(x, x) - |W k(X, x)|^2)
+
     Args:
         mixture: The components and their probabilities.
         X: The settings that were measured.
@@ -82,34 +88,34 @@ class MixtureForecaster:
         related: bool = False,
     ) -> None:
         self.mixture, self.units, self.width = mixture, mixture.units, mixture.width
-        n, prior, totals = len(y), mixture.prior, mixture.log_weights.logsumexp(-1)
-        totals = totals.where(mixture.kinds.related | (not related), -math.inf)
-        # Each kind costs a Cholesky factor, which after many trials only the likeliest is worth.
-        used = totals >= totals.max() - (700 if n <= MOST_WEIGHED else 0)
-        kinds, log_weights, scales = (
-            mixture.kinds.take(used),
-            mixture.log_weights[used],
-            mixture.scales[used],
-        )
+        used = _kinds_in_use(mixture, len(y), related)
+        self.kinds = kinds = mixture.kinds.take(used)
+        log_weights, scales = mixture.log_weights[used], mixture.scales[used]
         alive = log_weights > log_weights.amax(-1, keepdim=True) + NEGLIGIBLE
-        self.kinds, self.kind = kinds, alive.nonzero()[:, 0]
-        self.log_weights, self.scales = log_weights[alive].log_softmax(0), scales[alive]
-        self.means, self.noise = kinds.means[alive], kinds.noise[self.kind] * self.scales**2
+        self.kind = alive.nonzero()[:, 0]
+        self.log_weights = log_weights[alive].log_softmax(0)
+        self.scales = scales[alive]
+        self.means = kinds.means[alive]
+        self.noise = kinds.noise[self.kind] * self.scales**2
 
-        self.seen = seen = prior(torch.cat([X, running]))
-        known = pad(Yvar * self.units.slope(y) ** 2, (0, len(running)), value=math.nan)
+        for_running = (0, len(running))
+        seen = mixture.prior(torch.cat([X, running]))
         K = gram(kinds, seen.scaled(mixture.lengthscale))
         if mixture.loadings is not None:
-            K += change_covariance(K, pad(mixture.loadings[used], (0, len(running))))
-        K = with_noise(K, kinds.noise, known, typical_variance(log_weights, scales))
+            K += change_covariance(K, pad(mixture.loadings[used], for_running))
+        known_noise = pad(Yvar * self.units.slope(y) ** 2, for_running, value=math.nan)
+        K = with_noise(K, kinds.noise, known_noise, typical_variance(log_weights, scales))
         self.whitener = inverse_factor(K)
+
+        # A running trial comes out as forecast, so its whitened residual is zero.
+        n = len(y)
         residuals = self.units.standardize(y)[:, None] - seen.curves[:n] @ kinds.means.mT
-        # Outcomes equal to their forecast leave nothing to explain: their whitened part is zero.
-        whitened = pad(self.whitener[:, :n, :n] @ residuals, (0, 0, 0, len(running)))
+        whitened = pad(self.whitener[:, :n, :n] @ residuals, (0, 0, *for_running))
+        # Stacked like this, one product with the curves and each kind's W k gives every mean.
         blocks = (part[:, kept] for part, kept in zip(whitened, alive, strict=True))
         self._coefficients = torch.cat([self.means.T, torch.block_diag(*blocks)])
         self._marginals = Marginals(
-            prior, seen, mixture.lengthscale, kinds.covariance, kinds.variances
+            mixture.prior, seen, mixture.lengthscale, kinds.covariance, kinds.variances
         )
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -136,6 +142,14 @@ class MixtureForecaster:
         explained = torch.bmm(cross.transpose(0, 1), self.whitener.mT).transpose(0, 1)
         mean = torch.cat([curves, explained.flatten(1)], dim=1) @ self._coefficients
         return mean, (before - explained.square().sum(-1)).maximum(JITTER * before), explained
+
+
+def _kinds_in_use(mixture: Mixture, trials: int, related: bool) -> Tensor:
+    """Each kind costs a Cholesky factor, which after many trials only the likeliest is worth."""
+    totals = mixture.log_weights.logsumexp(-1)
+    if related:
+        totals = totals.where(mixture.kinds.related, -math.inf)
+    return totals >= totals.max() - (UNDERFLOW if trials <= MOST_WEIGHED else 0)
 
 
 class GaussianForecaster:
@@ -172,25 +186,26 @@ class WeightedSum:
     mixed = False
 
     def __init__(self, terms: Sequence[tuple[float, Forecaster]]) -> None:
-        self.terms, zero = terms, torch.zeros((), dtype=torch.float64)
-        usual = [(w, each.units.restore(zero), each) for w, each in terms]
-        spreads = torch.stack([w / each.units.slope(y) for w, y, each in usual])
-        self.units = Units(
-            center=float(sum(w * y for w, y, _ in usual)), scale=float(spreads.norm())
-        )
-        noises = torch.stack([each.log_weights.exp() @ each.noise for _, each in terms])
-        self.noise = (noises @ spreads.square() / spreads.square().sum()).view(1)
-        self.log_weights, self.scales, self.width = zero.view(1), zero.view(1) + 1, 1.0
+        zero = torch.zeros((), dtype=torch.float64)
+        center, spreads, noises = 0.0, [], []
+        for weight, term in terms:
+            usual = term.units.restore(zero)
+            center += float(weight * usual)
+            spreads.append(weight / term.units.slope(usual))
+            noises.append(term.log_weights.exp() @ term.noise)
+        variances = torch.stack(spreads).square()
+        self.terms, self.width = terms, 1.0
+        self.units = Units(center=center, scale=float(variances.sum().sqrt()))
+        self.noise = (torch.stack(noises) @ variances / variances.sum()).view(1)
+        self.log_weights, self.scales = zero.new_zeros(1), zero.new_ones(1)
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         total = variance = X.new_zeros(len(X))
         for weight, each in self.terms:
             mean, deviation = moments(each, X)
             y = each.units.restore(mean)
-            total, variance = (
-                total + weight * y,
-                variance + (weight * deviation / each.units.slope(y)) ** 2,
-            )
+            total = total + weight * y
+            variance = variance + (weight * deviation / each.units.slope(y)) ** 2
         return self.units.standardize(total)[:, None], variance.sqrt()[:, None] / self.units.scale
 
 

@@ -16,6 +16,7 @@ from botorch_dkn.history.context import Context
 from botorch_dkn.prior.context import shape_scores
 from botorch_dkn.prior.outcome import OutcomePrior, Sources
 
+LEVEL_CUT = 4.0  # standardised units: a source further from the others would drown their shapes
 FREE = ("rescaled", "unrelated")  # the kinds that say next to nothing about a target's level
 GAUSSIAN = 1e7  # degrees of freedom that leave a scale no room
 
@@ -55,57 +56,82 @@ def kinds_of(prior: OutcomePrior, context: Context, reliance: float) -> Kinds:
     """Every kind of process for a target. `reliance` multiplies the weight of its context."""
     if not prior.recipe.adaptive:
         return _as_trained(prior)
-    kinds, useful = assumptions.KINDS, prior.calibration.usefulness
-    around, (weight, predicted) = _around_sources(prior.sources), _around_context(prior, context)
-    weight, rows = reliance * weight, []
-    for name, kind in kinds.items():
-        share = kind.share * useful
-        if name == "unrelated":
-            rows.append((name, 1 - (1 - kind.share) * useful, _around_nothing(prior.sources)))
-        elif name in FREE or predicted is None:
-            rows.append((name, share, around))
+    usefulness = prior.calibration.usefulness
+    around_sources = _around_sources(prior.sources)
+    context_weight, around_context = _around_context(prior, context)
+    context_weight *= reliance
+    found = []
+    for name, kind in assumptions.KINDS.items():
+        share = kind.share * usefulness
+        if name == "unrelated":  # it gets whatever a useless history takes from the others
+            share = 1 - (1 - kind.share) * usefulness
+            found.append(_kind(prior, name, share, _around_nothing(prior.sources)))
+        elif name in FREE or around_context is None:
+            found.append(_kind(prior, name, share, around_sources))
         else:
-            rows += [(name, share * (1 - weight), around), (name, share * weight, predicted)]
-    fields = zip(*(_fields(prior, *row) for row in rows), strict=True)
-    return Kinds(*(torch.stack(field) for field in fields))
+            found.append(_kind(prior, name, share * (1 - context_weight), around_sources))
+            found.append(_kind(prior, name, share * context_weight, around_context))
+    return Kinds(*(torch.stack(field) for field in zip(*found, strict=True)))
 
 
-def _fields(prior: OutcomePrior, name: str, share: float, around: _Around) -> tuple[Tensor, ...]:
+def _kind(prior: OutcomePrior, name: str, share: float, around: _Around) -> Kinds:
+    """One kind, without the leading dimension `J`.
+
+    The first curve is the constant, and the last is the dome. With `c` for the average shape:
+
+        covariance = around.covariance + size * c c^T + offset * (spread of the levels)
+    """
     kind, sources = assumptions.KINDS[name], prior.sources
-    means = pad(around.means.expand_as(sources.shapes), (0, 1))  # the last curve is the dome
+    count = len(sources.shares)
+    level_variance = 1.0 if name in FREE else _level_variance(sources) + 1 / count
+
     covariance = around.covariance + kind.size * sources.average.outer(sources.average)
-    covariance, K = pad(covariance, (0, 1, 0, 1)), len(sources.shares)
-    offsets = _offsets(sources).square() @ sources.shares
-    covariance[0, 0] += kind.offset * (1 if name in FREE else offsets + 1 / K)
+    covariance = pad(covariance, (0, 1, 0, 1))
+    covariance[0, 0] += kind.offset * level_variance
+    means = pad(around.means.expand_as(sources.shapes), (0, 1))
     if name == "unrelated":
         means[:, -1], covariance[-1, -1] = assumptions.DOME
-    return (
-        pad((share * around.shares).log(), (0, K - len(around.shares)), value=-math.inf),
-        means,
-        around.scales.expand(K),
-        covariance,
-        means.new_tensor([kind.deep, kind.plain, kind.deep]),
-        kind.deep * prior.summary.noise + kind.noise,
-        means.new_tensor(assumptions.DOF),
-        torch.tensor(name != "unrelated"),
-        torch.tensor(name in FREE),
+
+    log_prior = (share * around.shares).log()
+    return Kinds(
+        log_prior=pad(log_prior, (0, count - len(log_prior)), value=-math.inf),
+        means=means,
+        scales=around.scales.expand(count),
+        covariance=covariance,
+        variances=means.new_tensor([kind.deep, kind.plain, kind.deep]),
+        noise=kind.deep * prior.summary.noise + kind.noise,
+        dof=means.new_tensor(assumptions.DOF),
+        related=torch.tensor(name != "unrelated"),
+        free=torch.tensor(name in FREE),
     )
 
 
 def _offsets(sources: Sources) -> Tensor:
-    """The sources' levels about their average, cut so that none can drown the shapes."""
-    return (sources.levels - sources.shares @ sources.levels).clamp(-4, 4)
+    """The sources' levels about their average."""
+    return (sources.levels - sources.shares @ sources.levels).clamp(-LEVEL_CUT, LEVEL_CUT)
+
+
+def _level_variance(sources: Sources) -> Tensor:
+    return _offsets(sources).square() @ sources.shares
 
 
 def _around_sources(sources: Sources) -> _Around:
-    """Each source's curve, drawn towards the average, and the spread that this leaves open."""
+    """Each source's curve, drawn towards the average, and the spread that this leaves open.
+
+    A target has the correlation `rho` with its source `k`, in level, log scale and shape:
+
+        mean_k = (1 - rho) * average + rho * source_k
+        covariance = (1 - rho^2) * the covariance of the sources' curves
+    """
     levels, scales, shapes, shares = sources
-    rho, deviations = assumptions.CORRELATION, scales[:, None] * shapes
-    deviations = deviations - shares @ deviations
-    deviations[:, 0] += _offsets(sources)
-    unbiased = shares / (1 - shares.square().sum()).clamp_min(0.5)
+    rho = assumptions.CORRELATION
     means = scales[:, None] ** rho * sources.average.lerp(shapes, rho)
     means[:, 0] += (shares @ levels).lerp(levels, rho)
+
+    scaled = scales[:, None] * shapes
+    deviations = scaled - shares @ scaled
+    deviations[:, 0] += _offsets(sources)
+    unbiased = shares / (1 - shares.square().sum()).clamp_min(0.5)  # Bessel's correction
     covariance = (1 - rho**2) * deviations.T @ (unbiased[:, None] * deviations)
     return _Around(shares, means, scales**rho, covariance)
 
@@ -113,43 +139,56 @@ def _around_sources(sources: Sources) -> _Around:
 def _around_context(prior: OutcomePrior, context: Context) -> tuple[float, _Around | None]:
     """The context's weight, and each source's curve drawn towards the one that it predicts.
 
-    A regression blurs the cliffs that the sources have in different places, so their own curves
-    stay, each weighed by how well it agrees with the prediction. The prediction itself takes the
-    place of the worst, and prevails if it is so sure that no source comes near it.
-    """
-    if (model := prior.context) is None:
-        return 0.0, None
-    if not (stated := model.variables.encode(context)).known.any():
-        return 0.0, None
-    (scores, variances), sources, rho = (
-        model.predict(stated),
-        prior.sources,
-        assumptions.CORRELATION,
-    )
-    predicted = sources.average + scores[2:] @ model.components
-    shapes, curves = torch.cat([predicted[None], sources.shapes]), prior.anchor_curves
-    own = shape_scores(curves, model.components, (shapes - sources.average) @ curves.T)[:, 1:]
-    misfit = (own - scores[2:]) ** 2 / variances[2:]
-    misfit -= ((own - model.center[2:]) / model.spread[2:]) ** 2
-    log_shares = pad(sources.shares, (1, 0), value=assumptions.PREDICTION_SHARE).log()
-    kept = (log_shares - assumptions.CONTEXT_POWER * misfit.sum(1) / 2).topk(len(shapes) - 1)
+    The regression predicts a level, a log scale and the weights of some components of shape, each
+    with a variance. A regression blurs the cliffs that the sources have in different places, so
+    their own curves stay:
 
-    means = scores[1].exp() * predicted.lerp(shapes[kept.indices], rho)
-    means[:, 0] += scores[0]
-    covariance = model.components.T @ (variances[2:, None] * model.components)
+        mean_k = level + scale * ((1 - rho) * predicted shape + rho * shape_k)
+        covariance = (1 - rho^2) * the covariance of the prediction
+    """
+    if (regression := prior.context) is None:
+        return 0.0, None
+    stated = regression.variables.encode(context)
+    if not stated.known.any():
+        return 0.0, None
+    sources, rho, components = prior.sources, assumptions.CORRELATION, regression.components
+    scores, variances = regression.predict(stated)
+    level, scale = scores[0], scores[1].exp()
+    predicted = sources.average + scores[2:] @ components
+
+    # The prediction takes the place of the source that agrees with it least.
+    shapes = torch.cat([predicted[None], sources.shapes])
+    log_shares = pad(sources.shares, (1, 0), value=assumptions.PREDICTION_SHARE).log()
+    agreement = _log_agreement(prior, shapes, scores[2:], variances[2:])
+    kept = (log_shares + assumptions.CONTEXT_POWER * agreement).topk(len(sources.shares))
+
+    means = scale * predicted.lerp(shapes[kept.indices], rho)
+    means[:, 0] += level
+    covariance = components.T @ (variances[2:, None] * components)
     covariance += variances[1] * sources.average.outer(sources.average)
-    covariance[0, 0] += variances[0] / scores[1].exp() ** 2
-    around = _Around(kept.values.softmax(0), means, scores[1:2].exp(), (1 - rho**2) * covariance)
-    return float(model.weight * (1 - stated.novelty.max() / 2)), around
+    covariance[0, 0] += variances[0] / scale**2
+    around = _Around(kept.values.softmax(0), means, scale[None], (1 - rho**2) * covariance)
+    weight = regression.weight * (1 - stated.novelty.max() / 2)
+    return float(weight), around
+
+
+def _log_agreement(prior: OutcomePrior, shapes: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """For each shape, `log p(its scores | the context) - log p(its scores)`, up to a constant."""
+    regression, curves = prior.context, prior.anchor_curves
+    assert regression is not None
+    values = (shapes - prior.sources.average) @ curves.T
+    scores = shape_scores(curves, regression.components, values)[:, 1:]
+    given_context = (scores - mean) ** 2 / variance
+    among_sources = ((scores - regression.center[2:]) / regression.spread[2:]) ** 2
+    return -(given_context - among_sources).sum(1) / 2
 
 
 def _around_nothing(sources: Sources) -> _Around:
-    """A constant that varies as the sources' levels do."""
+    """One component: a constant that varies as the sources' levels do."""
     constant = torch.eye(sources.shapes.shape[1], dtype=torch.float64)[:1]
-    mean, variance = sources.shares @ sources.levels, sources.shares @ _offsets(sources).square()
-    return _Around(
-        constant[0, :1], mean * constant, constant[0, :1], variance * constant.T @ constant
-    )
+    one = constant.new_ones(1)
+    level = sources.shares @ sources.levels
+    return _Around(one, level * constant, one, _level_variance(sources) * constant.T @ constant)
 
 
 def _as_trained(prior: OutcomePrior) -> Kinds:

@@ -1,9 +1,20 @@
-"""Kernels at single settings, with their chains of affine steps multiplied out once.
+"""The prior's kernels at new settings, in few operations.
+
+Kernel `j` is a linear part plus `T` Matérn terms, which fall into `G` groups: the deep kernel's
+terms, the plain term, and the term for what is new to the prior.
+
+    k_j(x, x') = f(x) A_j f(x') + sum_g v_jg sum_(t in g) a_t(x) a_t(x') matern(p_t(x), p_t(x'))
+
+The features `f` are the `P` curves followed by the deep kernel's linear features. `p_t` is a term's
+point, and `a_t` is its amplitude.
 
 On a handful of settings, PyTorch spends its time dispatching small operations. Most of those
-between the networks and the kernel are affine, and do not change from one call to the next. Their
-product is read off the ordinary code, by running it on unit vectors.
+between the networks and the kernel are affine, and do not change from one call to the next. So
+they are multiplied out once. The product is read off the ordinary code in `TargetPrior.assemble`,
+by running that on unit vectors, so that the mathematics is written only once.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,15 +26,43 @@ from botorch_dkn.prior.kernel import correlation, lifted, opposite, pad
 CHUNK = 2**17  # kernel entries at a time, which then stay in the processor's cache
 
 
+class Affine(NamedTuple):
+    """The map from `n x I` inputs to `constant + inputs @ slopes`."""
+
+    constant: Tensor
+    slopes: Tensor
+
+    @classmethod
+    def through(cls, values: Tensor) -> "Affine":
+        """The map that has these `... x (1 + I) x O` values at zero and at each unit vector."""
+        constant = values[..., :1, :]
+        return cls(constant, values[..., 1:, :] - constant)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        if self.slopes.dim() == 2:
+            return torch.addmm(self.constant, inputs, self.slopes)
+        return torch.baddbmm(self.constant, inputs.expand(len(self.slopes), -1, -1), self.slopes)
+
+
+class Projected(NamedTuple):
+    """`n` settings as the kernels see them."""
+
+    points: Tensor  # T x n x w: p_t
+    amplitudes: Tensor  # n x G x T: a_t where the term t is in the group g, and 0 elsewhere
+    features: Tensor  # n x F: f
+    weighted: Tensor  # n x J x F: f A_j
+    cross: Tensor  # n x J x m: the covariances with the settings that were seen
+
+
 class Marginals:
-    """Maps `n x d` settings to what `J` kernels say of them before conditioning.
+    """Maps settings to what `J` kernels say of them before conditioning.
 
     Args:
         target: The prior.
         seen: The features of the `m` settings to condition on.
         lengthscale: The plain kernels'.
         covariance: The `J x P x P` covariances of the curves' coefficients.
-        variances: The weights of the deep kernel and each plain term, a row for each kernel.
+        variances: The `J x G` weights `v`.
     """
 
     def __init__(
@@ -34,78 +73,118 @@ class Marginals:
         covariance: Tensor,
         variances: Tensor,
     ) -> None:
-        prior, like = target.outcome.on(lengthscale.device), lengthscale
-        self.target, self.network, self.nu, self.variances = (
-            target,
-            prior.network,
-            seen.deep.nu,
-            variances,
-        )
-        anchors, example = prior.anchors, target.inputs(target.space.bounds[:1].to(like))
-        (E, _, outputs), self.M = example.outputs.shape, anchors.points.shape[-2]
-        sizes = [E * outputs, example.U.shape[1], example.own.shape[1], 1]
-        # A row of zeros gives the constant of each affine map, and each unit vector one slope.
-        units = pad_sides(torch.eye(sum(sizes) + self.M).to(like), (0, 0, 1, 0))
-        last, U, own, dome, near = units.split([*sizes, self.M], dim=1)
-        inputs = Inputs(
-            last.unflatten(1, (E, -1)).movedim(1, 0), U, own, dome, torch.ones_like(dome)
-        )
-        probe, seen = target.assemble(inputs, near).scaled(lengthscale), seen.scaled(lengthscale)
-        points = _points(probe)[:, : sum(sizes) + 1]
-        self.points = points[:, :1], points[:, 1:] - points[:, :1]
+        prior = target.outcome.on(lengthscale.device)
+        seen = seen.scaled(lengthscale)
+        self._target = target
+        self._network = prior.network
+        self._variances = variances
+        self._nu = seen.deep.nu
+        self._curves = covariance.shape[-1]
+        self._anchors = prior.anchors.points.shape[-2]
 
-        # The linear parts of all kernels, as quadratic forms in the curves and the deep features.
-        linear, self.P = torch.cat([probe.curves, probe.deep.features], 1), probe.curves.shape[1]
-        self.linear, eye = (linear[0], linear[1:] - linear[0]), torch.eye(linear.shape[1] - self.P)
-        pairs = zip(covariance, variances[:, 0], strict=True)
-        forms = torch.stack([torch.block_diag(C, weight * eye.to(like)) for C, weight in pairs])
-        against = forms @ torch.cat([seen.curves, seen.deep.features], 1).T
-        self.forms = torch.cat([forms, against], dim=-1).movedim(0, 1).flatten(1)
+        # The points depend on the inputs alone. The features also depend on the Matérn part of the
+        # covariances with the anchors, since the sources' curves are expanded over those.
+        probe = _probe(target, self._anchors, lengthscale)
+        points = _points(probe)
+        self._to_points = Affine.through(points[:, : points.shape[1] - self._anchors])
+        self._to_features = Affine.through(_features(probe))
+        self._to_amplitudes = _amplitude_map(probe, prior.recipe.members)
 
-        # Each Matérn term belongs to one kernel. Its amplitude is a constant times one member's
-        # local amplitude, or the novelty, or 1.
-        deep, plain = len(anchors.points), target.plain_terms
-        terms, follows = torch.arange(deep + plain), like.new_zeros(E + 2, 1 + plain, deep + plain)
-        leader = torch.cat([terms[:deep] * E // deep, E + 1 - terms[:plain]])
-        constants = torch.cat([probe.deep.amplitude[:, 0, 0], like.new_ones(plain)])
-        follows[leader, (terms - deep + 1).clamp_min(0), terms] = constants
-        self.follows = follows[-1].flatten(), follows[:-1].flatten(1)
-        self.diagonal = variances.T.repeat_interleave(deep + plain, 0)
-        # Anchors and observations form one set. The anchors have no part in the plain terms.
-        below = (0, 0, 0, 0, 0, plain)
-        fixed = pad_sides(pad(anchors.points, points.shape[-1]), below)
-        self.support = opposite(torch.cat([fixed, _points(seen)], dim=1), self.nu)
-        amplitudes = torch.cat([seen.deep.amplitude, seen.plain.amplitude])
-        self.weights = torch.cat(
-            [pad_sides(anchors.amplitude, below), amplitudes], 1
+        # One product with `_forms` gives both f A_j and f A_j f(seen), for every j.
+        forms = _linear_forms(covariance, variances[:, 0], probe.deep.features.shape[-1])
+        with_seen = forms @ _features(seen).T
+        self._forms = torch.cat([forms, with_seen], dim=-1).movedim(0, 1).flatten(1)
+
+        # The anchors and the settings that were seen form one set, so that one call of the Matérn
+        # function serves both. The anchors get an amplitude of 0 in the plain terms.
+        for_plain_terms = (0, 0, 0, 0, 0, target.plain_terms)
+        anchor_points = pad_sides(pad(prior.anchors.points, points.shape[-1]), for_plain_terms)
+        anchor_amplitudes = pad_sides(prior.anchors.amplitude, for_plain_terms)
+        seen_amplitudes = torch.cat([seen.deep.amplitude, seen.plain.amplitude])
+        self._support = opposite(torch.cat([anchor_points, _points(seen)], dim=1), self._nu)
+        self._support_amplitudes = torch.cat(
+            [anchor_amplitudes, seen_amplitudes], 1
         ).mT.contiguous()
+
+        self._term_variances = variances.T.repeat_interleave(len(points), 0)  # (G T) x J
+        self._rows = max(CHUNK // max(self._support_amplitudes.numel(), 1), 16)
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The `n x P` curves, the `n x J` variances, and `n x J x m` covariances with `seen`."""
-        if len(X) > (rows := max(CHUNK // max(self.weights.numel(), 1), 16)):
-            curves, variances, covariances = zip(*map(self, X.split(rows)), strict=True)
+        if len(X) > self._rows:
+            curves, variances, covariances = zip(*map(self, X.split(self._rows)), strict=True)
             return torch.cat(curves), torch.cat(variances), torch.cat(covariances)
-        n, (T, _, columns), (J, G) = len(X), self.weights.shape, self.variances.shape
-        inputs, m = self.target.inputs(X), columns - self.M
-        flat = torch.cat([inputs.outputs.movedim(0, 1).flatten(1), *inputs[1:-1]], dim=1)
-        points = torch.baddbmm(self.points[0], flat.expand(T, -1, -1), self.points[1])
-        local = torch.cat([self.network.amplitude(inputs.outputs).T, inputs.novelty], dim=1)
-        amplitudes = torch.addmm(self.follows[0], local, self.follows[1])
-        terms = correlation(torch.bmm(lifted(points), self.support), self.nu) * self.weights
-        near, cross = torch.bmm(amplitudes.view(n, G, T), terms.transpose(0, 1)).split(
-            [self.M, m], 2
-        )
-        linear = torch.addmm(self.linear[0], torch.cat([flat, near[:, 0]], dim=1), self.linear[1])
-        F = linear.shape[1]
-        own, against = (linear @ self.forms).view(n, J, F + m).split([F, m], dim=2)
-        variance = torch.addmm(
-            (own * linear.unsqueeze(1)).sum(-1), amplitudes.square(), self.diagonal
-        )
-        return (
-            linear[:, : self.P],
-            variance,
-            torch.baddbmm(against, self.variances.expand(n, J, G), cross),
-        )
+        new = self._project(X)
+        linear = (new.weighted * new.features.unsqueeze(1)).sum(-1)
+        variance = torch.addmm(linear, new.amplitudes.square().flatten(1), self._term_variances)
+        return new.features[:, : self._curves], variance, new.cross
+
+    def _project(self, X: Tensor) -> Projected:
+        n, (J, G) = len(X), self._variances.shape
+        inputs = self._target.inputs(X)
+        flat = _flat(inputs)
+        points = self._to_points(flat)
+        local = torch.cat([self._network.amplitude(inputs.outputs).T, inputs.novelty], dim=1)
+        amplitudes = self._to_amplitudes(local).view(n, G, len(points))
+
+        # Each group's Matérn terms, between the new settings and the anchors or those seen.
+        correlations = correlation(torch.bmm(lifted(points), self._support), self._nu)
+        terms = correlations * self._support_amplitudes
+        groups = torch.bmm(amplitudes, terms.transpose(0, 1))
+        with_anchors, with_seen = groups.tensor_split([self._anchors], dim=2)
+
+        features = self._to_features(torch.cat([flat, with_anchors[:, 0]], dim=1))
+        formed = (features @ self._forms).unflatten(1, (J, -1))
+        weighted, linear_cross = formed.tensor_split([features.shape[1]], dim=2)
+        cross = torch.baddbmm(linear_cross, self._variances.expand(n, J, G), with_seen)
+        return Projected(points, amplitudes, features, weighted, cross)
+
+
+def _flat(inputs: Inputs) -> Tensor:
+    """The inputs that the points and the features are affine in, as one row for each setting."""
+    outputs = inputs.outputs.movedim(0, 1).flatten(1)
+    return torch.cat([outputs, inputs.U, inputs.own, inputs.dome], dim=1)
+
+
+def _probe(target: TargetPrior, anchors: int, lengthscale: Tensor) -> Features:
+    """The features at zero and at each unit vector of `_flat`, and then of the anchors' part."""
+    example = target.inputs(target.space.bounds[:1].to(lengthscale))
+    members, _, outputs_each = example.outputs.shape
+    sizes = [members * outputs_each, example.U.shape[1], example.own.shape[1], 1, anchors]
+    zero_and_units = pad_sides(torch.eye(sum(sizes)).to(lengthscale), (0, 0, 1, 0))
+    outputs, U, own, dome, with_anchors = zero_and_units.split(sizes, dim=1)
+    outputs = outputs.unflatten(1, (members, -1)).movedim(1, 0)
+    inputs = Inputs(outputs, U, own, dome, novelty=torch.ones_like(dome))
+    return target.assemble(inputs, with_anchors).scaled(lengthscale)
+
+
+def _amplitude_map(probe: Features, members: int) -> Affine:
+    """Maps each member's local amplitude and the novelty to the flattened `G x T` amplitudes.
+
+    A deep term's amplitude is a constant times its member's. The plain term's is 1, and that of the
+    term for what is new to the prior is the novelty.
+    """
+    constants = probe.deep.amplitude[:, 0, 0]  # at zero, every local amplitude is 1
+    deep, plain = len(constants), len(probe.plain.points)
+    constant = constants.new_zeros(1 + plain, deep + plain)
+    slopes = constants.new_zeros(members + 1, *constant.shape)
+    terms = torch.arange(deep)
+    slopes[terms * members // deep, 0, terms] = constants
+    constant[1, deep] = 1
+    if plain > 1:
+        slopes[members, 2, deep + 1] = 1
+    return Affine(constant.flatten(), slopes.flatten(1))
+
+
+def _linear_forms(covariance: Tensor, deep_variances: Tensor, deep_features: int) -> Tensor:
+    """The `J x F x F` matrices `A_j`: the curves' covariance, and `v_j0` for the deep features."""
+    identity = torch.eye(deep_features).to(covariance)
+    pairs = zip(covariance, deep_variances, strict=True)
+    return torch.stack([torch.block_diag(curves, weight * identity) for curves, weight in pairs])
+
+
+def _features(features: Features) -> Tensor:
+    return torch.cat([features.curves, features.deep.features], dim=1)
 
 
 def _points(features: Features) -> Tensor:

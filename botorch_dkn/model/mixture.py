@@ -86,18 +86,22 @@ class Mixture:
         """The Gaussian process with the mean and the covariance of the weighted components.
 
         With the paper's recipe it is the trained process, however the trials weigh it.
+
+            mean = sum_h w_h mean_h
+            kernel = sum_h w_h ((mean_h - mean) (mean_h - mean)^T + scale_h^2 kernel_h)
         """
         kinds, log_weights = self.kinds, self.log_weights
         if not self.prior.outcome.recipe.adaptive:
             log_weights = log_weights.where(kinds.related[:, None], -math.inf).log_softmax(0)
         weights = log_weights.exp()
-        power, means = (weights * self.scales**2).sum(-1), kinds.means.flatten(0, 1)
+        power = (weights * self.scales**2).sum(-1)  # of each kind's kernel
+        means = kinds.means.flatten(0, 1)
         mean = weights.flatten() @ means
-        covariance = (means - mean).T @ (weights.view(-1, 1) * (means - mean))
-        sizes, directions = torch.linalg.eigh(
-            covariance + torch.tensordot(power, kinds.covariance, 1)
-        )
-        root, amplitude = directions * sizes.clamp_min(0).sqrt(), (power @ kinds.variances).sqrt()
+        between = (means - mean).T @ (weights.view(-1, 1) * (means - mean))
+        within = torch.tensordot(power, kinds.covariance, 1)
+        sizes, directions = torch.linalg.eigh(between + within)
+        root = directions * sizes.clamp_min(0).sqrt()
+        amplitude = (power @ kinds.variances).sqrt()
         width = self.width
         noise = width**2 * (power @ kinds.noise)
         return Process(mean, width * root, width * amplitude, self.lengthscale, noise)
@@ -127,28 +131,39 @@ def weigh(
 def _weigh(
     prior: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, fixed: tuple[Units, bool] | None = None
 ) -> Mixture:
-    kinds, lengthscale, units = prior.kinds(not len(y)), prior.lengthscale, prior.outcome.units
-    if not len(y):  # with nothing to tell them apart, wide kinds would only blur the forecasts
-        trusted = _related(kinds, kinds.log_prior) >= 0.5
-        kinds = kinds.take(~kinds.free if trusted else ~kinds.related)
-        log_weights = kinds.log_prior - kinds.log_prior.logsumexp((0, 1))
-        return Mixture(prior, units, False, kinds, lengthscale, log_weights, kinds.scales, 0, 0)
-    seen, moved = prior(X), False
+    if not len(y):
+        return _before_any_trial(prior)
+    kinds, lengthscale, seen = prior.kinds(), prior.lengthscale, prior(X)
+    units, moved = prior.outcome.units, False
     if prior.outcome.recipe.adaptive:
         units, moved = fixed or align(prior, seen.scaled(lengthscale), y)
-        kinds = kinds.take(kinds.free) if moved else kinds
-    z, known = units.standardize(y), Yvar * units.slope(y) ** 2
+    if moved:  # the other kinds claim that the target is at the sources' level
+        kinds = kinds.take(kinds.free)
+    z = units.standardize(y)
+    known_noise = Yvar * units.slope(y) ** 2
     if len(y) >= assumptions.FEWEST_TO_FIT and z.max() > z.min():
         lengthscale, noise = fit_plain_kernel(prior, seen, z)
         kinds = kinds._replace(noise=kinds.noise.where(kinds.related, noise))
-    K, scales = gram(kinds, seen.scaled(lengthscale)), kinds.scales
-    log_joint = kinds.log_prior
-    for _ in range(1 if known.isnan().all() else 3):  # known noise does not grow with the scale
-        noisy = with_noise(K, kinds.noise, known, typical_variance(log_joint, scales))
-        log_joint, scales = (part[0] for part in log_evidence(kinds, noisy, seen.curves, z[None]))
+    K = gram(kinds, seen.scaled(lengthscale))
+    log_joint, scales = kinds.log_prior, kinds.scales
+    # Known noise does not grow with the scale, so each is estimated from the other in turn.
+    for _ in range(1 if known_noise.isnan().all() else 3):
+        noisy = with_noise(K, kinds.noise, known_noise, typical_variance(log_joint, scales))
+        (log_joint,), (scales,) = log_evidence(kinds, noisy, seen.curves, z[None])
     total = log_joint.logsumexp((0, 1))
-    evidence, log_weights = float(total + units.slope(y).log().sum()), log_joint - total
+    log_weights = log_joint - total
+    evidence = float(total + units.slope(y).log().sum())
     return Mixture(prior, units, moved, kinds, lengthscale, log_weights, scales, len(y), evidence)
+
+
+def _before_any_trial(prior: TargetPrior) -> Mixture:
+    """With nothing to tell them apart, the kinds with a free level would only blur forecasts."""
+    kinds = prior.kinds(first=True)
+    trusted = _related(kinds, kinds.log_prior) >= 0.5
+    kinds = kinds.take(~kinds.free if trusted else ~kinds.related)
+    log_weights = kinds.log_prior - kinds.log_prior.logsumexp((0, 1))
+    units, lengthscale = prior.outcome.units, prior.lengthscale
+    return Mixture(prior, units, False, kinds, lengthscale, log_weights, kinds.scales, 0, 0)
 
 
 def _related(kinds: Kinds, log_weights: Tensor) -> float:

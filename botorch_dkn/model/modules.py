@@ -71,15 +71,17 @@ class DeepKernel(_Float64, Kernel):
     def embed(self, features: Features, detached: bool = False) -> Embedding:
         """One embedding for the whole kernel, which if `detached` has no gradient in its scales."""
         curves, deep, plain = features
-        logs = self.log_lengthscale, self.log_outputscale
-        length, power = ((t.detach() if detached else t).exp()[..., None, None, None] for t in logs)
-        first, rest = self.amplitude[..., None, None].tensor_split([1], dim=-3)
-        first, width = first * power.sqrt(), max(deep.points.shape[-1], plain.points.shape[-1])
+        logs: list[Tensor] = [self.log_lengthscale, self.log_outputscale]
+        logs = [log.detach() for log in logs] if detached else logs
+        length, power = (log.exp()[..., None, None, None] for log in logs)
+        deep_amplitude, plain_amplitude = self.amplitude[..., None, None].tensor_split([1], dim=-3)
+        deep_amplitude = deep_amplitude * power.sqrt()
         points = deep.points / length, plain.points / self.plain_lengthscale[..., None, None, :]
+        width = max(part.shape[-1] for part in points)
         return Embedding(
             torch.cat([pad(part, width) for part in points], dim=-3),
-            torch.cat([first * deep.amplitude, rest * plain.amplitude], dim=-3),
-            torch.cat([first[..., 0, :, :] * deep.features, curves @ self.root], dim=-1),
+            torch.cat([deep_amplitude * deep.amplitude, plain_amplitude * plain.amplitude], dim=-3),
+            torch.cat([deep_amplitude[..., 0, :, :] * deep.features, curves @ self.root], dim=-1),
             deep.nu,
         )
 

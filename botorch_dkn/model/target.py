@@ -60,6 +60,7 @@ class TargetPrior:
         self.lengthscale = torch.full((self.space.width,), length, dtype=torch.float64)
         self._kinds: dict[bool, Kinds] = {}
         ordered = [not isinstance(self.space[i], Categorical) for i in self.space.column_of]
+        # dome(u) = mean over the ordered columns of 12 u (1 - u), less 2
         self._dome = 12 / max(sum(ordered), 1) * torch.tensor(ordered, dtype=torch.float64)[:, None]
 
     def kinds(self, first: bool = False) -> Kinds:
@@ -96,18 +97,18 @@ class TargetPrior:
             network.outputs(U.expand(network.recipe.members, -1, -1)), U, own, dome, novelty
         )
 
-    def assemble(self, inputs: Inputs, near: Tensor | None = None) -> Features:
-        """The features. All but their amplitudes are affine in `inputs` and in `near`.
+    def assemble(self, inputs: Inputs, with_anchors: Tensor | None = None) -> Features:
+        """The features. All but their amplitudes are affine in `inputs` and in `with_anchors`.
 
-        `near` is the Matérn part of the covariances with the anchors, if it is at hand.
+        That is the Matérn part of the covariances with the anchors, if it is at hand.
         """
         outputs, U, own, dome, novelty = inputs
         prior = self.outcome.on(U.device)
         mean, deep = merge_members(*prior.network.head(outputs, U))
-        if near is None:
+        if with_anchors is None:
             covariance = deep.covariance(prior.anchors)
         else:
-            covariance = near + deep.features @ prior.anchors.features.T
+            covariance = with_anchors + deep.features @ prior.anchors.features.T
         amplitude = torch.stack([torch.ones_like(novelty), novelty])[: self.plain_terms]
         plain = Embedding(own.expand(self.plain_terms, -1, -1), amplitude, U[:, :0], deep.nu)
         return Features(torch.cat([prior.curves(mean, covariance), dome], dim=-1), deep, plain)

@@ -1,7 +1,7 @@
 """What was learned about one outcome."""
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from botorch_dkn.prior.context import ContextRegression
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.recipe import Recipe
-from botorch_dkn.prior.summary import SourceSummary
 from botorch_dkn.prior.warp import Units
 
 CALIBRATED_AT = (0, 1, 3, 10)  # the numbers of observations that `Calibration.widths` are for
@@ -55,6 +54,28 @@ class Calibration:
         valid = self.usefulness <= 1 and all(1e-6 <= factor <= 1e6 for factor in factors)
         if sizes != (len(CALIBRATED_AT), 2, 2) or not valid:
             raise ValueError("its calibration is out of range")
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSummary:
+    """`K` curves in standardised units. Each is one source, or the average of several alike.
+
+    Curve `k` is `offsets[k] + scales[k] * (mean(x) + deviation_k(x))`, where the mean is the
+    networks', and each deviation is a kernel expansion over the same `M` anchor points.
+    """
+
+    anchors: Tensor  # M x width
+    expansion: Tensor  # M x K
+    offsets: Tensor  # K
+    scales: Tensor  # K
+    spans: Tensor  # K: the range of each curve
+    shares: Tensor  # K: how much of the history each stands for; they sum to 1
+    mean_level: Tensor  # the average of the networks' mean, subtracted to centre it
+    noise: Tensor  # a typical source's noise variance, over its squared scale
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields by name."""
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
 
 class Sources(NamedTuple):

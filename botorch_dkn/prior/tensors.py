@@ -9,9 +9,8 @@ from torch import Tensor
 from botorch_dkn.prior.context import ContextRegression
 from botorch_dkn.prior.margin import Margin
 from botorch_dkn.prior.network import Network, encoder_width, weight_shapes
-from botorch_dkn.prior.outcome import OutcomePrior
+from botorch_dkn.prior.outcome import OutcomePrior, SourceSummary
 from botorch_dkn.prior.recipe import Recipe
-from botorch_dkn.prior.summary import SourceSummary
 from botorch_dkn.prior.variables import Variables
 
 MAX_SOURCES, MAX_ANCHORS = 256, 1024

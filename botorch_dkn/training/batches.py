@@ -1,18 +1,21 @@
-"""Scales the tasks' outcomes and draws batches from them, whatever their sizes."""
+"""Scales the tasks' outcomes and draws batches from them, in sizes that suit the history."""
 
+import statistics
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn.history.logs import Sample
-from botorch_dkn.prior.recipe import Recipe
+from botorch_dkn.prior.recipe import RECIPES, Recipe
 from botorch_dkn.space import Space
 
 SCORED_FROM = 8  # rows: shorter logs are held out only if there are no others
 DRAWN_AHEAD = 20  # batches drawn in one go, which is faster than one between each two steps
+USUAL_TASKS, USUAL_ROWS = 20, 1000  # the history that the default recipe's numbers are for
+MOST_GROWTH = 5.0  # bounds the time
 
 
 class Batch(NamedTuple):
@@ -140,3 +143,25 @@ def _for_standardising(logs: list[Sample]) -> list[Sample]:
         odd = torch.arange(len(logs[0])) % 2 == 1
         return [logs[0].rows(odd), logs[0].rows(~odd)]
     return logs
+
+
+def sized(recipe: str, samples: list[Sample], options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, and for those that the user left alone, values that suit these logs.
+
+    Short logs put more tasks into a step. More tasks get more steps, and need less weight decay.
+    """
+    if recipe != "default":
+        return options
+    usual, lengths = RECIPES[recipe], [len(sample) for sample in samples]
+    rows = max(min(statistics.median_high(lengths), usual.batch_size), 4)
+    growth = min(max(len(samples) / USUAL_TASKS, 1.0) ** 0.5, MOST_GROWTH)
+    suited = {
+        "batch_size": min(2 * rows, usual.batch_size),
+        "tasks_per_step": round(usual.tasks_per_step * usual.batch_size / rows * growth**0.3),
+        "steps": round(usual.steps * growth),
+        "check_every": round(usual.check_every * growth),
+        "weight_decay": usual.weight_decay / growth,
+    }
+    if "steps" in options:
+        del suited["check_every"]
+    return suited | options

@@ -1,17 +1,21 @@
-"""Compresses the sources' posteriors into the prior, after the networks are trained."""
+"""Compresses the sources' posteriors into the prior, and regresses them on their context."""
 
 import torch
 from scipy.cluster.hierarchy import fcluster, ward
 from torch import Tensor
 
+from botorch_dkn.prior import regression
+from botorch_dkn.prior.context import ContextRegression
 from botorch_dkn.prior.kernel import whiten
 from botorch_dkn.prior.network import Network
-from botorch_dkn.prior.summary import SourceSummary
+from botorch_dkn.prior.outcome import OutcomePrior, SourceSummary
+from botorch_dkn.prior.variables import Variables
 from botorch_dkn.training.batches import Batch, Dataset
 from botorch_dkn.training.likelihood import fit
 
 CURVES, ANCHORS, PROBES, ROWS = 64, 128, 1024, 256  # bound the prior's size, and the time
 MOST_TASKS, CHUNK = 4096, 512  # the chunk is in rows
+CONTEXT_PROBES, FEWEST_TASKS = 256, 3  # for the regression on the context
 
 
 @torch.no_grad()
@@ -105,3 +109,18 @@ def _expand(K: Tensor, values: Tensor) -> tuple[list[int], Tensor, Tensor]:
     solution = torch.linalg.solve(gram, design @ values)
     inverse = whiten(factor[:, chosen].T.tril(), torch.eye(len(chosen), dtype=K.dtype))
     return chosen, inverse.T @ solution[:-1], solution[-1]
+
+
+@torch.no_grad()
+def train_context(
+    prior: OutcomePrior, variables: Variables, data: Dataset
+) -> ContextRegression | None:
+    """The regression on those tasks that state any context, or None if too few do."""
+    tasks = torch.tensor([i for i, log in enumerate(data.logs) if log.context], dtype=torch.long)
+    if len(tasks) < FEWEST_TASKS:
+        return None
+    tasks = tasks[torch.randperm(len(tasks), generator=data.rng)[: regression.MOST_TASKS]]
+    inputs = torch.stack([variables.encode(data.logs[i].context).values for i in tasks])
+    U, F, scales = task_curves(prior.network, data, tasks, CONTEXT_PROBES)
+    F, scales = (F.T - prior.units.center) / prior.units.scale, scales / prior.units.scale
+    return regression.regress(prior, variables, inputs, U, F, scales)

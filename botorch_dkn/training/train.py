@@ -22,13 +22,11 @@ from botorch_dkn.prior.variables import Variables
 from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.parameters import Parameter
-from botorch_dkn.training.batches import Dataset
+from botorch_dkn.training.batches import Dataset, sized
 from botorch_dkn.training.calibration import calibrate
-from botorch_dkn.training.context import train_context
 from botorch_dkn.training.loop import Trainer
-from botorch_dkn.training.sizing import sized
 from botorch_dkn.training.skew import find_warp, warped
-from botorch_dkn.training.summarize import summarize
+from botorch_dkn.training.summarize import summarize, train_context
 
 
 def meta_train(
