@@ -25,7 +25,8 @@ from benchmarks import (
 )
 from benchmarks.summary import summarise
 from botorch_dkn import read_tasks
-from botorch_dkn._util import seeded, write_atomically
+from botorch_dkn._util import seeded
+from botorch_dkn.files import write_atomically
 
 PARTS = ("regret", "coverage", "limits", "context", "stopping", "drift", "ax", "paper", "speed")
 TIMED = {

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from botorch_dkn._util import write_atomically
 from botorch_dkn.diagnostics.page import png
+from botorch_dkn.files import write_atomically
 from botorch_dkn.plots import plot_regret
 
 Results = dict[tuple, dict]

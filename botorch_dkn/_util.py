@@ -1,17 +1,14 @@
-"""Helpers with no knowledge of the method: conversion, warnings, seeding and safe writing."""
+"""Helpers with no knowledge of the method: conversion, warnings, and seeding."""
 
 import difflib
 import os
 import re
-import shutil
 import sys
 import threading
-import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
@@ -130,29 +127,3 @@ def seeded(seed: int) -> Iterator[None]:
     with exclusive(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield
-
-
-def check_writable(path: FilePath) -> Path:
-    """The file that `path` names, unless it plainly cannot be written."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    if target.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
-    return target
-
-
-def write_atomically(path: FilePath, content: bytes) -> None:
-    """Leaves either the old file or the whole new one at `path`, whatever happens."""
-    target = check_writable(path)
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with scratch.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)

@@ -53,6 +53,7 @@ EXPLORATION = 0.6  # multiplies each component's deviation: the mixture explores
 NOVELTY_COST = 0.25  # a first trial forgoes this share of its merit for each unit of novelty
 REPEAT = 1e-3  # nearer than this to a measured setting, and forecast no better, is a repeat
 APART = 0.15  # how far a trial moves on when the best setting would be a useless repeat
+PLATEAU = 3  # settings that tie for the best value, from which the search looks elsewhere once
 NOISY = 0.05  # noise above this makes a repeat worth its cost
 PENDING_REACH = 0.01  # keeps parallel trials apart even where the model sees no difference
 

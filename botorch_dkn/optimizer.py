@@ -1,5 +1,6 @@
 """The few-shot loop as ask and tell."""
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -8,15 +9,20 @@ import torch
 from botorch.models import SingleTaskGP
 from torch import Tensor
 
-from botorch_dkn._util import FilePath
+from botorch_dkn._util import FilePath, count, warn
+from botorch_dkn.history.reports import Amendment
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.history.trials import USER
 from botorch_dkn.model.placement import by_outcome, target_space
 from botorch_dkn.prior import DKNPrior
+from botorch_dkn.prior.destination import check_destination
 from botorch_dkn.run import Run, Setup, Warner
-from botorch_dkn.run.file import read_run, write_run
+from botorch_dkn.run.comparison import lost_results
+from botorch_dkn.run.file import RUN, read_run, read_without_priors, write_run
 from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.parameters import Parameter
+
+CONFIRMING = "If such a value is a measurement, call amend(number, status='completed')."
 
 
 class DKNOptimizer:
@@ -47,6 +53,7 @@ class DKNOptimizer:
             a plain kernel takes over when the outcomes say so.
         drift: Whether the system may change between trials. Old trials then lose their say when
             the outcomes show a change, and every answer is about the system as it is now.
+        fixed: Values at which to hold some parameters throughout, as `{"kd": 0.1}`.
     """
 
     def __init__(
@@ -68,6 +75,7 @@ class DKNOptimizer:
         retrain: bool = False,
         fallback: bool = True,
         drift: bool = False,
+        fixed: Mapping[str, Any] | None = None,
     ) -> None:
         first = None if prior is None else next(iter(by_outcome(prior).values()))
         own = resolve_space(space, bounds) if first is None else target_space(first, space, bounds)
@@ -87,11 +95,13 @@ class DKNOptimizer:
             "retrain": retrain,
             "fallback": fallback,
             "drift": drift,
+            "fixed": fixed,
         }
         self._open(Run.start(Setup(prior, own, **options)))
 
     def _open(self, run: Run) -> None:
-        self._run, self._warner = run, Warner()
+        self._run, self._warner = run, Warner(CONFIRMING)
+        self._warner.knows_of(run)
         self._warner.about_setup(run)
 
     def _record(self, run: Run) -> None:
@@ -109,7 +119,8 @@ class DKNOptimizer:
             candidates: An `n x d` pool to choose from. Rows that were already measured are chosen
                 only when no others are left, and failed or running ones never. With
                 `drift`, they may be measured again at any time.
-            fixed: Values at which to hold some parameters this time, as `{"kd": 0.1}`.
+            fixed: Values at which to hold some parameters this time, as `{"kd": 0.1}`. None lets
+                go of one that the run holds.
         """
         self._run = self._run.asked(q, candidates, fixed)
         return self._run.trials.X[-q:].clone()
@@ -122,7 +133,8 @@ class DKNOptimizer:
             Y: `q x m` outcomes in the order of `outcomes`, or a DataFrame or dictionary. An
                 objective that is NaN or a huge penalty marks a failed trial, as does any infinity.
                 One NaN is enough, however many outcomes there are. A trial whose objective is left
-                out by name stays running, and its other outcomes are used.
+                out by name stays running, and its other outcomes are used. An outcome that comes
+                after the objective goes to the finished trial that still lacks it.
             Yvar: Their noise variances, if known.
         """
         before = self._run
@@ -130,18 +142,25 @@ class DKNOptimizer:
         self._warner.about_strays(before, self._run)
 
     def amend(
-        self, trial: int, Y: Any = None, Yvar: Any = None, *, status: str | None = None
+        self,
+        trial: int,
+        Y: Any = None,
+        Yvar: Any = None,
+        *,
+        status: str | None = None,
+        X: Any = None,
     ) -> None:
-        """Adds a late result to a trial, corrects one, or changes the trial's status.
+        """Adds a late result to a trial, corrects one, or changes its settings or its status.
 
         Args:
             trial: Its number in `trials`.
             Y: Some of its outcomes by name, or all of them in order. The trial is completed once
-                every objective has a value.
+                every objective has a value. A parameter's name here corrects that setting.
             Yvar: Their noise variances, if known.
             status: `"running"`, `"completed"`, `"failed"` or `"cancelled"`.
+            X: The settings that it really ran at: some of them by name, or all in order.
         """
-        self._record(self._run.amended(trial, Y, Yvar, status))
+        self._record(self._run.amended(trial, Amendment(X, Y, Yvar, status)))
 
     def add_pending(self, X: Any) -> None:
         """Records `q x d` settings that are running but did not come from `ask`."""
@@ -154,8 +173,15 @@ class DKNOptimizer:
     def save(self, path: FilePath) -> None:
         """Writes the whole run as one file: its priors, space, goal, context, seed and trials.
 
-        A failure leaves any existing file intact.
+        A failure leaves any existing file intact. It does not replace a prior, a table or a
+        read-only file, and it warns if it replaces a run whose results this one lacks.
         """
+        check_destination(path, "run")
+        if RUN.describes(path):
+            with contextlib.suppress(ValueError):  # a damaged file has nothing left to lose
+                if lost := lost_results(read_without_priors(path)[1], self._run.reported):
+                    note = f"It had the results of {count(lost, 'trial')} that this run lacks."
+                    warn(f"Saving replaces the run in {path}:", [note])
         write_run(path, self._run)
 
     @classmethod

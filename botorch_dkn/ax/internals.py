@@ -35,6 +35,10 @@ from botorch_dkn.run import Warner
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
 FORMAT_VERSION = 1
+CONFIRMING = (
+    "If such a value is a measurement, call update_run_metadata({'measured': True}) on the "
+    "experiment's trial."
+)
 
 
 def experiment_of(source: object) -> Experiment | None:
@@ -100,7 +104,7 @@ class DKNAdapter(TorchAdapter):
 
     @functools.wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, *, experiment: Experiment, generator: DKNGenerator, **kwargs: Any) -> None:
-        self.generator, self._warner = generator, Warner()
+        self.generator, self._warner = generator, Warner(CONFIRMING)
         self._read(experiment, kwargs.get("data"))
         # Added here and not in the registry, so that an experiment's trials load without us.
         kwargs["transforms"] = [ToColumns]
@@ -256,7 +260,7 @@ class DKNNode(GenerationNode):
 def _state(experiment: Experiment) -> tuple:
     """Whatever a fit depends on, in a form that is cheap to compare."""
     statuses = [
-        (index, trial.status, len(trial.abandoned_arms))
+        (index, trial.status, len(trial.abandoned_arms), trial.run_metadata.get("measured"))
         for index, trial in experiment.trials.items()
     ]
     data = experiment.lookup_data().full_df[["mean", "sem"]].to_numpy(float).tobytes()

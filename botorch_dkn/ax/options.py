@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from botorch.acquisition import AcquisitionFunction
 
-from botorch_dkn._util import listing
+from botorch_dkn._util import listing, warn
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition
 from botorch_dkn.decision.goal import check_shares
@@ -46,6 +46,8 @@ class Options:
         context = as_context(options.context)
         check_context_names(context, variables)
         check_shares(options.risk, options.max_step)
+        if options.botorch_acqf_options and options.botorch_acqf_class is None:
+            warn("An option does not apply:", ["botorch_acqf_options needs botorch_acqf_class."])
         return replace(
             options,
             context=context or None,

@@ -34,6 +34,7 @@ class Results(NamedTuple):
         X: Their settings.
         statuses: What Ax says became of them.
         origins: What suggested them.
+        confirmed: Whether the user has vouched for their numbers.
         values: For each metric's signature, the mean and the variance of each arm that has it.
         baseline: The status quo's mean of each metric, over the times that it was measured.
     """
@@ -42,6 +43,7 @@ class Results(NamedTuple):
     X: Tensor
     statuses: list[Status]
     origins: list[str]
+    confirmed: list[bool]
     values: dict[str, dict[Key, tuple[float, float]]]
     baseline: dict[str, float]
 
@@ -60,7 +62,9 @@ class Results(NamedTuple):
         pairs = [[self.values.get(m, {}).get(key, blank) for m in metrics] for key in self.keys]
         Y, Yvar = self.X.new_tensor(pairs).view(len(self.keys), len(metrics), 2).unbind(-1)
         statuses = map(status, self.keys, self.statuses)
-        return Trials.of(space, metrics, (self.X, Y, Yvar), statuses, self.origins)
+        indices = [index for index, _ in self.keys]
+        data = self.X, Y, Yvar
+        return Trials.of(space, metrics, data, statuses, self.origins, self.confirmed, indices)
 
 
 def results_of(experiment: Experiment, columns: Columns, data: Data | None = None) -> Results:
@@ -88,7 +92,9 @@ def results_of(experiment: Experiment, columns: Columns, data: Data | None = Non
     usable = torch.isfinite(X).all(-1)
     keys = [key for key, flag in zip(arms, usable.tolist(), strict=True) if flag]
     origins = [_origin(experiment.trials[index]) for index, _ in keys]
-    return Results(keys, X[usable], [statuses[k] for k in keys], origins, dict(values), baseline)
+    confirmed = [experiment.trials[index].run_metadata.get("measured") is True for index, _ in keys]
+    stated = [statuses[key] for key in keys]
+    return Results(keys, X[usable], stated, origins, confirmed, dict(values), baseline)
 
 
 def _origin(trial: BaseTrial) -> str:

@@ -19,7 +19,13 @@ _RELEASES = {
         "--format --outcome --encoding --decimal --seed",
         "--append --task --context --objective --max-step --bounds --fixed --constraint --risk "
         "--sheet",
+        "--save --drift --no-drift",
     ],
+    "status": [
+        "--tolerance --format --report --outcome --task --context --objective --max-step --bounds "
+        "--fixed --drift --no-drift --constraint --risk --sheet --encoding --decimal --seed"
+    ],
+    "demo": ["--output --seed"],
 }
 _EXAMPLES = {
     "demo": ["demo"],
@@ -157,6 +163,11 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument("--encoding", help="of a text file, if the guess is wrong")
         each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     for each in (demo, train, suggest, status):
+        each.add_argument(
+            "--overwrite",
+            action="store_true",
+            help="replace a file of another kind, or a run whose results would be lost",
+        )
         default = None if each in (suggest, status) else 0  # a run file brings its own
         each.add_argument(
             "--seed", type=int, default=default, help="the same seed repeats the result"
@@ -175,5 +186,5 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     add("--objective", help="what to maximise, as -cost or '-cost, -energy'")
     add("--max-step", type=float, metavar="SHARE", help="of each range, between trials")
     add("--bounds", help="other bounds; :STEP adds a dial", **_many("NAME=LOW:HIGH"))
-    add("--fixed", help="parameters to hold", **_many("NAME=VALUE"))
+    add("--fixed", help="parameters to hold; NAME= lets one go", **_many("NAME=VALUE"))
     add("--drift", action=argparse.BooleanOptionalAction, help="the system may change over time")

@@ -3,15 +3,19 @@
 from argparse import Namespace
 from pathlib import Path
 
-from botorch_dkn._util import check_writable, listing, redirected, write_atomically
+from botorch_dkn._util import listing, redirected
 from botorch_dkn.cli.output import note, say
+from botorch_dkn.cli.saving import check_output, same_file
 from botorch_dkn.cli.status import status
 from botorch_dkn.cli.suggest import suggest
+from botorch_dkn.cli.wording import in_flags
 from botorch_dkn.diagnostics.crossvalidation import cross_validate, safety_for
+from botorch_dkn.files import write_atomically
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.prior import learned_by
+from botorch_dkn.prior.destination import TABLE_SUFFIXES
+from botorch_dkn.prior.file import to_bytes
 from botorch_dkn.systems import example_history
-from botorch_dkn.tables.files import SUFFIXES
 from botorch_dkn.tables.read import Tasks, read_tasks
 from botorch_dkn.tables.roles import CONTEXT
 from botorch_dkn.training.train import train
@@ -21,11 +25,11 @@ def run(args: Namespace) -> int:
     """Runs a command and returns its exit status."""
     commands = {"demo": _demo, "example": _example, "inspect": _inspect, "train": _train}
     commands |= {"suggest": suggest, "status": status}
-    with redirected(lambda message: note(f"warning: {message}")):
+    with redirected(lambda message: note(f"warning: {in_flags(message)}")):
         try:
             commands[args.command](args)
         except (ValueError, OSError) as error:
-            note(f"error: {error}")
+            note(f"error: {in_flags(error)}")
             return 1
     return 0
 
@@ -33,13 +37,13 @@ def run(args: Namespace) -> int:
 def _demo(args: Namespace) -> None:
     from botorch_dkn.cli.demo import run_demo  # only this command needs Matplotlib
 
-    check_writable(args.output)
+    check_output(args, args.output, "picture")
     write_atomically(args.output, run_demo(args.seed, say))
     say(f"Wrote {args.output}")
 
 
 def _example(args: Namespace) -> None:
-    if Path(args.output).exists():
+    if Path(args.output).expanduser().exists():
         raise ValueError(f"{args.output} already exists. Give another name.")
     write_atomically(args.output, example_history().to_csv(index=False).encode())
     say(f"Wrote {args.output}. Next: botorch-dkn inspect {args.output} --task rig --outcome cost")
@@ -57,16 +61,15 @@ def _inspect(args: Namespace) -> None:
 
 
 def _train(args: Namespace) -> None:
-    outputs = [Path(path) for path in (args.output, args.report) if path is not None]
-    inputs = [Path(path).expanduser() for path in args.history]
+    outputs = [path for path in (args.output, args.report) if path is not None]
     for i, path in enumerate(outputs):
-        check_writable(path)
-        taken = any(path.resolve() == other.resolve() for other in [*inputs, *outputs[:i]])
-        if taken or path.suffix.lower() in {*SUFFIXES, ".txt"}:
+        tabular = Path(path).suffix.lower() in {*TABLE_SUFFIXES, ".txt"}
+        if tabular or any(same_file(path, other) for other in outputs[:i]):
             raise ValueError(
                 f"Writing {path} could overwrite a table or another output. Give a name of its "
                 "own, such as prior.safetensors or report.html."
             )
+        check_output(args, path, "page" if i else "prior", args.history)
     tasks = _read(args)
     options = {"recipe": args.recipe, "seed": args.seed}
     options |= {} if args.steps is None else {"steps": args.steps}
@@ -77,7 +80,7 @@ def _train(args: Namespace) -> None:
         )
     safety = safety_for(history, args.constraint, args.risk)
     prior = train(history, **options)
-    prior.save(args.output)
+    write_atomically(args.output, to_bytes(learned_by(prior)))
     say(f"{prior}\nWrote {args.output}")
     if learned_by(prior).interrupted:
         raise KeyboardInterrupt

@@ -11,9 +11,9 @@ from botorch_dkn.tables.header import find
 
 
 def held_values(space: Space, items: list[str] | None) -> dict[str, Any]:
-    """The values that `--fixed` holds parameters at."""
+    """The values that `--fixed` holds parameters at. `kd=` lets one go, and gives None."""
     texts = pairs(items, "--fixed", "parameter", space.names)
-    return {name: _value(space, name, text) for name, text in texts.items()}
+    return {name: _value(space, name, text) if text else None for name, text in texts.items()}
 
 
 def pairs(items: list[str] | None, flag: str, what: str, names: list[str]) -> dict[str, str]:

@@ -6,20 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from botorch_dkn._util import listing, warn
-from botorch_dkn.cli.flags import bounded, pairs
+from botorch_dkn.cli.flags import bounded, held_values, pairs
+from botorch_dkn.cli.wording import CONFIRMING
 from botorch_dkn.history.context import Context
-from botorch_dkn.history.task import Conventions
 from botorch_dkn.history.trials import USER, Trials
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.run import Run, Setup, Warner
+from botorch_dkn.run.comparison import changed_options, counterparts
 from botorch_dkn.run.file import RUN, read_run
+from botorch_dkn.run.setup import Reading
 from botorch_dkn.space import Space
 from botorch_dkn.space.expressions import parse_constraint
 from botorch_dkn.space.parameters import Categorical
-from botorch_dkn.tables.trials import Expected, TrialTable, read_trials
+from botorch_dkn.tables.trials import Expected, NoSuchColumn, TrialTable, read_trials
 
 FLAGS = ("seed", "objective", "risk", "max_step", "drift")  # each overrules a run file's own
+READING = ("task", "sheet", "outcome", "encoding", "decimal")
+WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 
 
 class Opened(NamedTuple):
@@ -32,42 +38,67 @@ class Opened(NamedTuple):
 
 def open_run(args: Namespace, path: Path | None) -> Opened:
     """The run that the arguments describe. The table at `path` is the truth about its trials."""
-    if RUN.describes(args.prior):
-        saved = read_run(args.prior)
-        stored, trials = saved.setup, saved.trials
-    else:
+    saved = read_run(args.prior) if RUN.describes(args.prior) else None
+    if saved is None:
         prior = DKNPrior.load(args.prior)
-        stored, trials = Setup(prior, prior.space, {}), None
-    setup, table = _flagged(stored, args, trials), None
-    expected = _expected(setup, args.outcome or [])
+        stored = Setup(prior, prior.space)
+    else:
+        stored = saved.setup
+    setup = _flagged(stored, args, saved)
+    expected, table = _expected(setup), None
     if path is not None:
-        table = read_table(args, path, expected)
-    stated = pairs(args.context, "--context", "context variable", list(expected.context))
-    context = stored.context | (table.context if table else {}) | _typed(stated, expected)
-    run, warner = Run.start(setup := replace(setup, context=context)), Warner()
+        table = read_table(path, expected, setup.reading, args)
+    elif args.trials is None and args.command == "status":
+        idle = [f"--{flag} is about a table of trials." for flag in READING if getattr(args, flag)]
+        warn("An option does not apply:", idle)
+    setup = _with_context(setup, args, expected, table)
+
+    run, warner = Run.start(setup), Warner(CONFIRMING)
     warner.about_setup(run)
-    if trials is not None:
-        warn(f"This command overrules the goal in {args.prior}:", _changes(stored, setup))
+    if saved is not None:
+        warn(f"This command overrules the goal in {args.prior}:", changed_options(stored, setup))
     if table is not None:
-        run = run.with_record(_with_origins(table.trials, trials))
-    elif trials is not None:
-        run = run.with_record(_moved(trials, setup.space, list(run.goal.outcomes)))
+        run = run.with_record(_remembering(table.trials, saved))
+    elif saved is not None:
+        run = run.with_record(_moved(saved.reported, setup.space, list(run.goal.outcomes)))
     warner.about_record(run)
     return Opened(run, expected, table)
 
 
-def read_table(args: Namespace, path: Path, expected: Expected) -> TrialTable:
-    """A table of trials, read as the flags say."""
-    return read_trials(path, expected, args.task or (), args.sheet, args.encoding, args.decimal)
+def read_table(
+    path: Path, expected: Expected, reading: Reading, args: Namespace | None = None
+) -> TrialTable:
+    """A table of trials. What the run remembers, and no flag says, applies only if it fits."""
+    sheet, task = reading.sheet, reading.task
+    if not getattr(args, "sheet", None) and path.suffix.lower() not in WORKBOOKS:
+        sheet = None
+    try:
+        return read_trials(path, expected, task, sheet, reading.encoding, reading.decimal)
+    except NoSuchColumn:
+        if getattr(args, "task", None):
+            raise
+        return read_trials(path, expected, (), sheet, reading.encoding, reading.decimal)
 
 
-def _flagged(stored: Setup, args: Namespace, trials: Trials | None) -> Setup:
+def _with_context(
+    setup: Setup, args: Namespace, expected: Expected, table: TrialTable | None
+) -> Setup:
+    """The flags overrule the table, and the table overrules the run file where it has changed."""
+    context, reading = setup.context, setup.reading
+    if table is not None:
+        news = {k: v for k, v in table.context.items() if reading.context.get(k) != v}
+        context, reading = context | news, replace(reading, context=table.context)
+    stated = pairs(args.context, "--context", "context variable", list(expected.context))
+    return replace(setup, context=context | _typed(stated, expected), reading=reading)
+
+
+def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
     """A new constraint takes the place of the stored ones on the same names. The others stay."""
     changes: dict[str, Any] = {n: getattr(args, n) for n in FLAGS if getattr(args, n) is not None}
     if "objective" in changes:
         changes["minimize"] = None
-    if trials is not None and args.constraint:
-        known, units = [*trials.outcomes, *stored.space.names], _conventions(stored).units
+    if saved is not None and args.constraint:
+        known, units = [*saved.goal.outcomes, *stored.space.names], saved.placement.units
 
         def names(text: str) -> set[str]:
             found = parse_constraint(text, known, stored.prior is None, units)
@@ -78,39 +109,17 @@ def _flagged(stored: Setup, args: Namespace, trials: Trials | None) -> Setup:
         changes["constraints"] = (*kept, *args.constraint)
     elif args.constraint:
         changes["constraints"] = tuple(args.constraint)
-    return replace(stored, space=bounded(stored.space, args.bounds), **changes)
+    space = bounded(stored.space, args.bounds)
+    held = {**stored.fixed, **held_values(space, args.fixed)}
+    changes["fixed"] = {name: value for name, value in held.items() if value is not None}
+    flags = {flag: getattr(args, flag) for flag in READING if getattr(args, flag)}
+    return replace(stored, space=space, reading=replace(stored.reading, **flags), **changes)
 
 
-def _changes(stored: Setup, setup: Setup) -> list[str]:
-    def values(each: Setup) -> dict[str, Any]:
-        found = {n: getattr(each, n) for n in FLAGS}
-        found["the list of constraints"] = sorted(each.constraints)
-        found |= {f"the context {name!r}": value for name, value in each.context.items()}
-        return found | {f"the parameter {p.name!r}": str(p) for p in each.space}
-
-    old, new = values(stored), values(setup)
-    return [
-        f"{name[0].upper()}{name[1:]} is now {value!r}, in place of {old.get(name)!r}."
-        if name.startswith("the ")
-        else f"{name} is now {value!r}, in place of {old[name]!r}."
-        for name, value in new.items()
-        if value != old.get(name)
-    ]
-
-
-def _conventions(setup: Setup) -> Conventions:
-    found = [learned_by(prior).conventions for prior in setup.priors.values()]
-    return Conventions(
-        next((each.task for each in found if each.task), None),
-        {name: unit for each in found for name, unit in each.units.items()},
-        {name: value for each in found for name, value in each.idle.items()},
-    )
-
-
-def _expected(setup: Setup, columns: list[str]) -> Expected:
+def _expected(setup: Setup) -> Expected:
     run = Run.start(setup)  # it is started again once the table has given its context
     placement, goal = run.placement, run.goal
-    names = list(goal.outcomes)
+    names, columns = list(goal.outcomes), setup.reading.outcome
     if len(columns) > len(names):
         raise ValueError(f"--outcome names {len(columns)} columns. The prior has {len(names)}.")
     ranges, variables = placement.ranges, dict[str, Sequence[str]]()
@@ -125,10 +134,11 @@ def _expected(setup: Setup, columns: list[str]) -> Expected:
         dict(zip(names, [*columns, *names[len(columns) :]], strict=True)),
         [names[i] for i in goal.optimised],
         [name for name, used in zip(names, goal.A.any(0), strict=True) if used],
-        _conventions(setup),
+        placement.conventions,
         ranges,
         variables,
         len(names) > 1 or placement.failure is not None,
+        setup.drift,
     )
 
 
@@ -144,16 +154,24 @@ def _typed(stated: dict[str, str], expected: Expected) -> Context:
     return {name: value(name, text) for name, text in stated.items() if text}
 
 
-def _with_origins(trials: Trials, stored: Trials | None) -> Trials:
-    """A table does not say what suggested its rows, but the run file may."""
-    if stored is None or stored.space.names != trials.space.names:
+def _remembering(trials: Trials, saved: Run | None) -> Trials:
+    """A table's trials, with what the run file knows of them and the table has no column for."""
+    if saved is None:
         return trials
-    known = {row.x: row for row in stored.rows}
-    return trials.changed(
-        (number, row._replace(origin=old.origin, confirmed=old.confirmed and old.y == row.y))
-        for number, row in enumerate(trials.rows)
-        if row.origin == USER and (old := known.get(row.x))
-    )
+    rows = list(trials.rows)
+    for old_number, number in counterparts(saved.reported, trials).items():
+        old, row = saved.reported.rows[old_number], rows[number]
+        row = row._replace(origin=old.origin if row.origin == USER else row.origin)
+        row = row._replace(offered=old.offered and saved.space == trials.space)
+        if list(saved.goal.outcomes) == list(trials.outcomes):
+            same = np.isclose(old.y, row.y, rtol=1e-12, atol=0)
+            variance = np.where(same & np.isnan(row.variance), old.variance, row.variance)
+            vouched = old.confirmed and bool((same | np.isnan(old.y)).all())
+            row = row._replace(
+                variance=tuple(variance.tolist()), confirmed=row.confirmed or vouched
+            )
+        rows[number] = row
+    return replace(trials, rows=tuple(rows))
 
 
 def _moved(trials: Trials, space: Space, outcomes: list[str]) -> Trials:
@@ -166,5 +184,5 @@ def _moved(trials: Trials, space: Space, outcomes: list[str]) -> Trials:
     if space == trials.space:
         return trials
     X = space.from_dicts(trials.space.to_dicts(trials.X)).tolist()
-    rows = (row._replace(x=tuple(x)) for row, x in zip(trials.rows, X, strict=True))
+    rows = (row._replace(x=tuple(x), offered=False) for row, x in zip(trials.rows, X, strict=True))
     return Trials(space, outcomes, tuple(rows))

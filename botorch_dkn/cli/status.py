@@ -4,23 +4,23 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from botorch_dkn._util import check_writable, write_atomically
-from botorch_dkn.cli.flags import held_values
 from botorch_dkn.cli.opening import open_run
 from botorch_dkn.cli.output import aligned, note, say
+from botorch_dkn.cli.saving import check_output
+from botorch_dkn.cli.wording import in_flags
 from botorch_dkn.diagnostics.standing import answer_tables, remarks, standing_of, verdict
+from botorch_dkn.files import write_atomically
 
 
 def status(args: Namespace) -> None:
     """Prints where the run stands, and writes the page if asked to. It changes no other file."""
     path = None if args.trials is None else Path(args.trials).expanduser()
     if args.report is not None:
-        report = check_writable(args.report)
-        inputs = [Path(each).expanduser().resolve() for each in (args.prior, path) if each]
-        if report in inputs or (report.exists() and report.suffix.lower() not in (".html", ".htm")):
-            raise ValueError(f"--report would overwrite {args.report}. Give a name such as a.html.")
+        check_output(args, args.report, "page", [args.prior, path])
     run = open_run(args, path).run
-    standing = standing_of(run, args.tolerance, held_values(run.space, args.fixed))
+    standing = standing_of(run, args.tolerance)
+    if "reason" in standing:
+        standing["reason"] = in_flags(standing["reason"])
     if args.report is not None:
         from botorch_dkn.diagnostics.handover import handover_page  # only this needs Matplotlib
 

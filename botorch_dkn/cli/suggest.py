@@ -1,24 +1,21 @@
 """`botorch-dkn suggest`: from a prior or a run, and a table of trials, to the next settings."""
 
-import math
 from argparse import Namespace
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from torch import Tensor
 
-from botorch_dkn._util import check_writable
-from botorch_dkn.cli.flags import held_values
-from botorch_dkn.cli.opening import Opened, open_run, read_table
-from botorch_dkn.cli.output import DIGITS, note, render, say, shown, to_csv
-from botorch_dkn.history.trials import Status
-from botorch_dkn.run.file import check_destination, write_run
-from botorch_dkn.tables.append import extended, locked, replace_if_faithful
-from botorch_dkn.tables.files import Dialect, Table
-from botorch_dkn.tables.trials import FORECAST
+from botorch_dkn.cli.appending import append
+from botorch_dkn.cli.opening import Opened, open_run
+from botorch_dkn.cli.output import DIGITS, note, render, say
+from botorch_dkn.cli.saving import check_output, check_replacement
+from botorch_dkn.files import locked
+from botorch_dkn.history.trials import Trials
+from botorch_dkn.run.file import RUN, write_run
+from botorch_dkn.tables.append import content_of
+from botorch_dkn.tables.trials import FORECAST, TrialTable
 
 CHANCE = "chance_within_limits"
 
@@ -30,60 +27,43 @@ def suggest(args: Namespace) -> None:
     if args.append and args.trials is None:
         raise ValueError("--append needs a trials file to add to. Name one; it may be new.")
     path = None if args.trials is None else Path(args.trials).expanduser()
+    table = path if args.append else None  # the one to add to
     if args.save is not None:
-        if path is not None and check_writable(args.save) == path.resolve():
-            raise ValueError(f"--save would overwrite {path}. Give a name such as run.dkn.")
-        check_writable(args.save)
-        check_destination(args.save)
-    with locked(path) if path and args.append else nullcontext() as content:
-        opened = open_run(args, None if content == b"" else path)
+        prior = None if RUN.describes(args.prior) else args.prior
+        check_output(args, args.save, "run", [path, prior])
+    with locked(*filter(None, [table, args.save])):
+        content = None if table is None else content_of(table)
+        opened = _asked(args, open_run(args, None if content == b"" else path))
         run = opened.run
-        if opened.table is not None or len(run.trials):
-            note(f"Read {run.summary()}.")
-        if args.append:  # what goes into the table is exactly what the screen shows
-            run = replace(run, method=replace(run.method, digits=DIGITS))
-        run = run.asked(args.n, fixed=held_values(run.space, args.fixed))
-        opened, X = opened._replace(run=run), run.trials.X[-args.n :]
-        settings, forecasts = run.space.to_dicts(X), _forecasts(opened, X, args.format)
-        if path is not None and content is not None:
-            _append(args, path, content, opened, X, forecasts)
+        X = run.trials.X[-args.n :]
+        forecasts = _forecasts(opened, X, args.format)
+        if table is not None and content is not None:
+            written = append(table, content, opened, forecasts)
+            reading = replace(run.setup.reading, context=written.context)
+            run = replace(run, setup=replace(run.setup, reading=reading))
+            run = run.with_record(_labelled(run.reported, written))
         if args.save is not None:
             write_run(args.save, run)
             note(f"Saved the run as {args.save}.")
     outcomes = list(opened.expected.columns.values())
-    say(render(settings, forecasts, args.format, outcomes, args.append))
+    say(render(run.space.to_dicts(X), forecasts, args.format, outcomes, args.append))
 
 
-def _append(
-    args: Namespace, path: Path, content: bytes, opened: Opened, X: Tensor, forecasts: list[dict]
-) -> None:
-    (run, expected, table), rows = opened, []
-    space, context = run.space, run.setup.context
-    if table is None:  # a new table is the truth from now on, so it gets a run file's trials too
-        meant = run.trials
-        meant = replace(meant, rows=tuple(r for r in meant.rows if r.status != Status.CANCELLED))
-        constant = {("task", *args.task)[-2]: args.task[-1]} if args.task else {}
-        header = [*constant, *context, *space.names, *expected.columns.values()]
-        start = to_csv([header]).encode() + b"\n"
-        cells = Table(str(path), path.stem, pd.DataFrame(), Dialect("utf-8", ",", header))
-        for row, y in zip(meant.rows[: -len(X)], meant.Y.tolist(), strict=False):
-            pairs = zip(expected.columns.values(), y, strict=True)
-            rows.append({column: value for column, value in pairs if not math.isnan(value)})
-            if row.status == Status.FAILED:
-                rows[-1][expected.columns[expected.objectives[0]]] = "failed"
-    else:
-        meant = table.trials.started(X)
-        start, constant, cells = content, table.constant, table.table
-    rows += [{name: _as_shown(value) for name, value in each.items()} for each in forecasts]
-    settings = space.to_dicts(meant.X[-len(rows) :])
-    rows = [row | context | constant | each for row, each in zip(rows, settings, strict=True)]
-    new = extended(start, cells, rows, expected.conventions.units, args.decimal)
-    replace_if_faithful(path, content, new, lambda p: read_table(args, p, expected).trials, meant)
-    note(f"Added {len(X)} to {path}. Fill in each outcome when its trial has run.")
+def _asked(args: Namespace, opened: Opened) -> Opened:
+    run = opened.run
+    if args.save is not None:
+        check_replacement(args, run)
+    if opened.table is not None or len(run.trials):
+        note(f"Read {run.summary()}.")
+    if args.append:  # what goes into the table is exactly what the screen shows
+        run = replace(run, method=replace(run.method, digits=DIGITS))
+    return opened._replace(run=run.asked(args.n))
 
 
-def _as_shown(value: Any) -> Any:
-    return float(shown(value)) if isinstance(value, float) else value
+def _labelled(trials: Trials, table: TrialTable) -> Trials:
+    """The record with the names that the table has for its trials."""
+    pairs = zip(trials.rows, table.trials.rows, strict=True)
+    return replace(trials, rows=tuple(row._replace(label=own.label) for row, own in pairs))
 
 
 def _forecasts(opened: Opened, X: Tensor, form: str) -> list[dict[str, Any]]:

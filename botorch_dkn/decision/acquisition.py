@@ -12,6 +12,7 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import listing
 from botorch_dkn.decision import gains
 from botorch_dkn.decision.situation import Objective, Situation
+from botorch_dkn.history.trials import Status
 
 NAMES = ("ei", "ucb")
 
@@ -39,12 +40,12 @@ class Acquisition(Protocol):
 
 
 class _BuiltIn(ABC):
-    """Fills the space while nothing is known, and grows the front of several objectives."""
+    """Fills the space while nothing is known or on a plateau, and grows a front of objectives."""
 
     def build(self, situation: Situation) -> Gain:
         """The function that suits the number of objectives that have anything to go by."""
         objectives, trials = situation.objectives, situation.trials
-        if not objectives:
+        if not objectives or _on_a_plateau(situation):
             return Gain(gains.coverage(trials.space, trials.visited, situation.references))
         if len(objectives) == 1:
             return Gain(self._for_one(objectives[0], situation))
@@ -91,6 +92,21 @@ def built_in(name: str, beta: float) -> Acquisition:
     if not 0 <= beta < math.inf:
         raise ValueError(f"beta is {beta}. Give a number, zero or more.")
     return ConfidenceBound(beta) if name == "ucb" else ExpectedImprovement()
+
+
+def _on_a_plateau(situation: Situation) -> bool:
+    """Whether the latest trial is one of several settings that measured exactly the best value.
+
+    A model forecasts such readings perfectly, so it grows sure of itself and keeps the search on
+    the plateau. One trial in the emptiest place shows it what it has missed.
+    """
+    trials, found = situation.trials, situation.found
+    ran = ~trials.having(Status.CANCELLED)
+    if len(situation.goal.objectives) > 1 or not found.any() or not found[ran][-1]:
+        return False
+    merits = situation.goal.merits(trials.Y[found])[:, 0]
+    best = merits == merits.max()
+    return bool(best[-1]) and len(trials.X[found][best].unique(dim=0)) >= assumptions.PLATEAU
 
 
 def _signed_means(objective: Objective, X: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn._util import Z90
 from botorch_dkn.decision import search
-from botorch_dkn.decision.feasibility import Feasibility, broke
+from botorch_dkn.decision.feasibility import Feasibility, broke, valid_today
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
@@ -39,7 +39,7 @@ def averaged(trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
     """The distinct settings that ran well and are valid today, and their mean outcomes."""
     if not (completed := trials.having(Status.COMPLETED)).any():
         raise NoAnswer("No trial has succeeded yet. Tell at least one finite outcome first.")
-    if not (rows := completed & region.contains(trials.X, logged=True)).any():
+    if not (rows := completed & valid_today(trials, region)).any():
         raise NoAnswer("No trial lies within today's bounds and constraints. Run one that does.")
     X, Y = trials.X[rows], trials.Y[rows]
     _, group = (1e6 * trials.space.to_unit(X)).round().unique(dim=0, return_inverse=True)

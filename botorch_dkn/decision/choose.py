@@ -79,15 +79,14 @@ def choose(
                 risks.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
         if goal.max_step is not None and len(trials.visited):
             steps += remarks_on_step(region, trials.visited[-1], x[0], goal.max_step)
-        trials = trials.started(x, origin)
+        offered = pool is not None and not region.contains(x, logged=True).all()
+        trials = trials.started(x, origin, offered)
     warn(
         f"No setting keeps the risk of breaking a constraint or failing under {goal.risk}:",
         risks[:5],
     )
     warn(f"max_step={goal.max_step} cannot be kept as it stands:", list(dict.fromkeys(steps)))
-    if pool is None:  # whoever lists the candidates has said that each of them can be run
-        notes = remarks_on_blends(trials.X[-q:], region, models.placement)
-        warn("The history is of blends:", notes)
+    warn("The history is of blends:", remarks_on_blends(trials.X[-q:], region, models.placement))
     return trials
 
 
@@ -132,14 +131,12 @@ def _origin(situation: Situation, cold: bool) -> str:
 def _best(situation: Situation, gain: Gain, apart: float = 0.0) -> Tensor:
     """The `1 x d` setting with the best score, if possible at least `apart` from every trial."""
     trials, space = situation.trials, situation.trials.space
-    score = score_of(gain, situation)
+    score = score_of(gain, situation, apart)
     pool = situation.pool if gain.candidates is None else gain.candidates
     if pool is not None:
         return pool[search.ranks(score, pool, len(trials)).argmax(), None]
 
     def closed(X: Tensor) -> Tensor:
-        if apart:
-            return space.distances(X, trials.visited).amin(-1) < apart
         return space.among(X, situation.taken if situation.noisy else trials.visited)
 
     gated = situation.goal.risk is not None or situation.models.failure is not None

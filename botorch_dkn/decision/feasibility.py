@@ -12,6 +12,7 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
 from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.space.region import Region
 
 
 class Bound(NamedTuple):
@@ -82,7 +83,7 @@ def _bound(models: Models, weights: Tensor, bound: Tensor) -> Bound | None:
     used = models.used_by(weights)
     level = forecaster.units.standardize(bound / factor)
     lower = factor < 0  # whether the bound is one from below
-    caution = max(model.calibration.caution[lower] for model in used)
+    caution = max(model.caution(lower) for model in used)
     slack = max(model.calibration.slack[lower] for model in used)
     if len(used) == 1 and (prior := used[0].prior) is not None:
         # No forecast lies far beyond the floor, so more slack than room would allow nothing.
@@ -121,3 +122,14 @@ def allowed_risk(goal: Goal, trials: Trials) -> float:
     for violated in violations[violations | trials.having(Status.COMPLETED)].tolist():
         debt = min(max(debt + violated - goal.risk, 0.0), assumptions.MOST_DEBT)
     return goal.risk * math.exp(-max(debt - 1, 0.0))
+
+
+def valid_today(trials: Trials, region: Region) -> Tensor:
+    """Marks the trials whose settings lie in the region.
+
+    A candidate that the user offered and the search chose may lie beyond the space's bounds.
+    """
+    valid = region.contains(trials.X, logged=True)
+    offered = torch.tensor([row.offered for row in trials.rows], dtype=torch.bool)
+    valid[offered] = region.contains(trials.X[offered], bounded=False, logged=True)
+    return valid

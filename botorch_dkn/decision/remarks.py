@@ -56,7 +56,7 @@ def _directions(goal: Goal, placement: Placement) -> list[str]:
     notes = []
     for name, sign in zip(goal.outcomes, goal.signs.tolist(), strict=True):
         prior = placement.given.get(name)
-        if sign and prior and learned_by(prior).directed and prior.minimize != (sign < 0):
+        if sign and prior and learned_by(prior).leading and prior.minimize != (sign < 0):
             verbs = ["minimise", "maximise"][:: -1 if prior.minimize else 1]
             notes.append(
                 f"The objective will {verbs[0]} {name!r}, but the prior was trained to {verbs[1]} "
@@ -113,7 +113,7 @@ def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
         if suspect and model.changes and model.changes.log_odds > assumptions.CLEARLY:
             return [
                 f"Later trials contradict earlier ones in {name!r}, at nearly the same settings. "
-                "If the system wears, warms up or gets a new load, set drift=True (or --drift)."
+                "If the system wears, warms up or gets a new load, set drift=True."
             ]
     return []
 

@@ -18,9 +18,15 @@ from botorch_dkn.decision.search import Score
 from botorch_dkn.decision.situation import REFERENCES, Situation
 from botorch_dkn.space import Space
 
+TOO_NEAR = 1e3  # more than any difference in worth, and less than the cost of not qualifying
 
-def score_of(gain: Gain, situation: Situation) -> Score:
-    """Each setting's worth, and by how much it fails to qualify."""
+
+def score_of(gain: Gain, situation: Situation, apart: float = 0.0) -> Score:
+    """Each setting's worth, and by how much it fails to qualify.
+
+    A setting that is less than `apart` from a trial loses worth in proportion. So if the step or
+    the risk allow none at that distance, the furthest one that they do allow is the best.
+    """
     feasibility, taken = situation.feasibility, situation.taken
     crowding = _crowding(situation.trials.space, taken)
     shortfall = _gate(situation)
@@ -35,6 +41,9 @@ def score_of(gain: Gain, situation: Situation) -> Score:
         worth = worth.asinh()  # a log improvement can fall by thousands, and drown any penalty
         if len(taken):
             worth = worth - crowding(X)
+        if apart:
+            gaps = situation.trials.space.distances(X, situation.trials.visited).amin(-1)
+            worth = worth - TOO_NEAR * (1 - gaps / apart).clamp_min(0)
         return worth, miss
 
     return score

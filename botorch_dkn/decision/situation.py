@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn.decision.feasibility import Feasibility, broke
+from botorch_dkn.decision.feasibility import Feasibility, broke, valid_today
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
@@ -86,7 +86,7 @@ class Situation:
         """Marks the completed trials that are valid answers today."""
         trials = self.trials
         found = trials.having(Status.COMPLETED) & ~broke(self.goal, trials)
-        found &= self.region.contains(trials.X, logged=True)
+        found &= valid_today(trials, self.region)
         # Where a constrained outcome is missing, or may have changed since, the forecast decides.
         missing = self.goal.excess(trials.Y).isnan().any(-1)
         doubtful = found & (missing | self.models.drift)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
@@ -59,3 +60,21 @@ def _shortest_move(region: Region, x: Tensor, column: int) -> float:
     X = x.repeat(len(values), 1)
     X[:, column] = values
     return float(moves(region, x, X)[:, column].min()) if len(X) else 0.0
+
+
+def remarks_on_gaps(trials: Trials, region: Region, step: float) -> list[str]:
+    """Notes on the running trials that move too far, since the steps before them were cancelled."""
+    notes, last = [], None
+    for number, row in enumerate(trials.rows):
+        if row.status == Status.CANCELLED:
+            continue
+        if row.status == Status.RUNNING and last is not None and last < number - 1:
+            moved = moves(region, trials.X[last], trials.X[number, None])[0]
+            if moved.max() > step + 1e-6:
+                notes.append(
+                    f"Trial {trials.label(number)} now follows trial {trials.label(last)}, and "
+                    f"{region.space.names[int(moved.argmax())]!r} moves by {moved.max():.0%} of "
+                    "its range between them. Cancel it too, and ask again."
+                )
+        last = number
+    return notes

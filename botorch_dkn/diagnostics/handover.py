@@ -37,7 +37,7 @@ def handover_page(run: Run, standing: Standing, title: str) -> str:
             image(partial(plots.plot_importance, run), "The parameters' shares"),
             *_slices(run, standing),
         ]
-    trials = run.table()
+    trials = run.table().rename(index=run.trials.label)
     rows = [["" if c is pd.NA else shown(c) for c in row] for row in trials.itertuples(name=None)]
     return page(title, [*body, "<h2>Trials</h2>", table(["trial", *trials.columns], rows)])
 

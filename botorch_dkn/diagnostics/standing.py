@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -20,10 +19,10 @@ Standing = dict[str, Any]  # docs/stopping.md specifies it, since `status` print
 Rows = list[list[str]]
 
 
-def standing_of(run: Run, tolerance: float | None, fixed: Mapping[str, Any]) -> Standing:
+def standing_of(run: Run, tolerance: float | None) -> Standing:
     """All that `botorch-dkn status` says, as plain values."""
     goal, trials, models, setup = run.goal, run.trials, run.models, run.setup
-    several, region = len(goal.objectives) > 1, run.region.holding(fixed)
+    several, region = len(goal.objectives) > 1, run.holding()
     if tolerance is not None:
         check_tolerance(tolerance)
         warn("The tolerance is not used:", ["Several objectives have no one optimum."] * several)
@@ -31,14 +30,14 @@ def standing_of(run: Run, tolerance: float | None, fixed: Mapping[str, Any]) -> 
     try:
         if several:
             X = run.pareto()[0]
-            found["front"] = [_described(run, x) for x in X[region.contains(X, logged=True)]]
+            found["front"] = [_described(run, x) for x in X[region.contains(X, False, True)]]
         else:
-            found |= _described(run, run.recommend(fixed=fixed)[0])
+            found |= _described(run, run.recommend()[0])
     except NoAnswer as reason:
         found |= {"front": []} if several else {}
         found["reason"] = str(reason)
     if tolerance is not None and not several:
-        found["chance_near_optimum"] = run.chance_near_optimum(tolerance, fixed=fixed)
+        found["chance_near_optimum"] = run.chance_near_optimum(tolerance)
     found["trust"], found["importance"] = run.trust if setup.priors else None, {}
     with contextlib.suppress(NoAnswer):
         found["importance"] = run.importance().sort_values(ascending=False).to_dict()
@@ -63,7 +62,7 @@ def _described(run: Run, x: Tensor) -> dict[str, Any]:
     same = trials.space.among(trials.X, X) & trials.having(Status.COMPLETED)
     return {
         "parameters": run.space.to_dicts(X)[0],
-        "trial": int(same.nonzero()[-1]) if same.any() else None,
+        "trial": trials.label(int(same.nonzero()[-1])) if same.any() else None,
         "outcomes": forecasts,
         "constraints": chances,
         "chance_of_running": None if models.failure is None else float(feasibility(X).runs),

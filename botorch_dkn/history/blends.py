@@ -10,20 +10,21 @@ from botorch_dkn.space.parameters import Categorical
 Blend = tuple[tuple[str, ...], float]  # the parts' names, and their total
 
 
-def find_blends(space: Space, U: Tensor) -> list[Blend]:
-    """The groups of parameters whose sum is the same, but for rounding, in all encoded rows `U`."""
-    first = [space.column_of.index(i) for i in range(len(space))]
-    numeric = [i for i, p in enumerate(space) if not isinstance(p, Categorical)]
-    X = space.from_unit(U[:, first]).numpy()[:, numeric]
-    if len(X) < len(numeric) + 4:
-        return []
-    centred, found = X - X.mean(0), dict[tuple[str, ...], float]()
-    for i in range(len(numeric)):  # a part is the total less the other parts
-        weights = np.linalg.lstsq(np.delete(centred, i, 1), -centred[:, i], rcond=1e-9)[0]
+def find_blends(space: Space, X: Tensor) -> tuple[Blend, ...]:
+    """The groups of parameters whose sum is the same, but for rounding, in all settings `X`."""
+    numeric = np.array([not isinstance(p, Categorical) for p in space])
+    values, names = X[:, numeric].numpy(), np.array(space.names)[numeric]
+    if not len(names) or len(values) < len(names) + 4:
+        return ()
+    # Least squares on the triangular factor give the same weights as on all the rows.
+    factor: np.ndarray = np.linalg.qr(values - values.mean(0))[1]
+    found = {}
+    for i in range(len(names)):  # a part is the total less the other parts
+        weights = np.linalg.lstsq(np.delete(factor, i, 1), -factor[:, i], rcond=1e-9)[0]
         parts = np.insert(weights.round() == 1, i, True)
-        sums = X[:, parts].sum(1)
+        sums = values[:, parts].sum(1)
         total = float(f"{np.median(sums):.3g}")
         steady = abs(sums - total).max() <= ROUNDING * abs(total)
-        if parts.sum() > 1 and steady and sums.std() < 0.1 * X[:, parts].std(0).min():
-            found[tuple(space.names[j] for j in np.array(numeric)[parts])] = total
-    return list(found.items())
+        if parts.sum() > 1 and steady and sums.std() < 0.1 * values[:, parts].std(0).min():
+            found[tuple(names[parts].tolist())] = total
+    return tuple(found.items())

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 ABSURD = 1e12  # times a typical outcome: no instrument has that range, so it is a sentinel
+SENTINEL = 1e25  # whatever the other values are, one this large is not typical of them
 DIVERGED = 30  # spreads beyond the bulk of a task's outcomes; a skewed cost stays within that
 BULK = 5  # distinct outcomes; with fewer there is no bulk to be far from
 FAILURE_MARGIN = 0.1  # failures cluster where their chance is this far past a third of the way to 1

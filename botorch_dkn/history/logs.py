@@ -59,6 +59,7 @@ class History:
     minimize: bool
     repairs: list[str]
     conventions: Conventions
+    directed: bool  # whether the user stated `minimize`
 
     def sample(self, log: Log, outcome: int) -> Sample:
         """One outcome of one log. For the first, a failed run is a little worse than all others."""

@@ -4,18 +4,35 @@ import itertools
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import listing
-from botorch_dkn.history.failures import absurd, penalties, typical_size
+from botorch_dkn._util import listing, unknown_name
+from botorch_dkn.history.failures import SENTINEL, absurd, penalties, typical_size
 from botorch_dkn.history.task import UNNAMED, check_variances
 from botorch_dkn.history.trials import Status, Trial, Trials
-from botorch_dkn.space.named import as_outcomes, outcomes_given
+from botorch_dkn.space import Space
+from botorch_dkn.space.named import as_outcomes, named_columns, outcomes_given, setting_rows
 
 Results = dict[int, tuple[float, float]]  # the value and the variance of some outcomes, by place
+
+
+class Amendment(NamedTuple):
+    """The arguments of `DKNOptimizer.amend`."""
+
+    X: Any
+    Y: Any
+    Yvar: Any
+    status: str | None
+
+
+class Penalty(NamedTuple):
+    """A finite value that was taken to stand for a failure."""
+
+    trial: int
+    outcome: int
 
 
 def results_of(outcomes: Sequence[str], Y: Any, Yvar: Any, rows: int) -> list[Results]:
@@ -32,6 +49,8 @@ def results_of(outcomes: Sequence[str], Y: Any, Yvar: Any, rows: int) -> list[Re
 def told(trials: Trials, X: Tensor, results: list[Results], objectives: Sequence[int]) -> Trials:
     """The record with the results of some settings. One that matches no trial starts a new one."""
     numbers = trials.matches(X)
+    if results and not results[0].keys() & set(objectives):
+        numbers = _with_late(trials, X, numbers, list(results[0]))
     fresh = itertools.count(len(trials))
     trials = trials.started(X[[i for i, number in enumerate(numbers) if number is None]])
     changes = []
@@ -42,22 +61,54 @@ def told(trials: Trials, X: Tensor, results: list[Results], objectives: Sequence
     return trials.changed(changes)
 
 
-def amended(
-    trials: Trials, number: int, Y: Any, Yvar: Any, status: str | None, objectives: Sequence[int]
-) -> Trials:
-    """The record with other results or another status for one trial."""
+def _with_late(
+    trials: Trials, X: Tensor, numbers: list[int | None], outcomes: list[int]
+) -> list[int | None]:
+    """Gives the rows that match no running trial to finished ones that still lack `outcomes`."""
+    ended = trials.having(Status.COMPLETED, Status.FAILED)
+    waiting = ended & trials.reported[:, outcomes].isnan().all(-1)
+    strays = [i for i, number in enumerate(numbers) if number is None]
+    late = dict(zip(strays, trials.matches(X[strays], waiting), strict=True))
+    return [late.get(i, number) for i, number in enumerate(numbers)]
+
+
+def amended(trials: Trials, number: int, changes: Amendment, objectives: Sequence[int]) -> Trials:
+    """The record with other settings, other results or another status for one trial."""
     if not isinstance(number, Integral) or not 0 <= number < len(trials):
         known = f"They run from 0 to {len(trials) - 1}." if trials else "None has."
         raise ValueError(f"No trial has the number {number!r:.40}. {known} See `trials`.")
-    if Y is None and status is None:
-        raise ValueError("There is nothing to amend. Give outcomes, a status, or both.")
-    trial = trials.rows[number]
+    X, Y, Yvar, status = changes
+    if Y is None and Yvar is not None:
+        raise ValueError("Yvar needs the outcomes that it belongs to. Give Y too.")
+    if X is None and Y is None and status is None:
+        raise ValueError("There is nothing to amend. Give outcomes, settings or a status.")
+    trial, space = trials.rows[number], trials.space
+    named = named_columns(Y, "Y") or {}
+    if settings := {
+        n: v for n, v in named.items() if n in space.names and n not in trials.outcomes
+    }:
+        trial = _with_settings(trial, space, settings)
+        Y = {name: values for name, values in named.items() if name in trials.outcomes} or None
+    if X is not None:
+        trial = _with_settings(trial, space, X)
     if Y is not None:
         (results,) = results_of(trials.outcomes, Y, Yvar, 1)
         trial = with_results(trial._replace(confirmed=False), results, objectives)
     if status is not None:
         trial = with_status(trial, status, objectives, trials.outcomes)
     return trials.changed([(int(number), trial)])
+
+
+def _with_settings(trial: Trial, space: Space, X: Any) -> Trial:
+    """A trial with all its settings replaced, or some of them by name."""
+    x = torch.tensor(trial.x, dtype=torch.float64)
+    if (named := named_columns(X, "X")) is not None:
+        if unknown := [name for name in named if name not in space.names]:
+            raise unknown_name("parameter", unknown[0], space.names)
+        X = space.to_dicts(x[None])[0] | named
+    if len(rows := setting_rows(space, X, "X")) != 1:
+        raise ValueError(f"X has {len(rows)} rows. Give the one setting of this trial.")
+    return trial._replace(x=tuple(rows[0].tolist()))
 
 
 def cancelled(trials: Trials, X: Tensor) -> Trials:
@@ -69,15 +120,17 @@ def cancelled(trials: Trials, X: Tensor) -> Trials:
 def with_results(trial: Trial, results: Results, objectives: Sequence[int]) -> Trial:
     """A trial with the value and the variance of some outcomes, and the status that follows.
 
-    It has failed if an objective is reported as NaN, and is completed once each has a value. A
-    failed or cancelled trial stays so until an objective is reported.
+    It has failed if an objective is reported as NaN, or any outcome as infinite. It is completed
+    once each objective has a value. A failed or cancelled trial stays so until an objective is
+    reported.
     """
     y, variance = list(trial.y), list(trial.variance)
     for outcome, (value, noise) in results.items():
         if outcome in objectives or not math.isnan(value) or trial.status != Status.RUNNING:
             y[outcome], variance[outcome] = value, noise
     void = tuple(outcome for outcome in trial.void if outcome not in results)
-    if any(math.isnan(y[outcome]) for outcome in objectives if outcome in results) or void:
+    lost = any(math.isnan(y[outcome]) for outcome in objectives if outcome in results)
+    if lost or void or any(math.isinf(value) for value, _ in results.values()):
         status = Status.FAILED
     elif trial.status == Status.CANCELLED and not results.keys() & set(objectives):
         status = Status.CANCELLED
@@ -105,9 +158,10 @@ def with_status(
     return trial._replace(y=y, status=Status(status), void=(), confirmed=status == Status.COMPLETED)
 
 
-def screened(trials: Trials, signs: Tensor, sizes: Tensor) -> tuple[Trials, list[str]]:
-    """The record with infinities and penalties marked as failures, and a note on each penalty.
+def screened(trials: Trials, signs: Tensor, sizes: Tensor) -> tuple[Trials, list[Penalty]]:
+    """The record with infinities and penalties marked as failures, and the finite ones of those.
 
+    The verdicts depend on the whole record, and not on the order in which it was told.
     Only an objective has a bad side, so a far-out value of any other outcome is a measurement.
 
     Args:
@@ -118,18 +172,13 @@ def screened(trials: Trials, signs: Tensor, sizes: Tensor) -> tuple[Trials, list
     marked, U = trials.reported.isinf(), trials.space.encode(trials.X)
     confirmed = torch.tensor([row.confirmed for row in trials.rows], dtype=torch.bool)
     for i, (y, sign, held) in enumerate(zip(trials.Y.T, signs, sizes.tolist(), strict=True)):
-        size = max(held, typical_size(y[y.abs() < 1e25]))
+        size = max(held, typical_size(y[y.abs() < SENTINEL]))
         found = penalties(U, -sign * y, size, held) if sign and len(y) else absurd(y, size)
         marked[:, i] |= found & (~confirmed | (y.abs() > 1e100))
     marked[trials.having(Status.CANCELLED)] = False
-    changes, notes = [], []
+    changes, finite = [], []
     for number in marked.any(-1).nonzero()[:, 0].tolist():
         row, columns = trials.rows[number], marked[number].nonzero()[:, 0].tolist()
         changes.append((number, row._replace(status=Status.FAILED, void=(*{*row.void, *columns},))))
-        notes += [
-            f"Trial {number} has {row.y[i]:g} for {trials.outcomes[i]!r}, which is far beyond all "
-            "other values. It was taken for a penalty, and the trial counts as failed."
-            for i in columns
-            if math.isfinite(row.y[i])
-        ]
-    return trials.changed(changes) if changes else trials, notes
+        finite += [Penalty(number, i) for i in columns if math.isfinite(row.y[i])]
+    return trials.changed(changes) if changes else trials, finite

@@ -12,7 +12,7 @@ from botorch_dkn.capacity import MAX_CELLS, MAX_ROWS, MAX_TASKS, check_limit
 from botorch_dkn.history.failures import absurd, in_failing_region, penalties, typical_size
 from botorch_dkn.history.layout import columns, common_space
 from botorch_dkn.history.logs import History, Log
-from botorch_dkn.history.task import SourceTask, outcome_names
+from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
 
 LOG_REACH = 0.5  # of a range: rows further beyond the bounds say little about what is within
@@ -63,7 +63,7 @@ def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | N
         stated = {task.minimize for task in tasks} - {None}
         if len(stated) > 1:
             raise ValueError("Some tasks minimise and others maximise. Give minimize= yourself.")
-        minimize = True in stated
+        minimize = next(iter(stated), None)
     outcomes, logs = _outcomes(tasks, labels), []
     for task, name, label in zip(tasks, names, labels, strict=True):
         Y, Yvar = torch.full((2, len(task), len(outcomes)), torch.nan, dtype=torch.float64)
@@ -80,7 +80,9 @@ def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | N
             " ".join(["There is no usable task.", *repairs.notes()])
             + " Give at least one task with finite outcomes that differ, within the bounds."
         )
-    history = History(logs, space, outcomes, bool(minimize), repairs.notes(), tasks[0].conventions)
+    conventions = Conventions.merged(task.conventions for task in tasks)
+    directed = minimize is not None
+    history = History(logs, space, outcomes, bool(minimize), repairs.notes(), conventions, directed)
     if empty := [name for i, name in enumerate(outcomes) if not history.samples(i)]:
         raise ValueError(
             f"No task has usable values of {listing(empty)}. Fill them in, or leave it out."

@@ -31,6 +31,16 @@ class Conventions:
     units: Mapping[str, str] = field(default_factory=dict)
     idle: Mapping[str, Value] = field(default_factory=dict)
 
+    @classmethod
+    def merged(cls, several: Iterable["Conventions"]) -> "Conventions":
+        """All that any of them says. Where two differ, the earlier counts."""
+        task, units, idle = None, dict[str, str](), dict[str, Value]()
+        for each in several:
+            task = task or each.task
+            units = {**each.units, **units}
+            idle = {**each.idle, **idle}
+        return cls(task, units, idle)
+
 
 def outcome_names(outcome: str | Iterable[str]) -> list[str]:
     """One name or several, as a checked list."""

@@ -40,6 +40,8 @@ class Trial(NamedTuple):
         void: The outcomes whose reported number stands for a failure and is no measurement.
         ended: Its place in the order in which trials completed or failed.
         confirmed: Whether the user has vouched for its numbers, however poor they are.
+        offered: Whether it is a candidate of the user's that lies beyond the bounds.
+        label: What the user's table or experiment calls it, if it comes from one.
     """
 
     x: tuple[float, ...]
@@ -50,6 +52,8 @@ class Trial(NamedTuple):
     void: tuple[int, ...] = ()
     ended: int = 0
     confirmed: bool = False
+    offered: bool = False
+    label: int | str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +82,17 @@ class Trials:
         data: tuple[Tensor, Tensor, Tensor],
         statuses: Iterable[Status],
         origins: Iterable[str],
+        confirmed: Iterable[bool],
+        labels: Iterable[int | str],
     ) -> "Trials":
         """A whole record from its settings, outcomes and variances, as Ax or a table holds it."""
-        columns = zip(*(map(tuple, part.tolist()) for part in data), statuses, origins, strict=True)
-        return cls(space, outcomes, tuple(Trial(*row) for row in columns))
+        numbers = zip(*(map(tuple, part.tolist()) for part in data), strict=True)
+        about = zip(numbers, statuses, origins, confirmed, labels, strict=True)
+        rows = (
+            Trial(x, y, variance, status, origin, confirmed=bool(vouched), label=label)
+            for (x, y, variance), status, origin, vouched, label in about
+        )
+        return cls(space, outcomes, tuple(rows))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -136,15 +147,20 @@ class Trials:
         """The settings of the trials that ran or are running, in order."""
         return self.X[~self.having(Status.CANCELLED)]
 
+    def label(self, number: int) -> int | str:
+        """What the user calls a trial."""
+        label = self.rows[number].label
+        return number if label is None else label
+
     def measured(self, outcome: int) -> tuple[Tensor, Tensor, Tensor]:
         """The settings, values and variances of the trials that have one outcome."""
         rows = ~self.Y[:, outcome].isnan()
         return self.X[rows], self.Y[rows, outcome], self.Yvar[rows, outcome]
 
-    def started(self, X: Tensor, origin: str = USER) -> "Trials":
+    def started(self, X: Tensor, origin: str = USER, offered: bool = False) -> "Trials":
         """With more trials running."""
         blank = (math.nan,) * len(self.outcomes)
-        new = (Trial(tuple(x), blank, blank, origin=origin) for x in X.tolist())
+        new = (Trial(tuple(x), blank, blank, origin=origin, offered=offered) for x in X.tolist())
         return replace(self, rows=(*self.rows, *new))
 
     def changed(self, changes: Iterable[tuple[int, Trial]]) -> "Trials":
@@ -156,14 +172,15 @@ class Trials:
             rows[number] = row._replace(ended=(turn := turn + 1)) if ends else row
         return replace(self, rows=tuple(rows))
 
-    def matches(self, X: Tensor) -> list[int | None]:
+    def matches(self, X: Tensor, among: Tensor | None = None) -> list[int | None]:
         """For each row of `X`, the number of the running trial that it stands for, if any.
 
         That is the nearest one that it equals, is close to, or is a rounding of. Exact pairs are
-        settled first, and no trial is matched twice.
+        settled first, and no trial is matched twice. `among` marks other trials to choose from.
         """
         found: list[int | None] = [None] * len(X)
-        numbers, pending = self.having(Status.RUNNING).nonzero()[:, 0], self.pending
+        among = self.having(Status.RUNNING) if among is None else among
+        numbers, pending = among.nonzero()[:, 0], self.X[among]
         if not len(pending) or not len(X):
             return found
         gaps = self.space.distances(X, pending)

@@ -33,7 +33,7 @@ class FailureModel:
     """A mixture of `J` Gaussian processes over the margin, by assumed density filtering.
 
     With a history, the margin is the sources' with an offset like theirs, or with a larger one that
-    moves the edge, or with a local flaw. Without one, failures are either local or regional.
+    moves the edge, or with a local flaw. Without one, failures are accidents, local or regional.
     """
 
     @torch.no_grad()
@@ -106,8 +106,8 @@ class _Kind(NamedTuple):
 
 def _kinds(prior: FailurePrior | None) -> list[_Kind]:
     if prior is None:
-        lengths = (assumptions.LOCAL, REGION)
-        return [_Kind(0.5, UNKNOWN_SPREAD / 3, UNKNOWN_SPREAD, length) for length in lengths]
+        lengths = (assumptions.PENDING_REACH, assumptions.LOCAL, REGION)
+        return [_Kind(1 / 3, UNKNOWN_SPREAD / 3, UNKNOWN_SPREAD, length) for length in lengths]
     usual, spread = float(prior.margin.offset), float(prior.margin.spread)
     alike, moved, flawed = assumptions.MARGIN_SHARES
     return [

@@ -80,7 +80,12 @@ class Mixture:
         """
         widths = np.log(self.prior.outcome.calibration.widths).tolist()
         found = np.interp(self.observations, [*CALIBRATED_AT, UNCALIBRATED_FROM], [*widths, 0.0])
-        return math.exp(found * float(self.log_weights[~self.kinds.free].exp().sum()))
+        return math.exp(found * self.likeness)
+
+    @property
+    def likeness(self) -> float:
+        """The probability that the target is like the sources in level and in size too."""
+        return float(self.log_weights[~self.kinds.free].exp().sum())
 
     def process(self) -> Process:
         """The Gaussian process with the mean and the covariance of the weighted components.

@@ -57,6 +57,14 @@ class OutcomeModel:
         """The prior's constants, or the defaults."""
         return Calibration() if self.prior is None else self.prior.outcome.calibration
 
+    def caution(self, lower: bool) -> float:
+        """The factor on deviations for the risk of passing an upper bound, or a `lower` one.
+
+        Held-out sources may allow one below 1, but only for a target that is like them.
+        """
+        factor = self.calibration.caution[lower]
+        return factor if factor >= 1 else factor**self.mixture.likeness
+
     @property
     def varied(self) -> bool:
         """Whether the values differ, so that a standard GP has something to fit."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_dkn._util import warn
 from botorch_dkn.history.context import Context, as_context
+from botorch_dkn.history.task import Conventions
 from botorch_dkn.model.failure import FailurePrior
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior import DKNPrior, learned_by
@@ -42,6 +43,11 @@ class Placement(NamedTuple):
             units = learned_by(prior).conventions.units
             found |= {**units, name: units.get(prior.outcome or "", "")}
         return found
+
+    @property
+    def conventions(self) -> Conventions:
+        """How the history's tables were read."""
+        return Conventions.merged(learned_by(prior).conventions for prior in self.given.values())
 
     def sizes(self, outcomes: Sequence[str]) -> Tensor:
         """The largest magnitude of each outcome in the history, or 0 if it has no prior."""

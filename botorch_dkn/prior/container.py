@@ -15,10 +15,20 @@ MAX_HEADER_BYTES = 8 * 2**20
 
 
 class Format(NamedTuple):
-    """One kind of file: its noun, its newest version, what writes it, and how to get it back."""
+    """One kind of file.
+
+    Attributes:
+        noun: What messages call it.
+        version: The newest one.
+        layout_checked_from: The first version whose checksum covers the tensors' names, types and
+            shapes.
+        writers: What writes it.
+        restore: How to get it back.
+    """
 
     noun: str
     version: int
+    layout_checked_from: int
     writers: str
     restore: str
 
@@ -31,7 +41,7 @@ class Format(NamedTuple):
         """A file's content. The same arguments always give the same bytes."""
         metadata = metadata | {"format": self.name, "format_version": str(self.version)}
         header, data = split(safetensors.torch.save(tensors))
-        metadata["sha256"] = checksum(metadata, data)
+        metadata["sha256"] = checksum(metadata, data, header)
         # safetensors writes metadata in a random order, so the header is written again, sorted.
         text = json.dumps(header | {"__metadata__": metadata}, sort_keys=True).encode()
         text += b" " * (-len(text) % 8)
@@ -72,7 +82,8 @@ class Format(NamedTuple):
                 f"{name} has format version {version!s:.20}, and this release reads up to "
                 f"{self.version}. It comes from a newer release: upgrade botorch_dkn."
             )
-        if metadata.pop("sha256", None) != checksum(metadata, data):
+        layout = header if int(version) >= self.layout_checked_from else None
+        if metadata.pop("sha256", None) != checksum(metadata, data, layout):
             raise ValueError(
                 f"{name} is truncated or damaged: its checksum does not match. {self.restore}"
             )
@@ -80,12 +91,18 @@ class Format(NamedTuple):
 
     def describes(self, path: FilePath) -> bool:
         """Whether there is a file at `path` that says that it has this format."""
-        try:
-            with Path(path).expanduser().open("rb") as file:
-                header = split(file.read(MAX_HEADER_BYTES))[0]
-            return bool(header["__metadata__"]["format"] == self.name)
-        except (OSError, ValueError, TypeError, KeyError, RecursionError):
-            return False
+        return stated_format(path) == self.noun
+
+
+def stated_format(path: FilePath) -> str | None:
+    """The noun of the format that the file at `path` claims, if it is one of ours."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            header, _ = split(file.read(MAX_HEADER_BYTES))
+        package, noun = header["__metadata__"]["format"].split(".")
+    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        return None
+    return str(noun) if package == "botorch_dkn" else None
 
 
 def split(content: bytes) -> tuple[dict[str, Any], bytes]:
@@ -96,6 +113,10 @@ def split(content: bytes) -> tuple[dict[str, Any], bytes]:
     return dict(json.loads(content[8:end])), content[end:]
 
 
-def checksum(metadata: dict[str, str], data: bytes) -> str:
-    """The SHA-256 of the metadata and the tensors' bytes."""
-    return hashlib.sha256(json.dumps(metadata, sort_keys=True).encode() + data).hexdigest()
+def checksum(metadata: dict[str, str], data: bytes, header: dict[str, Any] | None = None) -> str:
+    """The SHA-256 of the metadata, of the tensors' entries in the `header`, and of their bytes."""
+    text = json.dumps(metadata, sort_keys=True)
+    if header is not None:
+        layout = {name: entry for name, entry in header.items() if name != "__metadata__"}
+        text += json.dumps(layout, sort_keys=True)
+    return hashlib.sha256(text.encode() + data).hexdigest()

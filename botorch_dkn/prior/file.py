@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import safetensors.torch
@@ -13,7 +13,13 @@ from botorch_dkn.capacity import MAX_CONTEXT, check_limit
 from botorch_dkn.history.task import Conventions, outcome_names
 from botorch_dkn.prior.container import Format
 from botorch_dkn.prior.learned import Learned
-from botorch_dkn.prior.migration import from_version_1, from_version_2, resampled
+from botorch_dkn.prior.migration import (
+    from_version_1,
+    from_version_2,
+    from_version_3,
+    resampled,
+    with_blends,
+)
 from botorch_dkn.prior.outcome import Calibration, OutcomePrior, Training
 from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.prior.tensors import (
@@ -30,10 +36,11 @@ from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical, Integer, Real
 
 PRIOR = Format(
-    "prior",
-    3,
-    "DKNPrior.save or `botorch-dkn train`",
-    "Restore it from a backup, or train the prior again.",
+    noun="prior",
+    version=4,
+    layout_checked_from=4,
+    writers="DKNPrior.save or `botorch-dkn train`",
+    restore="Restore it from a backup, or train the prior again.",
 )
 KINDS: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 
@@ -59,6 +66,8 @@ def to_bytes(learned: Learned) -> bytes:
         "space": space_to_json(learned.space),
         "minimize": learned.minimize,
         "directed": learned.directed,
+        "leading": learned.leading,
+        "blends": learned.blends,
         "context": [asdict(variable) for variable in learned.variables],
         "conventions": asdict(learned.conventions),
         "outcomes": [_described(outcome) for outcome in learned.outcomes],
@@ -112,6 +121,8 @@ def _rebuild(
     outcome_names(str(outcome["name"]) for outcome in stored["outcomes"])
     if version < 3:
         stored, tensors = from_version_2(stored, tensors)
+    if version < 4:
+        stored, tensors = from_version_3(stored, tensors)
     space = space_from_json(stored["space"])
     check_limit(len(stored["context"]), MAX_CONTEXT, "context variables", "")
     variables = Variables(
@@ -126,7 +137,13 @@ def _rebuild(
     units = {name: str(unit) for name, unit in units.items()}
     conventions = Conventions(task and str(task), units, dict(idle))
     minimize, directed = bool(stored["minimize"]), bool(stored["directed"])
-    learned = Learned(space, minimize, outcomes, failure, variables, conventions, directed)
+    blends = tuple((tuple(parts), float(total)) for parts, total in stored["blends"])
+    if not all(set(parts) <= set(space.names) for parts, _ in blends):
+        raise ValueError("a blend has an unknown part")
+    learned = Learned(space, minimize, outcomes, failure, variables, conventions, directed, blends)
+    learned = replace(learned, leading=bool(stored["leading"]))
+    if version < 4:
+        learned = with_blends(learned)
     return resampled(learned, stored["failure"] is not None, original) if version == 2 else learned
 
 

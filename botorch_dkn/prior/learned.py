@@ -1,9 +1,8 @@
 """Everything that a prior consists of."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
-from botorch_dkn.history.blends import Blend, find_blends
+from botorch_dkn.history.blends import Blend
 from botorch_dkn.history.task import UNNAMED, Conventions
 from botorch_dkn.prior.margin import Margin
 from botorch_dkn.prior.outcome import OutcomePrior
@@ -23,6 +22,8 @@ class Learned:
         variables: What the sources stated about themselves.
         conventions: How their table was read.
         directed: Whether `minimize` was stated in training, and is not a guess.
+        blends: The groups of parameters that add up to one constant in every logged row.
+        leading: Whether the first outcome was the first in training too, and so had a direction.
     """
 
     space: Space
@@ -32,11 +33,8 @@ class Learned:
     variables: Variables = Variables()
     conventions: Conventions = field(default_factory=Conventions)
     directed: bool = True
-
-    @cached_property
-    def blends(self) -> list[Blend]:
-        """The groups of parameters that add up to one constant in the logged settings."""
-        return find_blends(self.space, self.outcomes[0].summary.anchors)
+    blends: tuple[Blend, ...] = ()
+    leading: bool = True
 
     @property
     def labels(self) -> list[str]:

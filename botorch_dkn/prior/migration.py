@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from botorch_dkn.history.blends import find_blends
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.margin import Margin, fit_margin
 from botorch_dkn.prior.outcome import OutcomePrior
@@ -67,6 +68,23 @@ def from_version_2(old: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any
         each["calibration"] = {k: v for k, v in each["calibration"].items() if k in kept}
     plain = {name: tensor for name, tensor in tensors.items() if ".context." not in name}
     return old | {"outcomes": outcomes, "context": old["facts"], "directed": True}, plain
+
+
+def from_version_3(old: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any], Tensors]:
+    """Version 3 has the range of each source's curve, which nothing uses, and has no blends."""
+    kept = {name: t for name, t in tensors.items() if not name.endswith(".summary.spans")}
+    return old | {"blends": [], "leading": old["directed"]}, kept
+
+
+def with_blends(learned: Learned) -> Learned:
+    """Files before version 4 have only their anchor points to show which parameters are blended."""
+    space, anchors = learned.space, learned.outcomes[0].summary.anchors
+    first_columns = [space.column_of.index(i) for i in range(len(space))]
+    X = space.from_unit(anchors[:, first_columns])
+    lower, upper = space.bounds
+    if ((X[:1] == X).all(0) & (lower < upper)).any():  # they miss a rare part, and would mislead
+        return learned
+    return replace(learned, blends=find_blends(space, X))
 
 
 @torch.no_grad()

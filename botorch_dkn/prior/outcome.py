@@ -68,7 +68,6 @@ class SourceSummary:
     expansion: Tensor  # M x K
     offsets: Tensor  # K
     scales: Tensor  # K
-    spans: Tensor  # K: the range of each curve
     shares: Tensor  # K: how much of the history each stands for; they sum to 1
     mean_level: Tensor  # the average of the networks' mean, subtracted to centre it
     noise: Tensor  # a typical source's noise variance, over its squared scale

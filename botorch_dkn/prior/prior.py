@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import FilePath, count, unknown_name, write_atomically
+from botorch_dkn._util import FilePath, count, unknown_name
+from botorch_dkn.files import write_atomically
+from botorch_dkn.prior.destination import check_destination
 from botorch_dkn.prior.file import PRIOR, from_bytes, to_bytes
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.space import Space
@@ -62,9 +64,9 @@ class DKNPrior:
         chosen = self._learned.outcomes[labels.index(outcome)]
         # Of a later outcome, only the warp tells which way is bad.
         minimize = self.minimize if outcome == labels[0] else chosen.units.warp.sign <= 0
-        directed = self._learned.directed and outcome == labels[0]
+        own = replace(self._learned, outcomes=(chosen,), minimize=minimize)
         return DKNPrior(
-            replace(self._learned, outcomes=(chosen,), minimize=minimize, directed=directed)
+            own if outcome == labels[0] else replace(own, directed=False, leading=False)
         )
 
     __iter__ = None  # indexing by name does not make it a sequence
@@ -84,7 +86,11 @@ class DKNPrior:
         return list(self._learned.outcomes[0].training.curve)
 
     def save(self, path: FilePath) -> None:
-        """Writes the prior as a safetensors file. A failure leaves any existing file intact."""
+        """Writes the prior as a safetensors file. A failure leaves any existing file intact.
+
+        It does not replace a run, a table or a read-only file.
+        """
+        check_destination(path, "prior")
         write_atomically(path, to_bytes(self._learned))
 
     @classmethod

@@ -55,9 +55,9 @@ def summary_from(tensors: Tensors, recipe: Recipe, width: int) -> SourceSummary:
     if logged > MAX_ANCHORS or K > MAX_SOURCES or not (M > 0) == (K > 0) == recipe.adaptive:
         raise ValueError(f"it has {M} anchors and {K} sources")
     shapes: dict[str, Any] = {"anchors": (M or logged, width), "expansion": (M, K)}
-    shapes |= dict.fromkeys(("offsets", "scales", "spans", "shares"), (K,))
+    shapes |= dict.fromkeys(("offsets", "scales", "shares"), (K,))
     _check(summary.tensors(), shapes | {"mean_level": (), "noise": ()})
-    positive = torch.cat([summary.scales, summary.spans, summary.shares, summary.noise[None]])
+    positive = torch.cat([summary.scales, summary.shares, summary.noise[None]])
     if not (positive > 0).all():
         raise ValueError("a scale is not a positive number")
     return summary

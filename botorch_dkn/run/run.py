@@ -21,9 +21,10 @@ from botorch_dkn.history import reports
 from botorch_dkn.history.task import UNNAMED, SourceTask
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.placement import Placement, place
+from botorch_dkn.prior import learned_by
 from botorch_dkn.run.setup import Setup
 from botorch_dkn.space import Space
-from botorch_dkn.space.named import setting_rows
+from botorch_dkn.space.named import one_setting, setting_rows
 from botorch_dkn.space.region import Region
 
 Fixed = Mapping[str, Any] | None
@@ -39,8 +40,9 @@ class Run:
         goal: The objectives, and the constraints on outcomes.
         region: The valid settings.
         method: How trials are chosen.
-        trials: The record, with penalties marked as failures.
-        penalties: A note on each finite value that was taken for a penalty.
+        reported: The record as it was told.
+        trials: The same, with penalties marked as failures.
+        penalties: The finite values that were taken for such.
         models: Those of the trials. They are fitted when they are first needed.
     """
 
@@ -49,8 +51,9 @@ class Run:
     goal: Goal
     region: Region
     method: Method
+    reported: Trials
     trials: Trials
-    penalties: tuple[str, ...]
+    penalties: tuple[reports.Penalty, ...]
     models: Models
 
     @classmethod
@@ -61,7 +64,7 @@ class Run:
         goal, region = setup.checked_terms(placement)
         trials = Trials(setup.space, goal.outcomes)
         models = Models(placement, trials, setup.retrain, setup.drift)
-        return cls(setup, placement, goal, region, method, trials, (), models)
+        return cls(setup, placement, goal, region, method, trials, trials, (), models)
 
     @property
     def space(self) -> Space:
@@ -75,35 +78,47 @@ class Run:
         sizes = self.placement.sizes(self.goal.outcomes)
         trials, penalties = reports.screened(reported, self.goal.signs, sizes)
         models = Models(self.placement, trials, self.setup.retrain, self.setup.drift)
-        return replace(self, trials=trials, penalties=tuple(penalties), models=models)
+        return replace(
+            self, reported=reported, trials=trials, penalties=tuple(penalties), models=models
+        )
 
     def asked(self, q: int = 1, candidates: Any = None, fixed: Fixed = None) -> Self:
         """With `q` suggestions running. They are the last trials."""
-        pool, region = self._pool(candidates), self.region.holding(fixed)
+        pool, region = self._pool(candidates), self.holding(fixed)
         trials = choose(self.models, self.goal, self.trials, region, self.method, q, pool)
-        return replace(self, trials=trials)
+        return self._extended(trials)
 
     def with_pending(self, X: Any) -> Self:
         """With settings running that were not suggested."""
-        return replace(self, trials=self.trials.started(setting_rows(self.space, X, "X")))
+        return self._extended(self.trials.started(setting_rows(self.space, X, "X")))
 
     def told(self, X: Any, Y: Any, Yvar: Any = None) -> Self:
         """With the outcomes of some settings, running or new."""
         X = setting_rows(self.space, X, "X")
         results = reports.results_of(self.goal.outcomes, Y, Yvar, len(X))
-        return self.with_record(reports.told(self.trials, X, results, self.goal.optimised))
+        return self.with_record(reports.told(self.reported, X, results, self.goal.optimised))
 
-    def amended(self, trial: int, Y: Any, Yvar: Any, status: str | None) -> Self:
+    def amended(self, trial: int, changes: reports.Amendment) -> Self:
         """With one trial corrected."""
         objectives = self.goal.optimised
-        return self.with_record(reports.amended(self.trials, trial, Y, Yvar, status, objectives))
+        return self.with_record(reports.amended(self.reported, trial, changes, objectives))
 
     def cancelled(self, X: Any = None) -> Self:
         """Without the running trials at `X`, or without all of them."""
         X = self.trials.pending if X is None else setting_rows(self.space, X, "X")
-        return self.with_record(reports.cancelled(self.trials, X))
+        return self.with_record(reports.cancelled(self.reported, X))
+
+    def _extended(self, trials: Trials) -> Self:
+        """With further running trials. They have no results, so the models stay as they are."""
+        rows = (*self.reported.rows, *trials.rows[len(self.reported) :])
+        return replace(self, reported=replace(self.reported, rows=rows), trials=trials)
 
     # What it has found.
+
+    def holding(self, fixed: Fixed = None) -> Region:
+        """The region with the run's held values and these. A value of None lets a parameter go."""
+        held = {**self.setup.fixed, **one_setting(fixed, "fixed")}
+        return self.region.holding({name: x for name, x in held.items() if x is not None})
 
     def predict(self, X: Any, noise: bool = True) -> pd.DataFrame:
         """Each outcome's median and interval, and the chance of being feasible."""
@@ -117,13 +132,13 @@ class Run:
 
     def recommend(self, fixed: Fixed = None) -> tuple[Tensor, float]:
         """The answer, and its forecast."""
-        return answers.recommend(self.models, self.goal, self.trials, self.region.holding(fixed))
+        return answers.recommend(self.models, self.goal, self.trials, self.holding(fixed))
 
     def chance_near_optimum(
         self, tolerance: float, candidates: Any = None, fixed: Fixed = None
     ) -> float:
         """The chance that no feasible setting beats the answer by more than `tolerance`."""
-        region, pool = self.region.holding(fixed), self._pool(candidates)
+        region, pool = self.holding(fixed), self._pool(candidates)
         return chance_near_optimum(
             self.models, self.goal, self.trials, region, tolerance, self.setup.seed, pool
         )
@@ -153,18 +168,26 @@ class Run:
     def to_task(self, name: str | None = None) -> SourceTask:
         """The finished trials as a past task."""
         trials, rows, outcomes = self.trials, self.trials.finished, list(self.goal.outcomes)
-        sign, first = self.goal.signs[0], self.placement.given.get(outcomes[0])
-        return SourceTask(
+        task = SourceTask(
             trials.X[rows],
             trials.Y[rows],
             None if trials.Yvar[rows].isnan().all() else trials.Yvar[rows],
             name,
             space=self.space,
             outcome=None if outcomes == [UNNAMED] else outcomes,
-            minimize=bool(sign < 0) if sign else getattr(first, "minimize", None),
+            minimize=self._direction(),
             context=self.placement.context,
             failed=trials.having(Status.FAILED)[rows],
         )
+        task.conventions = self.placement.conventions
+        return task
+
+    def _direction(self) -> bool | None:
+        """Whether the first outcome is minimised, if anyone has said so."""
+        sign, prior = self.goal.signs[0], self.placement.given.get(self.goal.outcomes[0])
+        if sign and (self.setup.objective is not None or self.setup.minimize is not None):
+            return bool(sign < 0)
+        return prior.minimize if prior is not None and learned_by(prior).directed else None
 
     def summary(self) -> str:
         """The run so far, in one line."""

@@ -1,6 +1,6 @@
 """Everything that a user says about a run, apart from its trials."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ from botorch_dkn.history.task import UNNAMED, outcome_names
 from botorch_dkn.model.placement import Placement, by_outcome
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.space import Space
+from botorch_dkn.space.named import one_setting
+from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
 
@@ -20,6 +22,27 @@ class Terms(NamedTuple):
 
     goal: Goal
     region: Region
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the command line reads a run's table of trials.
+
+    Attributes:
+        task: Whose rows to take: the system's name, or a column and that name.
+        sheet: Which sheet of a workbook to take.
+        outcome: The outcomes' columns, where they are not named as in the history.
+        encoding: A text file's encoding.
+        decimal: Its decimal mark.
+        context: What the table stated when the run was saved.
+    """
+
+    task: Sequence[str] = ()
+    sheet: str | None = None
+    outcome: Sequence[str] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    context: Context = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +68,8 @@ class Setup:
     retrain: bool = False
     fallback: bool = True
     drift: bool = False
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    reading: Reading = field(default_factory=Reading)
     terms: Terms | None = None
 
     def __post_init__(self) -> None:
@@ -60,6 +85,7 @@ class Setup:
             "retrain": bool(self.retrain),
             "fallback": bool(self.fallback),
             "drift": bool(self.drift),
+            "fixed": one_setting(self.fixed, "fixed"),
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)
@@ -81,7 +107,22 @@ class Setup:
         goal, region = self.terms or self._parsed(placement)
         goal = replace(goal, risk=self.risk, max_step=self.max_step)
         check_risk(goal, placement.failure is not None)
+        region.holding(self.fixed)  # refuses a value that cannot be held
         return Terms(goal, region)
+
+    def idle_options(self, goal: Goal) -> list[str]:
+        """A note on each option that was given and can have no effect."""
+        ordered = any(not isinstance(p, Categorical) for p in self.space)
+        idle = {
+            "acquisition='ucb' is for one objective. With several, the search uses the expected "
+            "improvement of the hypervolume.": self.acquisition == "ucb"
+            and len(goal.objectives) > 1,
+            "beta is for acquisition='ucb'.": self.beta != Setup.beta and self.acquisition != "ucb",
+            "retrain needs a prior.": self.retrain and self.prior is None,
+            "fallback=False needs a prior.": not self.fallback and self.prior is None,
+            "max_step limits no category.": self.max_step is not None and not ordered,
+        }
+        return [note for note, applies in idle.items() if applies]
 
     def _parsed(self, placement: Placement) -> tuple[Goal, Region]:
         if self.objective is not None and self.minimize is not None:

@@ -2,6 +2,7 @@
 
 from botorch_dkn._util import listing, warn
 from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
+from botorch_dkn.decision.steps import remarks_on_gaps
 from botorch_dkn.history.trials import USER, Status
 from botorch_dkn.run.run import Run
 
@@ -9,9 +10,14 @@ DRIFT = "The system seems to have changed:"
 
 
 class Warner:
-    """Gives each warning about a run once, however often the run is rebuilt or changed."""
+    """Gives each warning about a run once, however often the run is rebuilt or changed.
 
-    def __init__(self) -> None:
+    Args:
+        confirming: How this front's users say that a poor value is a measurement.
+    """
+
+    def __init__(self, confirming: str) -> None:
+        self._confirming = confirming
         self._said: set[str] = set()
 
     def about_placement(self, run: Run) -> None:
@@ -24,12 +30,15 @@ class Warner:
         stated = run.setup.objective is not None or run.setup.terms is not None
         notes = remarks_on_goal(run.goal, run.region, run.placement, stated)
         warn("The goal may not mean what you meant:", self.unsaid(notes))
+        warn("An option does not apply:", self.unsaid(run.setup.idle_options(run.goal)))
 
     def about_record(self, run: Run) -> None:
-        """Says which values were taken for penalties, and whether the system has changed."""
-        if notes := self.unsaid(run.penalties):
-            remedy = "If such a value is a measurement, call amend(number, status='completed')."
-            warn("A finite value counts as a failure:", [*notes[:5], remedy])
+        """Says what counts as a penalty, what breaks the step, and if the system has changed."""
+        if notes := self.unsaid([_on_penalty(run, *penalty) for penalty in run.penalties]):
+            warn("A finite value counts as a failure:", [*notes[:5], self._confirming])
+        if (step := run.goal.max_step) is not None:
+            notes = remarks_on_gaps(run.trials, run.region, step)
+            warn(f"max_step={step} is broken by a running trial:", self.unsaid(notes))
         if DRIFT not in self._said and (notes := remarks_on_drift(run.models, run.goal)):
             self._said.add(DRIFT)
             warn(DRIFT, notes)
@@ -44,8 +53,20 @@ class Warner:
             note = f"Still running: {left}. If it stands for one of these, cancel that one."
             warn("A setting was told that is none of those running:", [note])
 
-    def unsaid(self, notes: list[str] | tuple[str, ...]) -> list[str]:
+    def knows_of(self, run: Run) -> None:
+        """Counts the penalties of a run that is resumed as said."""
+        self.unsaid([_on_penalty(run, *penalty) for penalty in run.penalties])
+
+    def unsaid(self, notes: list[str]) -> list[str]:
         """Those of the notes that are new. They count as said from now on."""
         new = [note for note in notes if note not in self._said]
         self._said.update(new)
         return new
+
+
+def _on_penalty(run: Run, trial: int, outcome: int) -> str:
+    value, name = run.trials.rows[trial].y[outcome], run.goal.outcomes[outcome]
+    return (
+        f"Trial {run.trials.label(trial)} has {value:g} for {name!r}, which is far beyond all "
+        "other values. It was taken for a penalty, and the trial counts as failed."
+    )

@@ -39,6 +39,19 @@ def _cells(values: Any) -> list[Any]:
     return [None if cell is pd.NA else cell for cell in np.asarray(values, dtype=object).ravel()]
 
 
+def one_setting(values: Any, what: str) -> dict[str, Any]:
+    """One plain value for each of some names. None gives no names."""
+    if values is None or not len(values):
+        return {}
+    columns = named_columns(values, what)
+    if columns is None or any(len(cells) != 1 for cells in columns.values()):
+        raise ValueError(f"Give {what} as one value for each name, such as {{'kd': 0.1}}.")
+    return {
+        name: cell.item() if isinstance(cell, np.generic) else cell
+        for name, (cell,) in columns.items()
+    }
+
+
 def column_of(p: Parameter, cells: Sequence[Any]) -> Tensor:
     """One parameter's values as numbers. A category is given as itself, or else as its index."""
     if not isinstance(p, Categorical):

@@ -18,7 +18,7 @@ from botorch_dkn.space.constraints import (
     LinearConstraint,
     with_equalities,
 )
-from botorch_dkn.space.named import column_of, named_columns
+from botorch_dkn.space.named import column_of, one_setting
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.space import Space
 
@@ -76,19 +76,17 @@ class Region:
 
     def holding(self, fixed: Any, bounded: bool = True) -> "Region":
         """With some parameters held at values by name, which if `bounded` must be valid ones."""
-        if fixed is None or not len(fixed):
+        if not (fixed := one_setting(fixed, "fixed")):
             return self
-        columns, box = named_columns(fixed, "fixed"), self.box.clone()
-        if columns is None or any(len(cells) != 1 for cells in columns.values()):
-            raise ValueError("Give fixed as one value for each name, such as {'kd': 0.1}.")
-        for name, cells in columns.items():
+        box = self.box.clone()
+        for name, cell in fixed.items():
             if name not in self.space.names:
                 raise unknown_name("parameter", name, self.space.names)
             i = self.space.names.index(name)
-            p, value = self.space[i], column_of(self.space[i], cells)[:, None]
+            p, value = self.space[i], column_of(self.space[i], [cell])[:, None]
             if bounded and not torch.allclose(Space([p]).snap(value), value, rtol=1e-7, atol=0):
                 raise ValueError(
-                    f"{name!r} cannot be held at {listing(cells)}: it is declared as {p}. Give "
+                    f"{name!r} cannot be held at {listing([cell])}: it is declared as {p}. Give "
                     "such a value, or declare it otherwise."
                 )
             box[:, i] = Space([p]).snap(value)

@@ -3,25 +3,23 @@
 import codecs
 import csv
 import io
-import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock, Timeout
 
-from botorch_dkn._util import check_writable, silenced, write_atomically
+from botorch_dkn._util import silenced
+from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
+from botorch_dkn.files import write_atomically
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.tables.columns import marks_of
-from botorch_dkn.tables.files import Table
+from botorch_dkn.tables.files import SMALLER, Table
 from botorch_dkn.tables.header import find
+from botorch_dkn.tables.trials import TrialTable
 from botorch_dkn.tables.units import FRACTION, POINTS, split_header
-
-PATIENCE = 120  # seconds to wait for another command that is adding to the same file
 
 
 def inert(cell: Any) -> Any:
@@ -30,21 +28,12 @@ def inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[bytes]:
-    """Keeps other commands from adding to a file, and gives its content: none if it is new."""
-    target = check_writable(path)
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(f"Cannot append to {path}: it is read-only. Allow writing to it.")
-    try:
-        lock = FileLock(target.with_name(f".{target.name}.lock")).acquire(PATIENCE)
-    except Timeout:
-        raise ValueError(
-            f"Another command has been adding to {path} for {PATIENCE} seconds, so nothing was "
-            "added. Run this again when it has finished."
-        ) from None
-    with lock:
-        yield _content(target)
+def content_of(path: Path) -> bytes:
+    """What a table holds, which is nothing if it is new. One that is too large is not read."""
+    if not path.exists():
+        return b""
+    check_limit(path.stat().st_size, MAX_TABLE_BYTES, f"bytes in {path}", SMALLER)
+    return path.read_bytes()
 
 
 def extended(
@@ -94,28 +83,25 @@ def extended(
 
 
 def replace_if_faithful(
-    path: Path, old: bytes, new: bytes, read: Callable[[Path], Trials], meant: Trials
-) -> None:
+    path: Path, old: bytes, new: bytes, read: Callable[[Path], TrialTable], meant: Trials
+) -> TrialTable:
     """Writes `new` in the place of `old`, if it reads as the trials that are `meant`."""
     with tempfile.TemporaryDirectory() as folder, silenced():
         (copy := Path(folder, path.name)).write_bytes(new)
         try:
-            faithful = _same(read(copy), meant)
+            table = read(copy)
         except ValueError:
-            faithful = False
-    if not faithful:
+            table = None
+    if table is None or not _same(table.trials, meant):
         raise ValueError(
             f"Cannot append to {path}: in its layout, a new row would not read back as a running "
             "trial, so nothing was added. Save it as a plain CSV file, with one header row and "
             "nothing under the trials."
         )
-    if _content(path) != old:
+    if content_of(path) != old:
         raise ValueError(f"{path} changed meanwhile, so nothing was added. Run this again.")
     write_atomically(path, new)
-
-
-def _content(path: Path) -> bytes:
-    return path.read_bytes() if path.exists() else b""
+    return table
 
 
 def _same(a: Trials, b: Trials) -> bool:

@@ -1,5 +1,6 @@
 """Joins tables into columns that are read both as text and as numbers."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,9 @@ from botorch_dkn.tables.numbers import BLANK, Numbers, decimal_marks, read_numbe
 from botorch_dkn.tables.units import convertible, in_one_unit, split_header
 
 MOST_LEVELS = 32  # numbers that, beside a None, can still be learned as categories
+_SMILES = re.compile(r"(Cl|Br|[BCNOPSFIbcnops]|\[[^\]]{1,20}\]|[\d()=#@/\\.%-])+")
+_FORMULA = re.compile(r"[a-z]?([A-Z][a-z]?|[\d()\[\].-])+")
+_WORD, _WORDLIKE = r"[A-Za-z]+", re.compile(r"[A-Z]+|[A-Z]?[a-z]+")
 _BOOLEANS = {
     "true": True,
     "false": False,
@@ -100,9 +104,8 @@ class Column:
         counts, usual = text.value_counts(), dict[str, str]()
         for spelling in counts.index:
             usual.setdefault(header.fold(spelling), spelling)
-        # Two short spellings that are both common are two things, as "Co" and "CO" are.
         same = {s: usual[header.fold(s)] for s in counts.index}
-        own = {s for s in same if len(s) <= 2 and 4 * counts[s] > counts[same[s]]}
+        own = {s for s in same if _two_things(s, same[s], 4 * counts[s] > counts[same[s]])}
         return text.map(lambda s: s if s in own else same[s]).astype(object)
 
     @cached_property
@@ -131,6 +134,22 @@ class Column:
             first.setdefault(number, spelled[text]) if number % 1 == 0 else spelled[text]
             for text, number in zip(self.text, self.numbers.values.tolist(), strict=True)
         ]
+
+
+def _two_things(spelling: str, usual: str, common: bool) -> bool:
+    """Whether two spellings that differ in case alone name two things, and are no slip.
+
+    They do if they are a ring and its aromatic form in SMILES. They also do if both are common, and
+    are short, as Co and CO are, or are formulas of which one is no word, as PbS beside PBS.
+    """
+    pair = spelling, usual
+    if spelling.casefold() != usual.casefold():  # they differ in more than case
+        return common and len(spelling) <= 2
+    if all(_SMILES.fullmatch(text) and re.search(r"(\d).+\1", text) for text in pair):
+        return True
+    wordlike = all(_WORDLIKE.fullmatch(word) for text in pair for word in re.findall(_WORD, text))
+    formulas = all(_FORMULA.fullmatch(text) for text in pair)
+    return common and (len(spelling) <= 2 or (formulas and not wordlike))
 
 
 def join(tables: list[Table], decimal: str | None, notes: list[str]) -> dict[str, Column]:

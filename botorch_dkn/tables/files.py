@@ -15,10 +15,10 @@ import pandas as pd
 from botorch_dkn import capacity
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import check_limit
+from botorch_dkn.prior.destination import TABLE_SUFFIXES
 from botorch_dkn.tables import header, text
 from botorch_dkn.tables.dictionaries import unpacked
 
-SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq", ".gz"}
 _SUMMARY = r"summary|overview|totals?|best( .*)?|pivot.*"
 SMALLER = "Split it, or keep a sample of its rows."
 
@@ -98,6 +98,8 @@ class Opener:
                 f"{name} is damaged, locked with a password, or not a table ({error!s:.200}). "
                 "Save it again as xlsx, Parquet or CSV."
             ) from error
+        if self.sheet is not None:
+            self.notes.append(f"{name} is no workbook, so the sheet {self.sheet!r} does not apply.")
         decoded, encoding = text.decode(content, name, self.encoding, self.notes)
         rows, separator = text.split(decoded, name, lambda top: header.locate(top, self.wanted)[0])
         cells, names, from_r = self._frame(rows, name)
@@ -158,7 +160,7 @@ def _expand(item: Any) -> list[Any]:
     path = Path(item).expanduser()
     if path.is_dir():
         shown = [p for p in sorted(path.iterdir()) if p.is_file() and p.name[0] not in ".~"]
-        tables = [p for p in shown if p.suffix.lower() in SUFFIXES]
+        tables = [p for p in shown if p.suffix.lower() in TABLE_SUFFIXES]
         return tables or [p for p in shown if p.suffix.lower() == ".txt"]
     if not path.is_file():
         raise FileNotFoundError(f"There is no file or folder at {path}. Check the path.")

@@ -85,10 +85,13 @@ def values_of(column: Column, p: Parameter, place: Callable[[int], str]) -> np.n
     for i in np.flatnonzero(spelled.units == column.unit):
         index.setdefault(spelled.values[i], int(i))
     codes = np.full(len(numbers), np.nan)
+    exact = {choice: i for i, choice in enumerate(p.choices) if isinstance(choice, str)}
     for row, (text, label, number) in enumerate(
         zip(column.text, column.labels, numbers, strict=True)
     ):
-        if label is None:
+        if (written := tidy(column.cells[row])) in exact:  # two choices may differ in case alone
+            codes[row] = exact[written]
+        elif label is None:
             codes[row] = index.get(text, np.nan) if text else np.nan
         else:
             codes[row] = (

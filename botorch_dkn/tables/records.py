@@ -88,10 +88,12 @@ class Records:
             return self
         if why is not None:
             self.notes.append(f"{why}, so left out: {self.named(marked)}.")
-        columns = {name: column.rows(~marked) for name, column in self.columns.items()}
-        return replace(
-            self, columns=columns, tasks=self.tasks[~marked], places=self.places[~marked]
-        )
+        return self.rows(~marked)
+
+    def rows(self, keep: np.ndarray) -> "Records":
+        """Some of the rows, by a mark or by their places."""
+        columns = {name: column.rows(keep) for name, column in self.columns.items()}
+        return replace(self, columns=columns, tasks=self.tasks[keep], places=self.places[keep])
 
     def states(self, used: Collection[str]) -> tuple["Records", str | None, np.ndarray]:
         """The rows whose state is no unfamiliar word, the column of states if any, and those."""
@@ -137,8 +139,13 @@ class Records:
         """Marks the cells that are blank, in any spelling."""
         return np.array([bool(BLANK.fullmatch(text)) for text in column.text], dtype=bool)
 
-    def contexts(self, columns: dict[str, Column], ids: np.ndarray) -> dict[int, Context]:
-        """The context of each task that `ids` numbers. One that varies is noted."""
+    def contexts(
+        self, columns: dict[str, Column], ids: np.ndarray, latest: bool = False
+    ) -> dict[int, Context]:
+        """The context of each task that `ids` numbers.
+
+        One that varies is noted, and takes its typical value or its `latest`.
+        """
         found: dict[int, Context] = {i: {} for i in np.unique(ids).tolist()}
         for name, column in columns.items():
             self.notes.extend(column.guesses() if column.is_numeric else ())
@@ -147,14 +154,15 @@ class Records:
             ).dropna()
             groups = values.groupby(ids[values.index])
             usual = groups.median() if column.is_numeric else groups.agg(lambda v: v.mode()[0])
-            for i, value in usual.items():
+            for i, value in (groups.last() if latest else usual).items():
                 found[i][name] = value
             if len(varying := groups.nunique().loc[lambda n: n > 1]):
                 example = self.tasks[ids == varying.index[0]][0]
                 self.notes.append(
                     f"The context column {column.name!r} varies within "
-                    f"{count(len(varying), 'task')}, such as {example!r:.60}. Took its typical "
-                    "value; if it is tuned, make it a parameter."
+                    f"{count(len(varying), 'task')}, such as {example!r:.60}. Took its "
+                    f"{'latest' if latest else 'typical'} value; if it is tuned, make it a "
+                    "parameter."
                 )
         return found
 

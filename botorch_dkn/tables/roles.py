@@ -104,6 +104,15 @@ def _why_not(column: Column, tasks: np.ndarray, outcome: np.ndarray, marked: boo
     return "a run number or a time" if epoch or (rising and groups.ngroups > 1) else None
 
 
+def is_dated(column: Column) -> bool:
+    """Whether a column says when each row ran, by its name or by the form of its cells."""
+    if re.fullmatch(f"{_TIME}|day|week|when", _words(column.name)):
+        return True
+    texts = [text[:80] for text in column.text[:200] if text]
+    timed = [_WHEN.fullmatch(text) or _CLOCK.fullmatch(text) for text in texts]
+    return bool(texts) and not column.is_numeric and all(timed)
+
+
 def _counts_rows(column: Column, tasks: np.ndarray) -> bool:
     """Whether a column goes up by one a row, or is a time that only goes up, within each task."""
     steps = pd.Series(column.numbers.values).groupby(tasks).diff().dropna()

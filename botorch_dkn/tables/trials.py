@@ -1,10 +1,10 @@
 """Reads a new system's trials, in the units and by the conventions of its history."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import torch
 from botorch_dkn._util import exclusive, listing, warn
 from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
 from botorch_dkn.history.context import Context
-from botorch_dkn.history.task import Conventions
+from botorch_dkn.history.failures import SENTINEL
+from botorch_dkn.history.task import Conventions, check_variances
 from botorch_dkn.history.trials import ORIGINS, USER, Status, Trials
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import column_of
@@ -23,11 +24,17 @@ from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener, Table
 from botorch_dkn.tables.header import find, key, tidy
 from botorch_dkn.tables.numbers import Numbers
+from botorch_dkn.tables.order import labels_of, numbering, order_in_time
 from botorch_dkn.tables.records import Records
 from botorch_dkn.tables.units import split_header
 
 FORECAST = ("predicted", "lower_90", "upper_90")  # `suggest` prints these, and then `chosen_by`
+VARIANCE = "{}_variance"  # the column of an outcome's noise variance
 _SYSTEM = r"(rig|machine|system|task|plant|unit|device|site|line|dataset)(id|name|no)?"
+
+
+class NoSuchColumn(ValueError):
+    """The table has no column that could name the system."""
 
 
 class TrialTable(NamedTuple):
@@ -38,12 +45,20 @@ class TrialTable(NamedTuple):
         context: The context that the table states.
         table: Its cells.
         constant: The cells that every new row of this system should have too, by column.
+        numbering: The column in which the table numbers its trials, if any.
     """
 
     trials: Trials
     context: Context
     table: Table
     constant: dict[str, str]
+    numbering: str | None
+
+    def next_numbers(self) -> Iterator[dict[str, int]]:
+        """For each further trial, the cell that numbers it, if the table counts its trials."""
+        labels = [row.label for row in self.trials.rows if isinstance(row.label, int)]
+        for number in count(max(labels, default=0) + 1):
+            yield {self.numbering: number} if self.numbering and labels else {}
 
 
 class Expected(NamedTuple):
@@ -58,6 +73,7 @@ class Expected(NamedTuple):
         ranges: The history's range of each outcome, numeric parameter and numeric context.
         context: The names of the context variables, each with its categories if it has any.
         shows_chance: Whether `suggest` prints a chance after the forecasts in CSV.
+        timed: Whether the order of the trials in time matters.
     """
 
     space: Space
@@ -68,6 +84,7 @@ class Expected(NamedTuple):
     ranges: dict[str, tuple[float, float]]
     context: dict[str, Sequence[str]]
     shows_chance: bool
+    timed: bool
 
 
 @exclusive()
@@ -104,7 +121,12 @@ def read_trials(
     records = Records.of(tables, None, decimal, opener.notes, choices)
     records, constant = _one_system(records, expected.conventions, [*space.names, *outcomes], task)
     used = [find(name, records.columns) or name for name in (*space.names, *outcomes)]
-    records, state, states = records.states([*used, *expected.context])
+    used += expected.context
+    numbers = numbering(records, used)
+    labels = dict(zip(records.places[:, 1], labels_of(records, numbers), strict=True))
+    if expected.timed:
+        records = records.rows(order_in_time(records, used))
+    records, state, states = records.states(used)
     remedy = "Running trials count too. Keep those that matter."
     check_limit(len(records.tasks), MAX_OBSERVATIONS, f"trials in {records.where}", remedy)
 
@@ -117,7 +139,8 @@ def read_trials(
     X = np.column_stack([kinds.values_of(column, p, records.place) for column, p in pairs])
     results = {}
     for i, (name, column) in enumerate(expected.columns.items()):
-        if find(column, records.columns) or (not i and name in expected.objectives):
+        column = find(column, records.columns) or find(name, records.columns) or column
+        if column in records.columns or (not i and name in expected.objectives):
             results[name] = alike(name, column).as_outcome()
             continue
         results[name] = _absent(column, len(X))
@@ -135,15 +158,34 @@ def read_trials(
     _complete(X, ignored, records, settings, expected)
 
     variables = {n: alike(n, n) for n in expected.context if find(n, records.columns)}
-    context = records.contexts(variables, np.zeros(len(X), int)).get(0, {})
+    context = records.contexts(variables, np.zeros(len(X), int), latest=True).get(0, {})
     constant |= {} if state in (None, "xopt_error") else {str(state): "running"}
     warn("Reading the trials took some judgement:", records.notes)
     kept = ~(empty | np.isnan(X).any(1))
     chosen_by = records.columns["chosen_by"].text if "chosen_by" in records.columns else statuses
     origins = [text if text in ORIGINS else USER for text in np.asarray(chosen_by)[kept]]
-    data = torch.from_numpy(X[kept]), (values := torch.from_numpy(Y[kept])), values * torch.nan
-    trials = Trials.of(space, list(results), data, map(Status, statuses[kept]), origins)
-    return TrialTable(trials, context, tables[0], constant)
+    Yvar = np.column_stack([_variances(records, column.name) for column in results.values()])
+    # Another tool calls a trial complete whenever its function returned, even with a penalty.
+    vouched = (states == exports.COMPLETE) & (not exports.bookkeeping(records.columns))
+    vouched &= ~(abs(Y) >= SENTINEL).any(1)
+    trials = Trials.of(
+        space,
+        list(results),
+        (torch.from_numpy(X[kept]), torch.from_numpy(Y[kept]), torch.from_numpy(Yvar[kept])),
+        map(Status, statuses[kept]),
+        origins,
+        vouched[kept],
+        [labels[row] for row in records.places[kept, 1]],
+    )
+    return TrialTable(trials, context, tables[0], constant, numbers.name if numbers else None)
+
+
+def _variances(records: Records, outcome: str) -> np.ndarray:
+    if (name := find(VARIANCE.format(outcome), records.columns)) is None:
+        return np.full(len(records.tasks), np.nan)
+    values = records.columns[name].numbers.values
+    check_variances(torch.from_numpy(values.copy()), f"Column {name!r} of {records.where}")
+    return values
 
 
 def _results(
@@ -222,7 +264,7 @@ def _one_system(
     name = stored or next((n for n in others if re.fullmatch(_SYSTEM, key(n))), None)
     value = task[-1] if task else None
     if len(task) > 1:
-        name = records.column(task[0]).name
+        name = find(task[0], records.columns)
     elif value is not None:
         holding = [n for n, c in others.items() if key(value) in set(map(key, c.text.unique()))]
         if not holding and (column := find(value, others)):
@@ -231,7 +273,7 @@ def _one_system(
             name = holding[0]
     if name is None:
         if value is not None:
-            raise ValueError(
+            raise NoSuchColumn(
                 f"No column of {records.where} names {value!r}. Give --task COLUMN=NAME."
             )
         return records, {}
@@ -246,7 +288,8 @@ def _one_system(
                 raise ValueError(f"{said} {remedy}")
             records.notes.append(f"{said} They were pooled. If they are not one system: {remedy}")
         return records, {name: systems[0]} if len(systems) == 1 else {}
-    own = (cells.map(key) == key(value)).to_numpy(bool)
+    exact = value in systems  # two systems may differ in case alone
+    own = (cells == value if exact else cells.map(key) == key(value)).to_numpy(bool)
     if not own.any() and systems:
         records.notes.append(f"No trial is of {value!r} yet. The file has {listing(systems)}.")
     return records.without(~own), {name: cells[own].iloc[0] if own.any() else value}
@@ -272,7 +315,8 @@ def _unpaste(expected: Expected, notes: list[str], rows: list[list[Any]], start:
         rows[number] = own = [""] * len(header)
         if row[at].strip() == "chosen_by":
             continue
-        if not all(re.fullmatch(r"[-+.,\deE]+|nan|", tidy(cell)) for cell in row[at - 3 : at]):
+        fits_header = at < len(header) and bool(header[at]) and len(row) <= len(header)
+        if not _is_forecast([tidy(cell) for cell in row[at - 3 : at + 1]], fits_header):
             rows[number] = row
             continue
         first = at - 3 - len(names)
@@ -287,3 +331,22 @@ def _unpaste(expected: Expected, notes: list[str], rows: list[list[Any]], start:
             f"Pasted suggestions, so still running: row {listing(pasted)}. To record a result, "
             "clear that row's forecast and `chosen_by` cells first."
         )
+
+
+def _is_forecast(cells: list[str], fits_header: bool) -> bool:
+    """Whether three cells and an origin are from `suggest`.
+
+    In a row that fits the header, the word may be in a column of the user's. The numbers must then
+    be a forecast within its interval, with more digits than people type.
+    """
+    *texts, origin = cells
+    if not all(re.fullmatch(r"[-+.,\deE]+|nan|", text) for text in texts):
+        return False
+    if not fits_header or set(texts) == {"nan"}:
+        return True
+    try:
+        predicted, lower, upper = (float(text.replace(",", ".")) for text in texts)
+    except ValueError:
+        return False
+    digits = max(len(re.sub(r"\D", "", text)) for text in texts)
+    return origin != "random" and lower <= predicted <= upper and digits >= 6

@@ -29,7 +29,7 @@ from botorch_dkn.training.summarize import summarize
 
 HELD_OUT_ROWS, MOST_HELD_OUT, MOST_KEPT, PROBES, ROWS = 1200, 64, 256, 384, 96  # bound the time
 FEWEST_ROWS = 4
-CAUTIONS = tuple(2 ** (step / 8) for step in range(-6, 17))
+CAUTIONS = tuple(2 ** (step / 8) for step in range(-18, 17))
 
 
 class Episode(NamedTuple):
@@ -99,7 +99,7 @@ def _width(episodes: list[Episode]) -> float:
     """The factor at which 90% intervals hold 90% of the hidden outcomes."""
     pairs = ((e.y, *summed_up(e.mean, e.deviation, e.weights)) for e in episodes)
     errors = torch.cat([(y - mean).abs() / deviation for y, mean, deviation in pairs])
-    return float((errors.quantile(0.9) / Z90).clamp(CAUTIONS[0] ** 3, CAUTIONS[-1]))
+    return float((errors.quantile(0.9) / Z90).clamp(CAUTIONS[0], CAUTIONS[-1]))
 
 
 def _usefulness(episodes: list[Episode]) -> float:

@@ -27,7 +27,7 @@ def summarize(
     if not network.recipe.adaptive:
         logged = data.U[:: -(-len(data.U) // ANCHORS)].clone()  # these only show blends
         none, zero = data.y[:0], data.y.new_zeros(())
-        summary = SourceSummary(logged, none.view(0, 0), none, none, none, none, zero, noise)
+        summary = SourceSummary(logged, none.view(0, 0), none, none, none, zero, noise)
         return summary, float(data.centers[0]), float(data.scales[0])
 
     tasks = tasks[torch.randperm(len(tasks), generator=data.rng)[:MOST_TASKS]]
@@ -41,8 +41,8 @@ def summarize(
     deviations = (F - F.mean(0)) / scales - (mean - mean.mean())
     chosen, expansion, constants = _expand(merged.covariance(merged), deviations)
     offsets, shares = F.mean(0) + scales * constants, shares / shares.sum()
-    center, spans = shares @ offsets, (F.amax(0) - F.amin(0)).maximum(0.1 * scales)
-    standardised = ((offsets - center) / scale, scales / scale, spans / scale)
+    center = shares @ offsets
+    standardised = ((offsets - center) / scale, scales / scale)
     summary = SourceSummary(
         U[chosen], expansion.contiguous(), *standardised, shares, mean.mean(), noise
     )

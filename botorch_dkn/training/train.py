@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from botorch_dkn._util import warn
+from botorch_dkn.history.blends import find_blends
 from botorch_dkn.history.logs import History, Sample
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.learned import Learned
-from botorch_dkn.prior.margin import fit_margin
+from botorch_dkn.prior.margin import Margin, fit_margin
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.outcome import OutcomePrior, Training
 from botorch_dkn.prior.recipe import make_recipe
@@ -99,19 +101,27 @@ def train(
             learner.learn(name, history.samples(i), signs[i])
             for i, name in enumerate(history.outcomes)
         )
-    failure = None
-    if history.has_failures and outcomes[0].recipe.adaptive:
-        logs, space = history.logs, history.space
-        tasks = torch.arange(len(logs)).repeat_interleave(torch.tensor([len(t) for t in logs]))
-        context = torch.stack([variables.encode(log.context).values for log in logs])
-        U, failed = (
-            space.encode(torch.cat([t.X for t in logs])),
-            torch.cat([t.failed for t in logs]),
-        )
-        failure = fit_margin(U, context[tasks], tasks, failed)
-    return DKNPrior(
-        Learned(history.space, history.minimize, outcomes, failure, variables, history.conventions)
+    X = torch.cat([log.X for log in history.logs])
+    learns_failure = history.has_failures and outcomes[0].recipe.adaptive
+    learned = Learned(
+        history.space,
+        history.minimize,
+        outcomes,
+        failure=_margin(history, X, variables) if learns_failure else None,
+        variables=variables,
+        conventions=history.conventions,
+        directed=history.directed,
+        blends=find_blends(history.space, X),
     )
+    return DKNPrior(learned)
+
+
+def _margin(history: History, X: Tensor, variables: Variables) -> Margin:
+    logs = history.logs
+    tasks = torch.arange(len(logs)).repeat_interleave(torch.tensor([len(log) for log in logs]))
+    context = torch.stack([variables.encode(log.context).values for log in logs])
+    failed = torch.cat([log.failed for log in logs])
+    return fit_margin(history.space.encode(X), context[tasks], tasks, failed)
 
 
 @dataclass

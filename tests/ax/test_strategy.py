@@ -103,7 +103,7 @@ def test_a_trial_without_a_measurement_is_not_repeated(prior, how):
         client.complete_trial(index, {"y": how})
     rows = run(client, height, 3)
     assert all(math.dist(first.values(), (row["a"], row["b"])) > 0.01 for row in rows)
-    assert max(row["y"] for row in rows) > 0.8  # it keeps some distance from the failure
+    assert max(row["y"] for row in rows) > 0.9
 
 
 def test_attached_trials_count_at_once_with_or_without_standard_errors(prior):

@@ -16,3 +16,17 @@ def suggest(rich_prior, capsys, tmp_path, monkeypatch):
         return said
 
     return call
+
+
+@pytest.fixture
+def command(rich_prior, capsys, tmp_path, monkeypatch):
+    """Runs one line of any command there."""
+    monkeypatch.chdir(tmp_path)
+    rich_prior.save("prior")
+
+    def call(line, code=0):
+        found, said = main(line.split()), capsys.readouterr()
+        assert found == code, said.err
+        return said
+
+    return call

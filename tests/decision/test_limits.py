@@ -204,7 +204,7 @@ def test_a_limit_just_off_the_floor_can_still_be_met(side, limit):
     prior = meta_train(tasks, steps=150, warp=False)
     optimizer = DKNOptimizer(prior, constraints=[limit], risk=0.05)
     inside, outside = optimizer.predict([[0.2, 0.5], [0.8, 0.5]])["chance_within_limits"]
-    assert inside > 0.9
+    assert inside > 0.95
     assert outside < 0.05
 
     def chance_at_the_edge():

@@ -7,10 +7,19 @@ import torch
 from ax.api.client import Client
 from ax.core import Arm, Experiment, ParameterType, RangeParameter, SearchSpace
 
-from botorch_dkn import DKNOptimizer, DKNWarning, Integer, Real, SourceTask, meta_train, read_tasks
+from botorch_dkn import (
+    DKNOptimizer,
+    DKNPrior,
+    DKNWarning,
+    Integer,
+    Real,
+    SourceTask,
+    meta_train,
+    read_tasks,
+)
 from botorch_dkn.ax import dkn_generation_strategy
 from tests.ax.helpers import attach, choice, client_for, real
-from tests.helpers import SQUARE, bowl, machine, points
+from tests.helpers import SQUARE, bowl, machine, points, tune
 
 
 def ask(client, **options):
@@ -148,10 +157,48 @@ def test_blends(recipe):
     with pytest.warns(DKNWarning, match=r"add the constraint 'x \+ y \+ z == 1'"):
         DKNOptimizer(prior).ask(2)
     listed = torch.tensor([[0.1, 0.1, 0.1, 0.5]], dtype=torch.float64)
-    assert torch.equal(DKNOptimizer(prior).ask(candidates=listed), listed)  # and no warning
+    with pytest.warns(DKNWarning, match="always adds up to 1"):
+        assert torch.equal(DKNOptimizer(prior).ask(candidates=listed), listed)
     optimizer = DKNOptimizer(prior, constraints=["x + y + z = 1"])
     told = torch.tensor([[0.499, 0.301, 0.201, 0.5], [0.5, 0.3, 0.3, 0.5], [0.1, 0.1, 0.8, 0.5]])
     optimizer.tell(told, [0.5, 0.9, 0.1])
     assert optimizer.best[1] == 0.5
     assert optimizer.trials["feasible"].tolist() == [True, False, True]
     assert optimizer.ask()[0, :3].sum().item() == pytest.approx(1, abs=1e-9)
+
+
+def test_a_rare_part_belongs_to_its_blend(tmp_path):
+    rng, space = np.random.default_rng(0), [Real(name, 0, 1) for name in "xyz"]
+    logs = [np.c_[rng.dirichlet([1, 1], 400), np.zeros(400)] for _ in range(4)]
+    logs[2][7] = 0.2, 0.3, 0.5
+    tasks = [SourceTask(X, X[:, 0] ** 2) for X in logs]
+    meta_train(tasks, space=space, steps=3).save(tmp_path / "prior")
+    optimizer = DKNOptimizer(DKNPrior.load(tmp_path / "prior"))
+    assert optimizer.ask(candidates=[[0.1, 0.1, 0.8]]).tolist() == [[0.1, 0.1, 0.8]]
+    with pytest.warns(DKNWarning, match=r"'x \+ y \+ z == 1'"):
+        optimizer.ask(candidates=[[0.5, 0.5, 0.5]])
+
+
+def test_an_optimum_on_a_bound_is_not_measured_again_under_max_step(prior):
+    optimizer = DKNOptimizer(prior, max_step=0.1)
+    assert tune(optimizer, lambda X: -X.sum(-1, keepdim=True), 18) > -0.01
+    assert torch.pdist(optimizer.X).min() > 1e-4
+
+
+def test_a_flat_edge_does_not_hold_the_search(rich_prior):
+    optimizer = DKNOptimizer(rich_prior["y"])
+    assert tune(optimizer, lambda X: 9 + (7 * X[:, :1]).sin() * X[:, 1:], 8) > 9
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"objective": "y, -load", "acquisition": "ucb"}, "ucb' is for one objective"),
+        ({"beta": 9.0}, "beta is for"),
+        ({"prior": None, "space": SQUARE, "retrain": True}, "retrain needs a prior"),
+        ({"prior": None, "space": SQUARE, "fallback": False}, "needs a prior"),
+    ],
+)
+def test_an_option_that_cannot_apply_is_named(rich_prior, options, message):
+    with pytest.warns(DKNWarning, match=message):
+        DKNOptimizer(**{"prior": rich_prior} | options)

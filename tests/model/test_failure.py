@@ -34,7 +34,7 @@ def test_one_failure_is_the_ratio_of_two_normal_integrals():
     model = FailureModel(None, space, X[:1], torch.tensor([True]))
     mean, variance, cross = (part.numpy() for part in model._prior(X))
     both = fails = 0
-    for j in range(2):  # the first trial's noisy margin is negative, and the second's positive
+    for j in range(3):  # the first trial's noisy margin is negative, and the second's positive
         covariance = np.diag(variance[j] + 1) - cross[j, 1, 0] * (1 - np.eye(2))
         both += multivariate_normal([mean[0], -mean[1]], covariance).cdf([0, 0])
         fails += norm.cdf(-mean[0] / math.sqrt(variance[j, 0] + 1))

@@ -13,7 +13,7 @@ from botorch_dkn import DKNModel, DKNOptimizer, DKNPrior, meta_train
 from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.container import checksum, split
 from botorch_dkn.prior.file import from_bytes, to_bytes
-from tests.helpers import FIXTURES, MIXED, UNIT, mixed_costs, steep_tasks, tune
+from tests.helpers import FIXTURES, MIXED, UNIT, bowl_tasks, mixed_costs, steep_tasks, tune
 
 STORED = (FIXTURES / "prior-v1.safetensors").read_bytes()
 
@@ -43,7 +43,7 @@ def test_a_saved_prior_is_the_same_prior(request, name, tmp_path):
     assert (str(loaded), loaded.space, loaded.recipe) == (str(prior), prior.space, prior.recipe)
     assert torch.allclose(forecast(loaded), forecast(prior), rtol=1e-6)
     with safetensors.safe_open(path, "pt") as file:
-        assert file.metadata()["format_version"] == "3"
+        assert file.metadata()["format_version"] == "4"
 
 
 def test_version_1_opens_whole():
@@ -104,7 +104,7 @@ def test_a_failed_save_leaves_the_old_file(prior, tmp_path, monkeypatch):
         (STORED[:-100], "truncated"),
         (b"rig,kp,cost\n1,2,3\n", "not a safetensors file"),
         (safetensors.torch.save({"w": torch.ones(1)}), "not a botorch_dkn prior"),
-        (rewritten(lambda metadata: metadata.update(format_version="4")), "upgrade"),
+        (rewritten(lambda metadata: metadata.update(format_version="5")), "upgrade"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -182,10 +182,22 @@ def test_version_2_opens_whole():
     assert DKNOptimizer(prior, context={"payload": 4}).predict(UNIT).notna().all(axis=None)
 
 
-def test_version_3_opens_whole():
-    prior = DKNPrior.load(FIXTURES / "prior-v3.safetensors")
-    assert to_bytes(learned_by(prior)) == (FIXTURES / "prior-v3.safetensors").read_bytes()
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_later_version_opens_whole(version):
+    prior = DKNPrior.load(path := FIXTURES / f"prior-v{version}.safetensors")
+    stored, again = safetensors.torch.load_file(path), to_bytes(learned_by(prior))
+    assert {name: t.tolist() for name, t in safetensors.torch.load(again).items()} == {
+        name: t.tolist() for name, t in stored.items() if not name.endswith("spans")
+    }
+    assert version < 4 or again == path.read_bytes()
     low, high = (DKNOptimizer(prior, context={"payload": p}) for p in (2.0, 8.0))
     assert low.ask()[0, 1] + 0.2 < high.ask()[0, 1]
     runs, fails = low.predict([[0.3, 0.3], [0.98, 0.3]])["chance_within_limits"]
     assert runs > 0.9 > 0.5 > fails
+
+
+@pytest.mark.parametrize("minimize", [None, False])
+def test_directed_says_whether_a_direction_was_stated(minimize):
+    prior = meta_train(bowl_tasks(2), minimize=minimize, steps=1)
+    metadata = split(to_bytes(learned_by(prior)))[0]["__metadata__"]
+    assert json.loads(metadata["directed"]) == (minimize is not None)

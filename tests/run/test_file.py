@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_dkn import DKNOptimizer, DKNPrior, meta_train
+from botorch_dkn import DKNOptimizer, DKNPrior, DKNWarning, meta_train
 from botorch_dkn.cli import main
 from tests.helpers import FIXTURES, MIXED, UNIT, bowl, bowl_tasks, facts_of, machine, mixed_costs
 
@@ -94,8 +94,8 @@ def test_saving_loses_nothing(prior, tmp_path, monkeypatch):
             DKNOptimizer(prior).save(tmp_path / name)
     (path := tmp_path / "run.dkn").write_bytes(STORED)
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="No space"):
-        DKNOptimizer(prior).save(path)
+    with pytest.raises(OSError, match="run.dkn: No space"):
+        DKNOptimizer.load(path).save(path)
     assert path.read_bytes() == STORED
 
 
@@ -118,3 +118,26 @@ def test_the_command_line_goes_on_from_a_run_file(rich_prior, tmp_path, monkeypa
     assert first["a"] < 0.5 < looser["a"]
     for taken in ("prior", "trials.csv"):
         assert main(["suggest", "prior", "trials.csv", "--save", taken]) == 1
+
+
+def test_version_2_opens_whole():
+    optimizer = DKNOptimizer.load(FIXTURES / "run-v2.dkn")
+    assert optimizer.trials["status"].tolist() == ["completed", "completed", "cancelled", "running"]
+    assert optimizer.to_task().Yvar[:, 0].tolist() == [0.01, 0.02]
+    assert optimizer.Y[1, 0] == -500
+    assert optimizer.ask()[0, 1] == 0.25
+
+
+@pytest.mark.parametrize(("old", "new"), [(b'"F64"', b'"I64"'), (b'"Yvar"', b'"Yvaz"')])
+def test_the_checksum_covers_the_tensors_layout(tmp_path, old, new):
+    (tmp_path / "run").write_bytes((FIXTURES / "run-v2.dkn").read_bytes().replace(old, new, 1))
+    with pytest.raises(ValueError, match="checksum"):
+        DKNOptimizer.load(tmp_path / "run")
+
+
+def test_python_says_when_it_replaces_results_and_spares_other_kinds(prior, tmp_path):
+    (path := tmp_path / "run.dkn").write_bytes(STORED)
+    with pytest.raises(ValueError, match="would overwrite a run"):
+        prior.save(path)
+    with pytest.warns(DKNWarning, match="results of 4 trials"):
+        DKNOptimizer(prior).save(path)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -18,10 +18,10 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from botorch_dkn import DKNOptimizer, DKNWarning
+from botorch_dkn import DKNOptimizer, DKNWarning, meta_train, read_tasks
 from botorch_dkn.cli import main
-from tests.ax.helpers import client_for
-from tests.helpers import bowl, machine, points
+from tests.ax.helpers import attach, client_for, height
+from tests.helpers import SQUARE, bowl, machine, points, tune
 
 NAN = math.nan
 
@@ -173,6 +173,12 @@ def test_no_sequence_of_calls_loses_a_trial_or_silently_breaks_a_constraint(rich
         def running(self):
             return [i for i, (_, status) in enumerate(self.expected) if status == "running"]
 
+        def watched(self, call):
+            """The only warning that it may give is about a step that was cancelled."""
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "max_step=0.15 is broken by a running trial")
+                call()
+
         @rule(q=st.integers(1, 2), held=st.sampled_from([None, None, 0.1, 0.9]))
         def ask(self, q, held):
             with warnings.catch_warnings(record=True) as caught:
@@ -193,10 +199,10 @@ def test_no_sequence_of_calls_loses_a_trial_or_silently_breaks_a_constraint(rich
             x = self.expected[self.running()[k % len(self.running())]][0]
             trial = next(self.expected[i] for i in self.running() if self.expected[i][0] == x)
             if how == "cancel":
-                self.optimizer.cancel(x)
+                self.watched(lambda: self.optimizer.cancel(x))
             else:
                 Y = {"tell": machine(torch.tensor(x)), "fail": NAN, "part": {"load": x[0]}}[how]
-                self.optimizer.tell(x, Y)
+                self.watched(lambda: self.optimizer.tell(x, Y))
             trial[1] = {"tell": "completed", "fail": "failed", "cancel": "cancelled"}.get(
                 how, "running"
             )
@@ -206,9 +212,9 @@ def test_no_sequence_of_calls_loses_a_trial_or_silently_breaks_a_constraint(rich
         def amend(self, k, status):
             trial = self.expected[k := k % len(self.expected)]
             if status == "completed":
-                self.optimizer.amend(k, machine(torch.tensor(trial[0])))
+                self.watched(lambda: self.optimizer.amend(k, machine(torch.tensor(trial[0]))))
             else:
-                self.optimizer.amend(k, status=status)
+                self.watched(lambda: self.optimizer.amend(k, status=status))
             trial[1] = status
 
         @rule()
@@ -227,3 +233,80 @@ def test_no_sequence_of_calls_loses_a_trial_or_silently_breaks_a_constraint(rich
             assert len(self.optimizer.pending) == len(self.running())
 
     run_state_machine_as_test(Run, settings=settings(max_examples=10, stateful_step_count=12))
+
+
+@pytest.mark.filterwarnings("ignore::botorch_dkn.DKNWarning")
+@given(st.lists(st.sampled_from([1.0, 1.1, 1.2, 1.3, 1.5, 45.0, 47.0, 50.0, 1e9]), min_size=8))
+def test_statuses_do_not_depend_on_how_results_were_told(values):
+    X, y = points(len(values)), torch.tensor(values) + 0.01 * points(len(values), 1)[:, 0]
+    together, singly = (DKNOptimizer(None, space=SQUARE, minimize=True) for _ in range(2))
+    together.tell(X, y)
+    for x, value in zip(X, y, strict=True):
+        singly.tell(x, value)
+    assert statuses(singly) == statuses(together)
+
+
+def test_a_late_outcome_reaches_its_finished_trial(rich_prior):
+    optimizer = DKNOptimizer(rich_prior)
+    X = optimizer.ask(2)
+    optimizer.tell(X, {"y": [0.5, NAN]})
+    optimizer.tell(X.round(decimals=3), {"load": [0.2, 0.3]})
+    assert statuses(optimizer) == ["completed", "failed"]
+    assert optimizer.trials["load"].tolist() == [0.2, 0.3]
+
+
+def test_amend_corrects_a_setting(rich_prior):
+    optimizer = DKNOptimizer(rich_prior)
+    optimizer.tell([0.2, 0.3], [0.1, 0.2])
+    optimizer.amend(0, {"a": 0.8, "y": 0.9})
+    optimizer.amend(0, X={"b": 0.4})
+    assert (optimizer.X.tolist(), optimizer.Y.tolist()) == ([[0.8, 0.4]], [[0.9, 0.2]])
+    with pytest.raises(ValueError, match="no parameter 'c'"):
+        optimizer.amend(0, X={"c": 0.4})
+
+
+def test_cancelling_the_steps_in_between_is_said(rich_prior):
+    optimizer = DKNOptimizer(rich_prior, max_step=0.1)
+    optimizer.tell([0.0, 0.0], machine(torch.zeros(2)))
+    X = optimizer.ask(3)
+    with pytest.warns(DKNWarning, match="Trial 3 now follows trial 0, and '.' moves by 30%"):
+        optimizer.cancel(X[:2])
+
+
+def test_a_chosen_candidate_beyond_the_bounds_can_be_the_answer(prior, tmp_path):
+    optimizer = DKNOptimizer(prior)
+    tune(optimizer, bowl, 2, candidates=[[1.01, 0.33], [0.1, 0.9]])
+    optimizer.tell([1.02, 0.33], 0.6)  # nobody offered this one
+    optimizer.save(tmp_path / "run")
+    assert DKNOptimizer.load(tmp_path / "run").best[0].tolist() == [1.01, 0.33]
+
+
+def test_a_run_holds_values_until_a_call_lets_them_go(rich_prior):
+    optimizer = DKNOptimizer(rich_prior, fixed={"b": 0.9})
+    assert optimizer.ask()[0, 1] == 0.9
+    assert optimizer.ask(fixed={"b": None})[0, 1] < 0.6
+
+
+@pytest.mark.filterwarnings("ignore::botorch_dkn.DKNWarning")
+def test_a_finished_run_keeps_the_historys_units():
+    table = pd.DataFrame(points(40).numpy(), columns=["a", "b"]).eval("y = b * b")
+    table = table.assign(rig=table.index % 4, over=[f"{20 * a:.1f}%" for a in table["a"]])
+    tasks = read_tasks(table, task="rig", outcome=["y", "over"])
+    optimizer = DKNOptimizer(meta_train(tasks, steps=1))
+    optimizer.tell(tasks[0].X, tasks[0].Y)
+    for history in ([optimizer.to_task(), *tasks], [optimizer.to_task()]):
+        run = DKNOptimizer(meta_train(history, steps=1), constraints=["over <= 5%"])
+        run.tell(points(2), [[0, 0.04], [1, 0.06]])
+        assert run.trials["feasible"].tolist() == [True, False]
+
+
+def test_ax_can_vouch_for_a_poor_value(rich_prior):
+    client = client_for(rich_prior)
+    for a, b in points(8).tolist():
+        attach(client, {"a": a, "b": b}, height(a, b))
+    attach(client, {"a": 0.0, "b": 1.0}, {"y": -999.0})
+    with pytest.warns(DKNWarning, match="update_run_metadata"):
+        client.get_next_trials(1)
+    client._experiment.trials[8].update_run_metadata({"measured": True})
+    client.get_next_trials(1)
+    assert client._generation_strategy.adapter.target.run.trials.rows[8].status == "completed"

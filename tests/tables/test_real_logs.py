@@ -154,3 +154,18 @@ def test_results_may_all_come_before_the_settings(results):
     (task,) = read_tasks(table, outcome="score")
     assert list(task.space.names) == ["lr", "depth"]
     np.testing.assert_allclose(task.X[:, 0], LR)
+
+
+@pytest.mark.parametrize(
+    ("spellings", "kinds"),
+    [
+        (["C1CCCCC1", "c1ccccc1"], 2),
+        (["PbS", "PBS"], 2),
+        (["Eco", "ECO"], 1),
+        (["pt100", "PT100"], 1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::botorch_dkn.DKNWarning")
+def test_categories_that_differ_in_case_alone(spellings, kinds):
+    table = pd.DataFrame({"kind": [*spellings, "other"] * 6, "y": range(18)})
+    assert len(read_tasks(table, outcome="y").space[0].choices) == kinds + 1
