@@ -101,10 +101,10 @@ def test_a_search_space_works_under_the_prior_its_fallback_and_as_history(rich_p
         return measure(a, b) | {"y": math.sin(12 * a) - measure(a, b)["y"]}
 
     rows = []
-    while len(rows) < 8 and nodes(client)[-1] == "DKN":
+    # New parameters may account for a difference, so ruling the history out takes more trials.
+    while len(rows) < 3 * len(parameters) + 2 and nodes(client)[-1] == "DKN":
         rows += run(client, contrary, 1)
-    # Where the space has new parameters, they can account for any outcome.
-    assert set(nodes(client)) > {"DKN"} or len(parameters) > 2
+    assert set(nodes(client)) > {"DKN"}
     for row in rows:
         setting = {name: value for name, value in row.items() if name not in ("y", "load")}
         assert client._experiment.search_space.check_membership(setting)
