@@ -17,6 +17,7 @@ from benchmarks import (
     drift,
     families,
     field,
+    gains,
     paper,
     peers,
     regret,
@@ -28,7 +29,18 @@ from botorch_dkn import read_tasks
 from botorch_dkn._util import seeded
 from botorch_dkn.files import write_atomically
 
-PARTS = ("regret", "coverage", "limits", "context", "stopping", "drift", "ax", "paper", "speed")
+PARTS = (
+    "regret",
+    "coverage",
+    "limits",
+    "context",
+    "stopping",
+    "gains",
+    "drift",
+    "ax",
+    "paper",
+    "speed",
+)
 TIMED = {
     "training": speed.training,
     "ask": speed.ask,
@@ -84,6 +96,8 @@ def _jobs(args: argparse.Namespace) -> Jobs:
                 for method in stopping.METHODS:
                     job = partial(stopping.study, family, method, seed, quick)
                     jobs["stopping", name, method, seed] = job
+        for count in gains.GAINS[-1:] if quick else gains.GAINS:
+            jobs["gains", count, seed] = partial(gains.study, count, seed, quick)
         for path in ["ramp"] if quick else drift.PATHS:
             jobs["drift", path, seed] = partial(drift.study, path, seed, quick)
         for system in args.systems[: 1 if quick else None]:

@@ -97,14 +97,33 @@ def _stopping(results: Results) -> list[str]:
         if key[0] == "stopping":
             runs[key[1:3]] += result["runs"]
             runs["all", key[2]] += result["runs"]
-    rows = []
-    for key in sorted(runs, key=lambda key: key[0] == "all"):
-        stops = [run for run in runs[key] if run]
-        trials = f"{np.mean([run[0] for run in stops]):.1f}" if stops else "-"
-        right = f"{sum(run[1] for run in stops)} of {len(stops)}"
-        rows.append([*key, f"{len(stops)} of {len(runs[key])}", trials, right])
+    rows = [[*key, *_stops(runs[key])] for key in sorted(runs, key=lambda key: key[0] == "all")]
     header = ["family", "method", "stopped", "trials", "right"]
     return [_table("Stopping", header, rows)] if rows else []
+
+
+def _stops(runs: list) -> list[str]:
+    """How many runs stopped, after how many trials, and how many of them rightly."""
+    stops = [run for run in runs if run]
+    trials = f"{np.mean([run[0] for run in stops]):.1f}" if stops else "-"
+    return [
+        f"{len(stops)} of {len(runs)}",
+        trials,
+        f"{sum(run[1] for run in stops)} of {len(stops)}",
+    ]
+
+
+def _gains(results: Results) -> list[str]:
+    runs, covered = defaultdict(list), _pooled(results, "gains", "covered")
+    for key, result in results.items():
+        if key[0] == "gains":
+            runs[key[1]] += result["runs"]
+    rows = [
+        [str(n), *_stops(found), f"{covered[(n,)].sum()} of {len(found)}"]
+        for n, found in runs.items()
+    ]
+    header = ["gains", "stopped", "trials", "right", "gain over the baseline within its interval"]
+    return [_table("Stopping, by the number of parameters", header, rows)] if rows else []
 
 
 def _paper(results: Results, folder: Path) -> list[str]:
@@ -142,5 +161,9 @@ def summarise(results: Results, folder: Path) -> str:
     regrets = [*_regret(results, "regret", "on pools"), *_regret(results, "ax", "in Ax")]
     regrets += _field(results, "limits", "Under a constraint", ["regret", "share broken"])
     regrets += _field(results, "context", "With context", ["regret"])
-    regrets += [*_stopping(results), *_field(results, "drift", "Under drift", ["regret"])]
+    regrets += [
+        *_stopping(results),
+        *_gains(results),
+        *_field(results, "drift", "Under drift", ["regret"]),
+    ]
     return "\n".join([*regrets, *_coverage(results), *_paper(results, folder), *_speed(results)])

@@ -1,6 +1,7 @@
 """Helpers with no knowledge of the method: conversion, warnings, and seeding."""
 
 import difflib
+import math
 import os
 import re
 import sys
@@ -98,8 +99,8 @@ def as_tensor(values: Any, what: str) -> Tensor:
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, quoted, for a message."""
-    shown = [text if len(text := repr(item)) <= 60 else text[:57] + "..." for item in items]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if shown[most:] else "")
+    texts = [text if len(text := repr(item)) <= 60 else text[:57] + "..." for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
@@ -127,3 +128,15 @@ def seeded(seed: int) -> Iterator[None]:
     with exclusive(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield
+
+
+def shown(value: object, digits: int = 6) -> str:
+    """A value as a table shows it."""
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.{digits}g}"
+    return "unknown" if value is None else str(value)
+
+
+def percent(chance: float | None) -> str:
+    """A chance, rounded down, and never as a certainty."""
+    return "unknown" if chance is None else f"{min(math.floor(100 * chance + 1e-9), 99)}%"

@@ -67,6 +67,14 @@ SHORT_STEP = 0.05  # the slack fades within this of a measured setting: no edge 
 RESTING = 0.1  # the share of rows at that floor from which the slack applies in full
 MOST_DEBT = 3.0  # unpaid violations that count at most; each but the first divides the risk by e
 
+# Stopping.
+REACH = 1.5  # widens the paths, as far as held-out sources have not shown how wide they must be
+REACH_SHARE = 0.5  # the power of their excess error that is taken: a stop needs all rivals to lose
+UNSHOWN = 0.025  # times the deep variance: more plain variance, for each parameter after two
+SEEN = 0.35  # times the root of the dimension: further from every trial, only a history can judge
+DEPENDABLE = 0.75  # the chance of running below which the advice warns of the answer
+CONFIDENT = 0.9  # the chance from which stopping is advised, and a constraint counts as kept
+
 # Drift.
 CHANGE_RATE = 0.01  # the chance of a restart before each trial; also of a jump, and of a ramp
 CHANGE_SIZES = (0.3, 4.0)  # a jump's or a ramp's variance, over the target's own before any trial

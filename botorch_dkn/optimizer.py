@@ -10,6 +10,7 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from botorch_dkn._util import FilePath, count, warn
+from botorch_dkn.decision.stopping import check_confidence
 from botorch_dkn.history.reports import Amendment
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.history.trials import USER
@@ -17,8 +18,10 @@ from botorch_dkn.model.placement import by_outcome, target_space
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.prior.destination import check_destination
 from botorch_dkn.run import Run, Setup, Warner
+from botorch_dkn.run.advice import Advice, advice_on
 from botorch_dkn.run.comparison import lost_results
 from botorch_dkn.run.file import RUN, read_run, read_without_priors, write_run
+from botorch_dkn.run.standing import answer_of
 from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.parameters import Parameter
 
@@ -30,7 +33,7 @@ class DKNOptimizer:
 
     Args:
         prior: The result of `meta_train`, or a dictionary of priors by outcome. With None, the same
-            loop runs on BoTorch's `SingleTaskGP` after three random trials: the baseline.
+            loop runs on BoTorch's `SingleTaskGP` after three random trials.
         seed: The same seed and outcomes give the same suggestions.
         space: The target's parameters, where they differ from the prior's or there is no prior.
         bounds: `2 x d` bounds, likewise.
@@ -54,6 +57,9 @@ class DKNOptimizer:
         drift: Whether the system may change between trials. Old trials then lose their say when
             the outcomes show a change, and every answer is about the system as it is now.
         fixed: Values at which to hold some parameters throughout, as `{"kd": 0.1}`.
+        baseline: The setting that is in use today, by name. `compare_to_baseline` compares with
+            it, a constraint may be relative to it, as `"heat <= 1.1 * baseline"`, and the first
+            `max_step` counts from it.
     """
 
     def __init__(
@@ -76,6 +82,7 @@ class DKNOptimizer:
         fallback: bool = True,
         drift: bool = False,
         fixed: Mapping[str, Any] | None = None,
+        baseline: Mapping[str, Any] | None = None,
     ) -> None:
         first = None if prior is None else next(iter(by_outcome(prior).values()))
         own = resolve_space(space, bounds) if first is None else target_space(first, space, bounds)
@@ -96,11 +103,12 @@ class DKNOptimizer:
             "fallback": fallback,
             "drift": drift,
             "fixed": fixed,
+            "baseline": baseline,
         }
         self._open(Run.start(Setup(prior, own, **options)))
 
-    def _open(self, run: Run) -> None:
-        self._run, self._warner = run, Warner(CONFIRMING)
+    def _open(self, run: Run, confirming: str = CONFIRMING) -> None:
+        self._run, self._warner = run, Warner(confirming)
         self._warner.knows_of(run)
         self._warner.about_setup(run)
 
@@ -122,6 +130,7 @@ class DKNOptimizer:
             fixed: Values at which to hold some parameters this time, as `{"kd": 0.1}`. None lets
                 go of one that the run holds.
         """
+        self._warner.about_baseline(self._run)
         self._run = self._run.asked(q, candidates, fixed)
         return self._run.trials.X[-q:].clone()
 
@@ -212,8 +221,8 @@ class DKNOptimizer:
         """The model's choice among the settings tried, and its forecast. Use it under noise.
 
         Args:
-            fixed: Values at which to hold some parameters. If no feasible trial has them, the
-                answer is the best setting by the forecasts alone, which has not been tried.
+            fixed: Values at which to hold some parameters. If trials with other values show a
+                clearly better setting than any trial with these, the answer is that untried one.
         """
         return self._run.recommend(fixed)
 
@@ -230,6 +239,40 @@ class DKNOptimizer:
             fixed: As for `recommend`.
         """
         return self._run.chance_near_optimum(tolerance, candidates, fixed)
+
+    def advice(
+        self,
+        tolerance: float,
+        confidence: float = 0.9,
+        *,
+        candidates: Any = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Advice:
+        """Whether to stop, and what to check first: a pair of `stop` and `message`.
+
+        If the answer may well break a constraint, the message says so, and names the best setting
+        that is safe. `botorch-dkn status` and `DKNStoppingStrategy` give the same advice.
+
+        Args:
+            tolerance: As for `chance_near_optimum`, and so are `candidates` and `fixed`.
+            confidence: The chance of being near the optimum at which to stop.
+            candidates: The pool to compare with.
+            fixed: Values at which to hold some parameters.
+        """
+        check_confidence(confidence)
+        return advice_on(answer_of(self._run, tolerance, candidates, fixed), confidence)
+
+    def compare_to_baseline(self, *, fixed: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """How much the answer changes each outcome, whether or not the baseline has been run.
+
+        There is a row for each outcome. The columns are its forecasts at the `baseline` and at the
+        `answer`, the `change` between them, and the ends of that change's interval,
+        `change_lower_90` and `change_upper_90`.
+
+        Args:
+            fixed: As for `recommend`.
+        """
+        return self._run.compare_to_baseline(fixed)
 
     def importance(self) -> pd.Series:
         """Each parameter's share of the objective's variation, by name. The shares add up to 1.
@@ -311,9 +354,21 @@ class DKNOptimizer:
         """The probability that this system is related to the sources. It is 0 without a prior."""
         return self._run.trust
 
+    @property
+    def trust_by_outcome(self) -> dict[str, float]:
+        """That probability for each outcome that has a prior. `trust` is about the objective."""
+        return self._run.trust_by_outcome()
+
     def summary(self) -> str:
         """The run so far, in one line."""
         return self._run.summary()
 
     def __repr__(self) -> str:
         return f"DKNOptimizer({self.summary()})"
+
+
+def optimizer_of(run: Run, confirming: str = CONFIRMING) -> DKNOptimizer:
+    """Ask-and-tell on a run that another front or a replay has set up."""
+    optimizer = DKNOptimizer.__new__(DKNOptimizer)
+    optimizer._open(run, confirming)
+    return optimizer

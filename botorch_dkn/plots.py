@@ -134,7 +134,10 @@ def plot_progress(
     axes = np.atleast_1d(np.asarray(_axes(None, count) if ax is None else ax, dtype=object)).ravel()
     if len(axes) != count:
         raise ValueError(f"ax has {len(axes)} axes. Give one for each of {listing(goal.outcomes)}.")
-    turns, bad = torch.arange(len(trials)), broke(goal, trials)
+    labels = [trials.label(number) for number in range(len(trials))]
+    counted_up = all(isinstance(label, int) for label in labels) and labels == sorted(labels)
+    turns = torch.tensor(labels, dtype=torch.long) if counted_up else torch.arange(len(trials))
+    bad = broke(goal, trials)
     failed = trials.having(Status.FAILED)
     counted = trials.having(Status.COMPLETED) & (goal.excess(trials.Y) <= 0).all(-1)
     for i, (each, y, sign) in enumerate(zip(axes, trials.Y.T, goal.signs, strict=True)):

@@ -1,5 +1,6 @@
 """A prior in an Ax experiment. Importing this also lets Ax save and load such experiments."""
 
+from botorch_dkn.ax.answer import as_optimizer
 from botorch_dkn.ax.sources import tasks_from_experiments
 from botorch_dkn.ax.stopping import DKNStoppingStrategy
 from botorch_dkn.ax.storage import PriorFile, register_encoder
@@ -12,6 +13,7 @@ from botorch_dkn.ax.strategy import (
 __all__ = [
     "DKNStoppingStrategy",
     "PriorFile",
+    "as_optimizer",
     "dkn_generation_node",
     "dkn_generation_strategy",
     "dkn_generator_spec",

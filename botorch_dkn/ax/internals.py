@@ -2,6 +2,7 @@
 
 import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +16,13 @@ from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_node_input_constructors import InputConstructorPurpose
+from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.transition_criterion import TransitionCriterion
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
+from ax.service.utils.best_point_mixin import BestPointMixin
 from ax.storage.json_store import decoder
 from ax.storage.json_store.encoders import generation_node_to_dict
 from botorch.models import SingleTaskGP
@@ -28,17 +31,13 @@ from botorch.utils.datasets import SupervisedDataset
 from botorch_dkn._util import quiet, warn
 from botorch_dkn.ax.columns import target_values
 from botorch_dkn.ax.options import Options
-from botorch_dkn.ax.target import Target
+from botorch_dkn.ax.target import CONFIRMING, Target
 from botorch_dkn.ax.transform import ToColumns
 from botorch_dkn.decision.importance import total_effects
 from botorch_dkn.run import Warner
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
 FORMAT_VERSION = 1
-CONFIRMING = (
-    "If such a value is a measurement, call update_run_metadata({'measured': True}) on the "
-    "experiment's trial."
-)
 
 
 def experiment_of(source: object) -> Experiment | None:
@@ -49,11 +48,51 @@ def experiment_of(source: object) -> Experiment | None:
     return held if isinstance(held, Experiment) else None
 
 
-def options_of(experiment: Experiment) -> dict[str, Any]:
-    """The options of the strategy that made the latest of our trials, but for its priors."""
+def options_of(experiment: Experiment) -> dict[str, Any] | None:
+    """The options that made the latest of our trials, but for the priors, or None without one."""
     trials = (trial for _, trial in sorted(experiment.trials.items(), reverse=True))
     ours = (run for t in trials for run in t.generator_runs if run._generator_key == "DKN")
-    return next((run._generator_kwargs or {} for run in ours), {})
+    return next((run._generator_kwargs or {} for run in ours), None)
+
+
+def strategy_of(source: object) -> GenerationStrategy | None:
+    """The strategy of a client, if it has one."""
+    return getattr(source, "_maybe_generation_strategy", None) or vars(source).get(
+        "_generation_strategy"
+    )
+
+
+def strategy_options(strategy: GenerationStrategy | None) -> dict[str, Any] | None:
+    """The options of our generator in a strategy, with its priors, or None if it has none."""
+    specs = (
+        spec for node in (strategy._nodes if strategy else ()) for spec in node.generator_specs
+    )
+    ours = (spec.generator_kwargs for spec in specs if "priors" in (spec.generator_kwargs or {}))
+    known = ["priors", *Options.names()]
+    return next(({key: kwargs[key] for key in known if key in kwargs} for kwargs in ours), None)
+
+
+def answer_with(best_trial: Callable[..., Any]) -> None:
+    """Lets `best_trial` choose for `get_best_parameterization`, wherever it does not give None.
+
+    Ax would take the best measurement of any time and task whenever its own test of fit fails,
+    which it mostly does after a handful of trials. Other strategies are not affected.
+    """
+    original = BestPointMixin._get_best_trial
+
+    @functools.wraps(original)
+    def choose(
+        experiment: Experiment,
+        generation_strategy: GenerationStrategy,
+        optimization_config: Any = None,
+        trial_indices: Any = None,
+        use_model_predictions: bool = True,
+    ) -> Any:
+        shared = experiment, generation_strategy, optimization_config
+        ours = best_trial(*shared, use_model_predictions) if trial_indices is None else None
+        return ours or original(*shared, trial_indices, use_model_predictions)
+
+    BestPointMixin._get_best_trial = staticmethod(choose)
 
 
 class StoppingStrategy(BaseGlobalStoppingStrategy):
@@ -177,6 +216,7 @@ class DKNAdapter(TorchAdapter):
         run, names = self._run, self.target.columns.space.names
         self._warner.about_setup(run)
         self._warner.about_record(run)
+        self._warner.about_baseline(run)
         known = run.space.among(self._batch, torch.cat([run.trials.pending, run.trials.failed]))
         fallback = bool((model_gen_options or {}).get("fallback"))
         run = replace(run, method=replace(run.method, fallback=fallback))

@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 from ax.core.experiment import Experiment
-from ax.storage.json_store.decoder import object_from_json
+from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
 
 from botorch_dkn._util import listing, warn
 from botorch_dkn.ax.columns import Columns, declared
-from botorch_dkn.ax.internals import experiment_of
+from botorch_dkn.ax.internals import experiment_of, strategy_of
 from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
 from botorch_dkn.history.task import SourceTask, outcome_names
@@ -45,7 +45,7 @@ def tasks_from_experiments(
         ValueError: If a snapshot cannot be read, or no completed trial has a metric.
     """
     single = isinstance(experiments, str | Mapping) or not isinstance(experiments, Iterable)
-    past = [_experiment(source) for source in ([experiments] if single else experiments)]
+    past = [opened(source)[0] for source in ([experiments] if single else experiments)]
     contexts = [context] if isinstance(context, Mapping) else list(context or [None] * len(past))
     if len(contexts) != len(past):
         raise ValueError(
@@ -113,20 +113,24 @@ def _task(
     )
 
 
-def _experiment(source: Any) -> Experiment:
+def opened(source: Any, with_strategy: bool = False) -> tuple[Experiment, Any]:
+    """The experiment of a client or a snapshot and, if it is wanted and there, its strategy."""
     if (experiment := experiment_of(source)) is not None:
-        return experiment
+        return experiment, strategy_of(source)
     is_path = isinstance(source, str | os.PathLike)
     if is_path:
+        source = Path(source).expanduser()
         check_limit(Path(source).stat().st_size, MAX_TABLE_BYTES, f"bytes in {source}", "Split it.")
     try:
         snapshot = json.loads(Path(source).read_bytes()) if is_path else copy.deepcopy(source)
         experiment = object_from_json(snapshot.get("experiment", snapshot))
         if not isinstance(experiment, Experiment):
             raise ValueError("it holds no experiment")
+        stored = with_strategy and snapshot.get("generation_strategy")
+        strategy = generation_strategy_from_json(stored, experiment) if stored else None
     except Exception as error:  # Ax's decoder raises whatever a foreign file provokes
         raise ValueError(
             f"{source if is_path else type(source).__name__} is not an Ax experiment "
             f"({error!s:.200}). Give an Experiment, a Client, or a file from save_to_json_file."
         ) from error
-    return experiment
+    return experiment, strategy

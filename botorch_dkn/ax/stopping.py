@@ -1,8 +1,6 @@
 """Ends an Ax experiment once its best trial is probably near the optimum."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 from ax.core.experiment import Experiment
@@ -12,21 +10,24 @@ from botorch_dkn.ax.internals import StoppingStrategy, options_of
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.ax.target import Target
-from botorch_dkn.decision.stopping import check_tolerance
+from botorch_dkn.decision.stopping import check_confidence, check_one_objective, check_tolerance
 from botorch_dkn.history.context import as_context
+from botorch_dkn.run.advice import advice_on
+from botorch_dkn.run.standing import answer_of
 
 
 class DKNStoppingStrategy(StoppingStrategy):
     """An Ax `BaseGlobalStoppingStrategy` with the rule of `DKNOptimizer.chance_near_optimum`.
 
-    Its message gives the chance, and when it stops, the recommended settings.
+    Its message is that of `DKNOptimizer.advice`, and when it stops, has the recommended settings.
 
     Args:
         prior: As for `dkn_generation_strategy`, or None for standard GPs.
         tolerance: The least gain that is worth another trial, in the objective's own units.
         confidence: The chance at which to stop.
         context: What is known about this system. The default is the generation strategy's.
-        drift: Whether the system may change. The default is the generation strategy's.
+        drift: Whether the system may change. Likewise. The experiment shows both only once that
+            strategy has made a trial, and until then the message says so.
         min_trials: The completed trials before which it never stops.
         inactive_when_pending_trials: Whether to go on while a trial is running.
     """
@@ -49,8 +50,7 @@ class DKNStoppingStrategy(StoppingStrategy):
         inactive_when_pending_trials: bool = True,
     ) -> None:
         check_tolerance(tolerance)
-        if not (isinstance(confidence, Real) and 0 < confidence < 1):
-            raise ValueError(f"confidence is {confidence!r:.40}. Give one between 0 and 1, as 0.9.")
+        check_confidence(confidence)
         if prior is not None:
             for each in prior.values() if isinstance(prior, Mapping) else [prior]:
                 loaded(each)
@@ -62,26 +62,24 @@ class DKNStoppingStrategy(StoppingStrategy):
     def judge(self, experiment: Experiment) -> tuple[bool, str]:
         """Whether to stop, and why, whatever is running."""
         given = {"priors": self.prior, "context": self.context, "drift": self.drift}
-        stated: dict[str, Any] = options_of(experiment) | {
-            k: v for k, v in given.items() if v is not None
-        }
-        target = Target(experiment, None, Options(**stated))
-        run, columns = target.run, target.columns
+        seen = options_of(experiment)
+        stated: dict[str, Any] = (seen or {}) | {k: v for k, v in given.items() if v is not None}
+        run = Target(experiment, None, Options(**stated)).searched()
         if lacking := run.goal.unresolved:
             return False, f"The constraint {lacking[0]!r} needs a result of the status quo."
-        # Ax can only name a trial as the best, so an untried setting is no answer here.
-        region = columns.searched(experiment.search_space, {})
-        run = replace(run, region=replace(region, held=False))
-        chance = run.chance_near_optimum(self.tolerance)
-        said = (
-            f"The chance that no feasible setting beats the recommended one by more than "
-            f"{self.tolerance:g} is {chance:.0%}."
-        )
-        if chance < self.confidence:
-            return False, said
-        x = run.recommend()[0].tolist()
-        setting = columns.setting(dict(zip(columns.space.names, x, strict=True)))
-        return True, f"{said} The recommended one is {setting}."
+        check_one_objective(run.goal)
+        standing = answer_of(run, self.tolerance)
+        stop, message = advice_on(standing, self.confidence)
+        if stop:
+            message += f" The recommended one is {standing['parameters']}."
+        if seen is None and (
+            unseen := [k for k, v in given.items() if v is None and k != "priors"]
+        ):
+            message += (
+                f" No trial came from a DKN strategy, so its {' and '.join(unseen)} cannot be seen "
+                "here. If it has any, give the same to DKNStoppingStrategy."
+            )
+        return stop, message
 
 
 def _encode(strategy: DKNStoppingStrategy) -> dict[str, Any]:

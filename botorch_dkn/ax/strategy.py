@@ -14,12 +14,14 @@ from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.storage.json_store.encoders import transition_criterion_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
+from botorch_dkn.ax.answer import best_trial
 from botorch_dkn.ax.internals import (
     NODES,
     DKNAdapter,
     DKNGenerator,
     DKNNode,
     DKNPolicyChooses,
+    answer_with,
     decode_node,
     encode_node,
     read_trials_in_order,
@@ -104,6 +106,7 @@ def _register() -> None:
             not_saved_generator_kwargs=["priors"],
         )
     read_trials_in_order()
+    answer_with(best_trial)
     CORE_ENCODER_REGISTRY[DKNNode] = encode_node
     CORE_ENCODER_REGISTRY[DKNPolicyChooses] = transition_criterion_to_dict
     CORE_DECODER_REGISTRY.update(

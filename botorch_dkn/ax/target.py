@@ -1,6 +1,8 @@
 """A live Ax experiment as a `Run`."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +10,7 @@ from ax.adapter.adapter_utils import extract_objective_weight_matrix
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.optimization_config import OptimizationConfig
+from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.search_space import SearchSpace
 from ax.core.types import ComparisonOp
 
@@ -16,7 +19,7 @@ from botorch_dkn.ax.columns import Columns
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.results import Key, results_of
 from botorch_dkn.ax.storage import Priors, loaded
-from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.goal import Goal, Relative
 from botorch_dkn.history.trials import Status
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import by_outcome
@@ -25,6 +28,11 @@ from botorch_dkn.run import Run, Setup
 from botorch_dkn.run.setup import Terms
 from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical
+
+CONFIRMING = (
+    "If such a value is a measurement, call update_run_metadata({'measured': True}) on the "
+    "experiment's trial."
+)
 
 
 class Target:
@@ -36,6 +44,10 @@ class Target:
         self._priors = {experiment.metrics[name].signature: prior for name, prior in named.items()}
         self.columns = _columns(experiment.search_space, [prior.space for prior in named.values()])
         self.results = results_of(experiment, self.columns, data)
+        self.names = {metric.signature: name for name, metric in experiment.metrics.items()}
+        quo = experiment.status_quo
+        rows = self.columns.rows([] if quo is None else [quo.parameters])
+        self._baseline = next((row for row in rows if row.isfinite().all()), None)
         self.run = self._run(self._goal(self._config))
         self.metrics = sorted({*self.run.goal.outcomes, *self._priors, *self.results.values})
         self._tracked: dict[str, Run] = {}
@@ -45,6 +57,14 @@ class Target:
         if config is None or repr(config) == repr(self._config):
             return self.run
         return self._run(self._goal(config))
+
+    def searched(self, config: OptimizationConfig | None = None) -> Run:
+        """That run with fidelities and tasks at their targets. Its answer is always a trial."""
+        run = self.run_for(config)
+        region = replace(self.columns.searched(self.columns.search_space, {}), held=False)
+        return replace(
+            run, region=region, setup=replace(run.setup, terms=Terms(run.stated, region))
+        )
 
     def model(self, metric: str) -> tuple[OutcomeModel, list[Key]]:
         """Any metric's model, and the arms behind its rows."""
@@ -58,26 +78,32 @@ class Target:
         return _marked(self.results.keys, self.run.trials.having(Status.COMPLETED))
 
     def _goal(self, config: OptimizationConfig) -> Goal:
-        """The objectives and constraints. One whose baseline has no result yet is set aside."""
-        baseline = self.results.baseline
+        """The objectives and constraints. The baseline is the status quo."""
         parts = (config.objective, *config.all_constraints)
         metrics = sorted({signature for part in parts for signature in part.metric_signatures})
         objectives = torch.tensor(extract_objective_weight_matrix(config.objective, metrics))
-        rows, texts, unresolved = [], [], []
+        rows, texts, relative, unresolved = [], list[str](), [], []
         for constraint in config.all_constraints:
-            weights, bound = dict(constraint.metric_weights), constraint.bound
-            if constraint.relative and not weights.keys() <= baseline.keys():
+            weights = [dict(constraint.metric_weights).get(metric, 0) for metric in metrics]
+            bound, side = constraint.bound, 1 if constraint.op == ComparisonOp.LEQ else -1
+            if constraint.relative and self._baseline is not None:  # it is a change in percent
+                reference = torch.tensor(weights, dtype=torch.float64)
+                relative.append(Relative(len(texts), reference, 1 + bound / 100, side))
+                bound = 0.0
+            elif constraint.relative and math.isnan(bound := self._measured_bound(constraint)):
                 unresolved.append(constraint.expression)
                 continue
-            if constraint.relative:  # its bound is a change in percent
-                level = sum(weight * baseline[metric] for metric, weight in weights.items())
-                bound = level + abs(level) * bound / 100
-            side = 1 if constraint.op == ComparisonOp.LEQ else -1
-            rows.append([side * value for value in (*(weights.get(m, 0) for m in metrics), bound)])
+            rows.append([side * value for value in (*weights, bound)])
             texts.append(constraint.expression)
         table = torch.tensor(rows, dtype=torch.float64).view(-1, len(metrics) + 1)
-        A, b = table[:, :-1], table[:, -1]
-        return Goal(metrics, objectives.double(), A, b, texts, unresolved=unresolved)
+        goal = Goal(metrics, objectives.double(), table[:, :-1], table[:, -1], texts)
+        return replace(goal, baseline=self._baseline, relative=relative, unresolved=unresolved)
+
+    def _measured_bound(self, constraint: OutcomeConstraint) -> float:
+        """A bound relative to a status quo that has no settings, or NaN until that has run."""
+        measured = self.results.baseline
+        level = sum(w * measured.get(metric, math.nan) for metric, w in constraint.metric_weights)
+        return float(level + abs(level) * constraint.bound / 100)
 
     def _tracking(self, metric: str) -> Run:
         """A metric that the goal does not name is a run of its own, with no objective."""

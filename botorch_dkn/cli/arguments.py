@@ -47,6 +47,7 @@ _EXAMPLES = {
     "status": [
         "status rig-13.dkn trials.csv --tolerance 0.1",
         "status rig-13.dkn trials.csv --tolerance 0.1 --report status.html",
+        "status snapshot.json --report status.html",
         "status prior.safetensors trials.csv --constraint 'heat <= 8' --format json",
     ],
 }
@@ -178,7 +179,9 @@ def parser() -> argparse.ArgumentParser:
 def _add_run(command: argparse.ArgumentParser) -> None:
     """The arguments that describe one system's run."""
     add = command.add_argument
-    add("prior", help="a prior from `train`, or a run file from --save")
+    add(
+        "prior", help="a prior from `train`, a run file from --save, or for `status` an Ax snapshot"
+    )
     add("trials", nargs="?", help="its trials so far; a blank outcome is running")
     add("--outcome", help="if not named as in the history", **_many("COLUMN"))
     add("--task", help="this system's rows in a file of several", **_many("[COLUMN=]NAME"))
@@ -187,4 +190,5 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     add("--max-step", type=float, metavar="SHARE", help="of each range, between trials")
     add("--bounds", help="other bounds; :STEP adds a dial", **_many("NAME=LOW:HIGH"))
     add("--fixed", help="parameters to hold; NAME= lets one go", **_many("NAME=VALUE"))
+    add("--baseline", help="the setting that is in use today", **_many("NAME=VALUE"))
     add("--drift", action=argparse.BooleanOptionalAction, help="the system may change over time")

@@ -10,9 +10,9 @@ from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.tables.header import find
 
 
-def held_values(space: Space, items: list[str] | None) -> dict[str, Any]:
-    """The values that `--fixed` holds parameters at. `kd=` lets one go, and gives None."""
-    texts = pairs(items, "--fixed", "parameter", space.names)
+def named_values(space: Space, items: list[str] | None, flag: str) -> dict[str, Any]:
+    """The parameters' values that a flag such as `--fixed` gives. `kd=` gives None."""
+    texts = pairs(items, flag, "parameter", space.names)
     return {name: _value(space, name, text) if text else None for name, text in texts.items()}
 
 

@@ -1,5 +1,6 @@
 """Opens a run from a prior or a run file, the flags, and a table of trials."""
 
+import re
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_dkn._util import listing, warn
-from botorch_dkn.cli.flags import bounded, held_values, pairs
+from botorch_dkn.cli.flags import bounded, named_values, pairs
 from botorch_dkn.cli.wording import CONFIRMING
+from botorch_dkn.decision.goal import BASELINE
 from botorch_dkn.history.context import Context
 from botorch_dkn.history.trials import USER, Trials
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.container import stated_format
 from botorch_dkn.run import Run, Setup, Warner
 from botorch_dkn.run.comparison import changed_options, counterparts
 from botorch_dkn.run.file import RUN, read_run
@@ -38,6 +41,11 @@ class Opened(NamedTuple):
 
 def open_run(args: Namespace, path: Path | None) -> Opened:
     """The run that the arguments describe. The table at `path` is the truth about its trials."""
+    if is_snapshot(args.prior):
+        raise ValueError(
+            f"{args.prior} looks like an Ax snapshot. Only `status` reads one: get its next trials "
+            "from Ax."
+        )
     saved = read_run(args.prior) if RUN.describes(args.prior) else None
     if saved is None:
         prior = DKNPrior.load(args.prior)
@@ -63,6 +71,34 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
         run = run.with_record(_moved(saved.reported, setup.space, list(run.goal.outcomes)))
     warner.about_record(run)
     return Opened(run, expected, table)
+
+
+def is_snapshot(path: str) -> bool:
+    """Whether a file is JSON, as Ax's snapshots are and our own files are not."""
+    file = Path(path).expanduser()
+    if not file.is_file() or stated_format(file):
+        return False
+    with file.open("rb") as opened:
+        return bool(re.match(rb'(\xef\xbb\xbf)?\s*{\s*"', opened.read(256)))
+
+
+def open_snapshot(args: Namespace) -> Run:
+    """The run of an Ax snapshot. The flags may change its options, and Ax keeps its goal."""
+    from botorch_dkn.ax.answer import run_of  # only this needs Ax
+    from botorch_dkn.ax.target import CONFIRMING as IN_AX
+
+    refused = ["trials", "objective", "constraint", "bounds", *READING]
+    if given := [flag for flag in refused if getattr(args, flag)]:
+        what = "a table of trials" if given[0] == "trials" else f"--{given[0]}"
+        raise ValueError(f"An Ax snapshot has its own goal and trials. Leave out {what}.")
+    stored = run_of(args.prior)
+    setup = _flagged(stored.setup, args, None)
+    setup = _with_context(setup, args, _expected(setup), None)
+    run, warner = Run.start(setup).with_record(stored.reported), Warner(IN_AX)
+    warner.about_setup(run)
+    warn(f"This command overrules the goal in {args.prior}:", changed_options(stored.setup, setup))
+    warner.about_record(run)
+    return run
 
 
 def read_table(
@@ -98,11 +134,11 @@ def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
     if "objective" in changes:
         changes["minimize"] = None
     if saved is not None and args.constraint:
-        known, units = [*saved.goal.outcomes, *stored.space.names], saved.placement.units
+        known, units = [*saved.goal.outcomes, *stored.space.names, BASELINE], saved.placement.units
 
         def names(text: str) -> set[str]:
             found = parse_constraint(text, known, stored.prior is None, units)
-            return {name for each in found for name in each.weights if name}
+            return {name for each in found for name in each.weights} - {"", BASELINE}
 
         new = [names(text) for text in args.constraint]
         kept = [text for text in stored.constraints if names(text) not in new]
@@ -110,8 +146,13 @@ def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
     elif args.constraint:
         changes["constraints"] = tuple(args.constraint)
     space = bounded(stored.space, args.bounds)
-    held = {**stored.fixed, **held_values(space, args.fixed)}
+    held = {**stored.fixed, **named_values(space, args.fixed, "--fixed")}
     changes["fixed"] = {name: value for name, value in held.items() if value is not None}
+    if args.baseline:
+        changes["baseline"] = {
+            **stored.baseline,
+            **named_values(space, args.baseline, "--baseline"),
+        }
     flags = {flag: getattr(args, flag) for flag in READING if getattr(args, flag)}
     return replace(stored, space=space, reading=replace(stored.reading, **flags), **changes)
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from botorch_dkn._util import printable
+from botorch_dkn._util import printable, shown
 from botorch_dkn.tables.append import inert
 
 DIGITS = 6  # the significant ones in a table
@@ -50,11 +50,6 @@ def render(
     whole = len(settings[0]) * exact
     cells = [[shown(c, 15 if i < whole else DIGITS) for i, c in enumerate(row)] for row in rows]
     return aligned(cells)
-
-
-def shown(value: object, digits: int = DIGITS) -> str:
-    """A value as a table shows it."""
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def aligned(cells: Sequence[Sequence[str]]) -> str:

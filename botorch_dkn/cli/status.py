@@ -4,12 +4,14 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from botorch_dkn.cli.opening import open_run
+from botorch_dkn.cli.opening import is_snapshot, open_run, open_snapshot
 from botorch_dkn.cli.output import aligned, note, say
 from botorch_dkn.cli.saving import check_output
 from botorch_dkn.cli.wording import in_flags
-from botorch_dkn.diagnostics.standing import answer_tables, remarks, standing_of, verdict
+from botorch_dkn.diagnostics.wording import answer_tables, gain_in_words, goal_in_words, remarks
 from botorch_dkn.files import write_atomically
+from botorch_dkn.run.advice import advice_on
+from botorch_dkn.run.standing import standing_of
 
 
 def status(args: Namespace) -> None:
@@ -17,10 +19,11 @@ def status(args: Namespace) -> None:
     path = None if args.trials is None else Path(args.trials).expanduser()
     if args.report is not None:
         check_output(args, args.report, "page", [args.prior, path])
-    run = open_run(args, path).run
+    run = open_snapshot(args) if is_snapshot(args.prior) else open_run(args, path).run
     standing = standing_of(run, args.tolerance)
     if "reason" in standing:
         standing["reason"] = in_flags(standing["reason"])
+    standing["stop"], standing["advice"] = advice_on(standing)
     if args.report is not None:
         from botorch_dkn.diagnostics.handover import handover_page  # only this needs Matplotlib
 
@@ -32,6 +35,5 @@ def status(args: Namespace) -> None:
     tables = answer_tables(standing)
     if shares := [[name, f"{share:.0%}"] for name, share in standing["importance"].items()]:
         tables.append([["parameter", "importance"], *shares])
-    return say(
-        "\n\n".join([verdict(standing), *map(aligned, tables), "\n".join(remarks(standing))])
-    )
+    about = "\n".join([goal_in_words(standing), *gain_in_words(standing), *remarks(standing)])
+    return say("\n\n".join([standing["advice"], *map(aligned, tables), about]))

@@ -11,8 +11,10 @@ from botorch_dkn.cli.appending import append
 from botorch_dkn.cli.opening import Opened, open_run
 from botorch_dkn.cli.output import DIGITS, note, render, say
 from botorch_dkn.cli.saving import check_output, check_replacement
+from botorch_dkn.cli.wording import CONFIRMING
 from botorch_dkn.files import locked
 from botorch_dkn.history.trials import Trials
+from botorch_dkn.run import Warner
 from botorch_dkn.run.file import RUN, write_run
 from botorch_dkn.tables.append import content_of
 from botorch_dkn.tables.trials import FORECAST, TrialTable
@@ -55,6 +57,7 @@ def _asked(args: Namespace, opened: Opened) -> Opened:
         check_replacement(args, run)
     if opened.table is not None or len(run.trials):
         note(f"Read {run.summary()}.")
+    Warner(CONFIRMING).about_baseline(run)
     if args.append:  # what goes into the table is exactly what the screen shows
         run = replace(run, method=replace(run.method, digits=DIGITS))
     return opened._replace(run=run.asked(args.n))

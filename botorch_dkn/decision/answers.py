@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn._util import Z90
 from botorch_dkn.decision import search
-from botorch_dkn.decision.feasibility import Feasibility, broke, valid_today
+from botorch_dkn.decision.feasibility import Feasibility, broke, mostly_failed, valid_today
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
@@ -35,12 +35,14 @@ class Interval(NamedTuple):
     upper: Tensor
 
 
-def averaged(trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
+def averaged(trials: Trials, region: Region, keep_failing: bool = False) -> tuple[Tensor, Tensor]:
     """The distinct settings that ran well and are valid today, and their mean outcomes."""
     if not (completed := trials.having(Status.COMPLETED)).any():
         raise NoAnswer("No trial has succeeded yet. Tell at least one finite outcome first.")
     if not (rows := completed & valid_today(trials, region)).any():
         raise NoAnswer("No trial lies within today's bounds and constraints. Run one that does.")
+    if not keep_failing and not (rows := rows & ~mostly_failed(trials)).any():
+        raise NoAnswer("Every setting that has run has failed more often than not. Try others.")
     X, Y = trials.X[rows], trials.Y[rows]
     _, group = (1e6 * trials.space.to_unit(X)).round().unique(dim=0, return_inverse=True)
     beyond = torch.full((int(group.max()) + 1,), len(X))
@@ -90,52 +92,93 @@ def pareto(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
 def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, float]:
     """The setting with the best forecast among those that are likely feasible, and that forecast.
 
-    It is one that was tried, unless none that qualifies has the values that `region` holds.
+    It is one that was tried. If `region` holds values that some trials did not have, the forecasts
+    may know of a better setting than any trial with those values, and then that is the answer.
     """
     _only_one(goal)
-    try:
-        X = _trusted(models, goal, trials, region)
-    except NoAnswer:
-        if not region.held or not trials.having(Status.COMPLETED).any():
-            raise
-        X = _promising(models, goal, trials, region)
+    completed = trials.having(Status.COMPLETED)
+    if not (region.held and (completed & ~valid_today(trials, region)).any()):
+        return _best_forecast(models, goal, _trusted(models, goal, trials, region))
+    options = []
+    for find in (_trusted, _promising):
+        try:
+            options.append(_best_forecast(models, goal, find(models, goal, trials, region)))
+        except NoAnswer:
+            if find is _promising and not options:
+                raise
+    if len(options) == 1:
+        return options[0]
+    tried, untried = options
+    worth, deviation = _worth(models, goal, torch.stack([tried[0], untried[0]]))
+    clearly_better = worth[1] - worth[0] > deviation[1].clamp_min(assumptions.NOISY)
+    return untried if clearly_better else tried
+
+
+@torch.no_grad()
+def safest_choice(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor | None:
+    """The best setting tried that very probably runs and keeps the constraints, if any does."""
+    X, _ = averaged(trials, region, keep_failing=models.drift)
+    chances = Feasibility(models, goal)(X)
+    keeps = chances.safe / chances.runs >= assumptions.CONFIDENT
+    X = X[keeps & (chances.runs >= assumptions.DEPENDABLE)]
+    return _best_forecast(models, goal, X)[0] if len(X) else None
+
+
+def _worth(models: Models, goal: Goal, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The objective's standardised forecasts, signed so that larger is better, and deviations."""
     found = models.forecaster(goal.objectives[0])
     assert found is not None
-    mean, deviation = moments(found[0], X)
-    doubt = assumptions.OUTDATED * deviation if models.drift else 0
-    row = int((math.copysign(1, found[1]) * mean - doubt).argmax())
-    return X[row], float(found[0].units.restore(mean[row]))
+    forecaster, factor = found
+    mean, deviation = moments(forecaster, X)
+    return math.copysign(1, factor) * mean, deviation
+
+
+def _best_forecast(models: Models, goal: Goal, X: Tensor) -> tuple[Tensor, float]:
+    worth, deviation = _worth(models, goal, X)
+    row = int((worth - models.drift * assumptions.OUTDATED * deviation).argmax())
+    found = models.forecaster(goal.objectives[0])
+    assert found is not None
+    forecaster, factor = found
+    return X[row], float(forecaster.units.restore(math.copysign(1, factor) * worth[row]))
 
 
 def _trusted(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:
     """The tried settings that are feasible: as measured, or where that may mislead, as forecast."""
-    X, Y = averaged(trials, region)
+    X, Y = averaged(trials, region, keep_failing=models.drift)
     eligible = (goal.excess(Y) <= 0).all(-1)
     if len(goal.b) and (any(m.noisy for m in models.used_by(goal.A)) or not eligible.any()):
         likely = Feasibility(models, goal)(X).log_likely.exp() >= 1 - (goal.risk or 0.5)
         for model in models.used_by(goal.A):  # a measurement from before a change holds no more
             eligible &= trials.space.among(X, model.current)
         eligible = likely if likely.any() else eligible
-    if models.drift and len(trials.failed):  # a setting that ran once may have failed since
-        ended = trials.having(Status.COMPLETED, Status.FAILED)
-        same = trials.space.distances(X, trials.X[ended]) < 1e-6
-        last = (same * torch.arange(same.shape[1])).argmax(-1)
-        eligible &= ~trials.having(Status.FAILED)[ended][last]
-        assert models.failure is not None
-        eligible &= models.failure(X) > math.log(0.5)
     if not eligible.any():
         raise NoAnswer("No trial is likely to keep the constraints. Run more, or loosen them.")
+    if len(trials.failed):
+        eligible &= _still_runs(models, trials, X)
+    if not eligible.any():
+        raise NoAnswer("Every feasible setting that has run is likely to fail. Try others.")
     return X[eligible]
+
+
+def _still_runs(models: Models, trials: Trials, X: Tensor) -> Tensor:
+    """Marks the settings that have run, and that failures there or since have not put in doubt."""
+    assert models.failure is not None
+    likely = models.failure(X) > math.log(0.5)
+    if not models.drift:
+        return likely | ~trials.space.among(X, trials.failed)
+    ended = trials.having(Status.COMPLETED, Status.FAILED)
+    same = trials.space.distances(X, trials.X[ended]) < 1e-6
+    last = (same * torch.arange(same.shape[1])).argmax(-1)
+    return likely & ~trials.having(Status.FAILED)[ended][last]
 
 
 def _promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:
     """The `1 x d` setting of the region with the best forecast among the likely feasible."""
-    found, feasibility = models.forecaster(goal.objectives[0]), Feasibility(models, goal)
-    assert found is not None
+    feasibility = Feasibility(models, goal)
     least = 1 - (goal.risk or 0.5)
 
     def score(X: Tensor) -> tuple[Tensor, Tensor]:
-        worth = math.copysign(1, found[1]) * moments(found[0], X)[0]
+        worth, _ = _worth(models, goal, X)
         return worth, (least / feasibility(X).safe.clamp_min(1e-300)).log().clamp_min(0)
 
     def closed(X: Tensor) -> Tensor:
@@ -188,10 +231,18 @@ def interval(model: OutcomeModel, X: Tensor, noise: bool = True) -> Interval:
     added = noise * forecaster.log_weights.exp() @ forecaster.noise
     reach = Z90 * forecaster.width * (deviation.square() + added).sqrt()
     values = forecaster.units.restore(torch.stack([mean, mean - reach, mean + reach]))
-    if model.prior and model.prior.outcome.training.lowest >= 0 and not (model.y < 0).any():
-        lowest = model.prior.outcome.training.lowest
-        values = values.clamp_min(FLOOR * min([lowest, *model.y.tolist()]))
-    return Interval(*values)
+    return Interval(*floored(model, values))
+
+
+def floored(model: OutcomeModel, values: Tensor) -> Tensor:
+    """Forecasts that stay above zero, if the outcome has never been negative."""
+    if model.prior is None or (lowest := model.prior.outcome.training.lowest) < 0:
+        return values
+    return (
+        values
+        if (model.y < 0).any()
+        else values.clamp_min(FLOOR * min([lowest, *model.y.tolist()]))
+    )
 
 
 @torch.no_grad()

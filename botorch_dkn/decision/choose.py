@@ -19,7 +19,7 @@ from botorch_dkn.decision.remarks import remarks_on_blends
 from botorch_dkn.decision.rounding import rounded
 from botorch_dkn.decision.scoring import score_of, too_risky
 from botorch_dkn.decision.situation import Situation
-from botorch_dkn.decision.steps import remarks_on_step, within_step
+from botorch_dkn.decision.steps import last_setting, remarks_on_step, within_step
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.space.region import Region
@@ -61,11 +61,6 @@ def choose(
         raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
     check_limit(q, MAX_BATCH, "settings at once", "Ask for fewer.")
     check_limit(len(trials) + q, MAX_OBSERVATIONS, "trials", "Running trials count too.")
-    lapsed = "and the risk " if goal.risk else ""
-    warn(
-        "The baseline has no result yet. Complete a trial of the status quo first:",
-        [f"The constraint {text!r} {lapsed}cannot be kept." for text in goal.unresolved],
-    )
     risks, steps = [], []
     for _ in range(q):
         with torch.inference_mode(False), torch.no_grad():
@@ -77,8 +72,8 @@ def choose(
             if too_risky(situation, x):
                 safe = float(situation.feasibility(x).safe)
                 risks.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
-        if goal.max_step is not None and len(trials.visited):
-            steps += remarks_on_step(region, trials.visited[-1], x[0], goal.max_step)
+        if goal.max_step is not None and (last := last_setting(goal, trials)) is not None:
+            steps += remarks_on_step(region, last, x[0], goal.max_step)
         offered = pool is not None and not region.contains(x, logged=True).all()
         trials = trials.started(x, origin, offered)
     warn(
@@ -94,8 +89,8 @@ def _situation(
     models: Models, goal: Goal, trials: Trials, region: Region, method: Method, pool: Tensor | None
 ) -> Situation:
     visited, reach = trials.visited, region
-    if goal.max_step is not None and len(visited):
-        reach = within_step(region, visited[-1], goal.max_step)
+    if goal.max_step is not None and (last := last_setting(goal, trials)) is not None:
+        reach = within_step(region, last, goal.max_step)
     rows = _open_rows(trials, reach, pool, models.drift)
     seeds = np.random.SeedSequence([method.seed % 2**63, len(visited)])
     rng = torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))

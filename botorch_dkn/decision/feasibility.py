@@ -133,3 +133,12 @@ def valid_today(trials: Trials, region: Region) -> Tensor:
     offered = torch.tensor([row.offered for row in trials.rows], dtype=torch.bool)
     valid[offered] = region.contains(trials.X[offered], bounded=False, logged=True)
     return valid
+
+
+def mostly_failed(trials: Trials) -> Tensor:
+    """Marks the trials at whose setting more trials have failed than have been completed."""
+    marked = trials.space.among(trials.X, trials.failed)
+    same = trials.space.distances(trials.X[marked], trials.X[marked]) < 1e-6
+    balance = trials.having(Status.FAILED).double() - trials.having(Status.COMPLETED).double()
+    marked[marked.clone()] = same.double() @ balance[marked] > 0
+    return marked

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Real as Number
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from botorch_dkn.space.expressions import Inequality, Linear, parse_constraint, 
 from botorch_dkn.space.parameters import Categorical, spacing
 from botorch_dkn.space.region import Region
 
+BASELINE = "baseline"  # in a constraint, unless an outcome or a parameter has this name
+
 
 def check_shares(risk: float | None, max_step: float | None) -> None:
     """Refuses a risk or a step that is no share."""
@@ -24,6 +27,15 @@ def check_shares(risk: float | None, max_step: float | None) -> None:
         raise ValueError(f"risk is {risk!r:.40}. Give a share of trials between 0 and 1, as 0.05.")
     if max_step is not None and not (isinstance(max_step, Number) and 0 < max_step <= 1):
         raise ValueError(f"max_step is {max_step!r:.40}. Give a share of each range, as 0.2.")
+
+
+class Relative(NamedTuple):
+    """A constraint whose bound grows by `side * factor * (weights @ y)` at the baseline."""
+
+    row: int
+    weights: Tensor
+    factor: float
+    side: float  # positive for a bound from above, and negative for one from below
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +50,10 @@ class Goal:
         texts: The constraint that each row comes from, as the user wrote it.
         risk: The share of trials that may break a constraint or fail, if any is set.
         max_step: The share of each range by which one trial may differ from the last.
-        unresolved: Further constraints, relative to a baseline that has no result yet.
+        baseline: The `d` settings that are in use today, if they were named.
+        relative: The constraints whose bounds still lack their part of the baseline's outcomes.
+        by_forecast: Those that got it from a forecast, since the baseline has no result yet.
+        unresolved: Those that were left out, since there is no forecast either.
     """
 
     outcomes: Sequence[str]
@@ -48,6 +63,9 @@ class Goal:
     texts: Sequence[str] = ()
     risk: float | None = None
     max_step: float | None = None
+    baseline: Tensor | None = None
+    relative: Sequence[Relative] = ()
+    by_forecast: Sequence[str] = ()
     unresolved: Sequence[str] = ()
 
     def __post_init__(self) -> None:
@@ -68,6 +86,17 @@ class Goal:
     def rows(self) -> Tensor:
         """The weights of all objectives and constraints, which show what outcomes are in use."""
         return torch.cat([self.objectives, self.A])
+
+    def described(self) -> list[str]:
+        """Each objective with its direction, as in 'minimise cost'."""
+        found = []
+        for weights in self.objectives:
+            sign = -1 if (weights <= 0).all() else 1
+            pairs = zip(self.outcomes, (sign * weights).tolist(), strict=True)
+            terms = [name if w == 1 else f"{w:g} * {name}" for name, w in pairs if w]
+            total = " + ".join(terms).replace("+ -", "- ")
+            found.append(f"{'minimise' if sign < 0 else 'maximise'} {total}")
+        return found
 
     def merits(self, Y: Tensor) -> Tensor:
         """The `n x k` objectives of `n x m` outcomes."""
@@ -122,7 +151,7 @@ def parse_goal(
         raise ValueError(f"The objective names the parameter {wrong[0]!r}. It must name outcomes.")
     limits, cuts = list[Inequality](), list[Inequality]()
     for text in texts:
-        found = parse_constraint(text, names, any_name, units)
+        found = parse_constraint(text, [*names, BASELINE], any_name, units)
         used = [name for each in found for name in each.weights if name]
         settings = [name for name in used if name in space.names]
         if settings and (len(settings) < len(used) or set(settings) & set(outcomes)):
@@ -137,17 +166,34 @@ def parse_goal(
             raise ValueError(f"No outcome meets {text!r} exactly. Give a band, as '4 <= y <= 6'.")
         (cuts if settings else limits).extend(found)
     on_outcomes = [_on_readings(each) for each in limits]
+    factors = [0.0 if BASELINE in names else each.pop(BASELINE, 0.0) for each in on_outcomes]
     everything = [
         *dict.fromkeys([*outcomes, *(n for each in sums + on_outcomes for n in each if n)])
     ]
     objectives, written = _rows(sums, everything)[0], [each.text for each in limits]
     goal = Goal(everything, objectives, *_rows(on_outcomes, everything), written)
+    relative = [_relative(goal, row, factor) for row, factor in enumerate(factors) if factor]
+    goal = replace(goal, relative=relative)
     A, b = _rows([_on_settings(each, space) for each in cuts], space.names)
     texts = [each.text for each in cuts]
     region = Region.whole(space).cut(map(LinearConstraint, A, b.tolist(), texts))
     if cuts:
         region.any_setting()
     return goal, region
+
+
+def _relative(goal: Goal, row: int, coefficient: float) -> Relative:
+    """For `A[row] @ y + coefficient * baseline <= b[row]`.
+
+    The word stands for the baseline's value of the one outcome, or of the sum on the other side.
+    """
+    weights, side = goal.A[row], -math.copysign(1, coefficient)
+    if not weights.any():
+        raise ValueError(f"The constraint {goal.texts[row]!r} names no outcome. Add one.")
+    if (weights != 0).sum() > 1:
+        return Relative(row, side * weights, abs(coefficient), side)
+    size = float(weights.sum())
+    return Relative(row, weights / size, -coefficient / size, size)
 
 
 def _on_readings(inequality: Inequality) -> Linear:

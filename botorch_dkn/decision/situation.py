@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn.decision.feasibility import Feasibility, broke, valid_today
+from botorch_dkn.decision.feasibility import Feasibility, broke, mostly_failed, valid_today
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
@@ -87,6 +87,7 @@ class Situation:
         trials = self.trials
         found = trials.having(Status.COMPLETED) & ~broke(self.goal, trials)
         found &= valid_today(trials, self.region)
+        found &= ~mostly_failed(trials) | self.models.drift
         # Where a constrained outcome is missing, or may have changed since, the forecast decides.
         missing = self.goal.excess(trials.Y).isnan().any(-1)
         doubtful = found & (missing | self.models.drift)

@@ -3,11 +3,17 @@
 import torch
 from torch import Tensor
 
+from botorch_dkn.decision.goal import Goal
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
 HALVINGS = 12
+
+
+def last_setting(goal: Goal, trials: Trials) -> Tensor | None:
+    """Where the next step starts: at the latest trial that ran or is running, or the baseline."""
+    return trials.visited[-1] if len(trials.visited) else goal.baseline
 
 
 def within_step(region: Region, last: Tensor, step: float) -> Region:
@@ -62,19 +68,20 @@ def _shortest_move(region: Region, x: Tensor, column: int) -> float:
     return float(moves(region, x, X)[:, column].min()) if len(X) else 0.0
 
 
-def remarks_on_gaps(trials: Trials, region: Region, step: float) -> list[str]:
+def remarks_on_gaps(goal: Goal, trials: Trials, region: Region, step: float) -> list[str]:
     """Notes on the running trials that move too far, since the steps before them were cancelled."""
-    notes, last = [], None
+    notes, last, origin, gap = [], goal.baseline, "the baseline", False
     for number, row in enumerate(trials.rows):
         if row.status == Status.CANCELLED:
+            gap = True
             continue
-        if row.status == Status.RUNNING and last is not None and last < number - 1:
-            moved = moves(region, trials.X[last], trials.X[number, None])[0]
+        if row.status == Status.RUNNING and gap and last is not None:
+            moved = moves(region, last, trials.X[number, None])[0]
             if moved.max() > step + 1e-6:
                 notes.append(
-                    f"Trial {trials.label(number)} now follows trial {trials.label(last)}, and "
+                    f"Trial {trials.label(number)} now follows {origin}, and "
                     f"{region.space.names[int(moved.argmax())]!r} moves by {moved.max():.0%} of "
                     "its range between them. Cancel it too, and ask again."
                 )
-        last = number
+        last, origin, gap = trials.X[number], f"trial {trials.label(number)}", False
     return notes

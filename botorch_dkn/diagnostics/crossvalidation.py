@@ -73,12 +73,13 @@ def safety_for(
     """The checked constraints and risk to replay under, if there is anything to keep clear of."""
     names = [name or UNNAMED for name in history.outcomes]
     texts = [constraints] if isinstance(constraints, str) else list(constraints or ())
+    stated = bool(texts)
     if not texts and len(names) > 1:
         median = float(torch.cat([sample.y for sample in history.samples(1)]).median())
         texts = [f"{names[1]} <= {median:.3g}"]
     goal, _ = parse_goal(history.space, names, None, texts, history.minimize)
     check_risk(replace(goal, risk=risk), fails := history.has_failures)
-    return Safety(texts, risk or assumptions.USUAL_RISK) if len(goal.b) or fails else None
+    return Safety(texts, risk or assumptions.USUAL_RISK, stated) if len(goal.b) or fails else None
 
 
 def cross_validate(

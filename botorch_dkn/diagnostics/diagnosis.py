@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from botorch_dkn._util import Z90, count, listing
-from botorch_dkn.diagnostics.scoring import Result, Safety, Scores
+from botorch_dkn.diagnostics.scoring import STOP_TRIALS, TOLERANCE, Result, Safety, Scores
 
 ALIKE = 0.2  # a lower rank correlation saves no trials, however certain it is
 CLEARLY_LESS, FAR_LESS = 0.9, 0.6  # of a cold GP's error or regret: smaller gaps come by luck
@@ -111,6 +111,15 @@ class Diagnosis:
         return {"risk": self._safety.risk, **rates, "trials": len(careful)}
 
     @property
+    def stops(self) -> dict[str, int]:
+        """Of the `replays`, how many `stopped` at a chance of 90%, and how many were `right` to.
+
+        A stop is right if the answer is within 5% of the task's range from its best logged row.
+        """
+        stops = [result.stop for result in self._results if result.stop is not None]
+        return {"replays": len(self._results), "stopped": len(stops), "right": sum(stops)}
+
+    @property
     def facts(self) -> dict[str, float]:
         """The share of the held-out error that each context variable removes, the largest first."""
         return dict(sorted(self._relevance.items(), key=lambda item: -item[1]))
@@ -129,8 +138,13 @@ class Diagnosis:
 
     @property
     def findings(self) -> list[str]:
-        """What was found about the constraints and the context, in words."""
-        lines = []
+        """What was found about stopping, the constraints and the context, in words."""
+        stops = self.stops
+        lines = [
+            f"With a tolerance of {TOLERANCE:.0%} of each task's range, {stops['stopped']} of "
+            f"{stops['replays']} replays were advised to stop within {STOP_TRIALS} trials, or half "
+            f"of their rows. {stops['right']} of those stops were right."
+        ]
         if self._safety is not None and (rates := self.safety) is not None:
             limits = " and ".join(self._safety.constraints)
             lines.append(
@@ -138,21 +152,32 @@ class Diagnosis:
                 f"replayed trials {f'broke {limits} or ' * bool(limits)}failed. Without a risk, "
                 f"{rates['broken_without_risk']:.1%} did."
             )
-        if self.facts_help is not None:
-            pairs = [(r.dkn.regret.mean(), r.blind.regret.mean()) for r in self._results if r.blind]
-            informed, blind = np.mean(pairs, axis=0)
-            useful = [name for name, share in self.facts.items() if share >= RELEVANT]
-            lines.append(
-                (
-                    "The context helps"
-                    if self.facts_help
-                    else "The context makes no clear difference"
+            if limits and not self._safety.stated:
+                lines[-1] += (
+                    " You gave no constraint, so that one is this check's own choice: the "
+                    "outcome's median in the history."
                 )
-                + f": replayed regret is {informed:.3f} with them and {blind:.3f} without."
-                + f" Those that matter, in order: {listing(useful)}."
-                * bool(useful and self.facts_help)
-            )
+        if self.facts_help is not None:
+            lines.append(self._on_context())
         return lines
+
+    def _on_context(self) -> str:
+        """Two things are measured, the ranking of settings and the regret, and both are stated."""
+        pairs = [(r.dkn, r.blind) for r in self._results if r.blind]
+        ranking, regret = (
+            np.mean([[figure(scores) for scores in pair] for pair in pairs], axis=0)
+            for figure in (lambda s: s.agreement, lambda s: s.regret.mean())
+        )
+        text = "The context helps" if self.facts_help else "The context makes no clear difference"
+        text += (
+            f" in ranking a new system's settings: the rank correlation before any trial is "
+            f"{ranking[0]:.2f} with it and {ranking[1]:.2f} without. Replayed regret is "
+            f"{regret[0]:.3f} with it and {regret[1]:.3f} without."
+        )
+        useful = [name for name, share in self.facts.items() if share >= RELEVANT]
+        if useful and self.facts_help:
+            text += f" The variables that matter, in order: {listing(useful)}."
+        return text
 
     @property
     def method(self) -> str:

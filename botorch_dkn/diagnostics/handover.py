@@ -2,30 +2,29 @@
 
 from functools import partial
 
-import pandas as pd
 from matplotlib.axes import Axes
 
 from botorch_dkn import plots
+from botorch_dkn._util import shown
 from botorch_dkn.diagnostics.page import escape, image, page, table
-from botorch_dkn.diagnostics.standing import (
-    CONFIDENT,
-    Standing,
-    answer_tables,
-    remarks,
-    shown,
-    verdict,
-)
+from botorch_dkn.diagnostics.wording import answer_tables, gain_in_words, goal_in_words, remarks
 from botorch_dkn.run import Run
+from botorch_dkn.run.standing import Standing, doubts
 
 MATTERS, MOST_SLICES = 0.02, 12  # the least share for which a parameter gets a slice
+PAGE_WIDTH, LONGEST_CELL = 100, 24  # characters: a printed table's, and a cell's before it wraps
 
 
 def handover_page(run: Run, standing: Standing, title: str) -> str:
-    """The answer, the progress, the parameters that matter and the trials, as HTML."""
-    tone = "yes" if (standing["chance_near_optimum"] or 0) >= CONFIDENT else "unclear"
+    """The goal, the answer, its gain, the advice, and then the evidence, as HTML."""
+    signed_off = standing["stop"] and not doubts(standing)
     body = [
-        f'<p class="verdict {tone}">{escape(verdict(standing))}</p>',
+        f'<p class="goal">{escape(goal_in_words(standing))}</p>',
+        "<section>",
         *(table(rows[0], rows[1:]) for rows in answer_tables(standing)),
+        "</section>",
+        *(f'<p class="gain">{escape(text)}</p>' for text in gain_in_words(standing)),
+        f'<p class="verdict {"yes" if signed_off else "unclear"}">{escape(standing["advice"])}</p>',
         f"<p>{escape(' '.join(remarks(standing)))}</p>",
     ]
     if run.trials.finished:
@@ -37,9 +36,28 @@ def handover_page(run: Run, standing: Standing, title: str) -> str:
             image(partial(plots.plot_importance, run), "The parameters' shares"),
             *_slices(run, standing),
         ]
+    return page(title, [*body, "<h2>Trials</h2>", *_trial_tables(run)])
+
+
+def _trial_tables(run: Run) -> list[str]:
+    """The trials, in as many tables as it takes for each to fit the width of a page."""
     trials = run.table().rename(index=run.trials.label)
-    rows = [["" if c is pd.NA else shown(c) for c in row] for row in trials.itertuples(name=None)]
-    return page(title, [*body, "<h2>Trials</h2>", table(["trial", *trials.columns], rows)])
+    trials[trials.columns[-1]] = trials.iloc[:, -1].map({True: "yes", False: "no"}).fillna("")
+    columns = {name: [shown(cell, 4) for cell in cells] for name, cells in trials.items()}
+    groups: list[list[str]] = [[]]
+    used = 0
+    for name, cells in columns.items():
+        words = [*str(name).replace("_", " ").split(), *cells]
+        width = min(max(map(len, words), default=0), LONGEST_CELL) + 3
+        if groups[-1] and used + width > PAGE_WIDTH:
+            groups, used = [*groups, []], 0
+        groups[-1].append(name)
+        used += width
+    labels = list(map(str, trials.index))
+    return [
+        table(["trial", *names], list(zip(labels, *map(columns.get, names), strict=True)), "trials")
+        for names in groups
+    ]
 
 
 def _slices(run: Run, standing: Standing) -> list[str]:

@@ -18,7 +18,13 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
 table { border-collapse: collapse } th, td { padding: .25rem .8rem; border-bottom: 1px solid #ddd }
 div { overflow-x: auto; margin: 1rem 0 } table { overflow-wrap: normal }
 th:first-child { text-align: left } th, td { text-align: right; font-variant-numeric: tabular-nums }
-img { width: 30rem; max-width: 100%; vertical-align: top }
+.goal { font-size: 1.15rem; font-weight: 600 } .gain { margin: .3rem 0 }
+section { display: flex; flex-wrap: wrap; gap: 0 2.5rem; align-items: start }
+.trials { font-size: .85rem } .trials th, .trials td { padding: .15rem .45rem; max-width: 24ch }
+.trials td, .trials thead th { overflow-wrap: break-word } thead th { vertical-align: bottom }
+@media print { body { font-size: 10pt; margin: 0 } div { overflow: visible }
+               tr, img { break-inside: avoid } h2 { break-after: avoid } img { width: 48% } }
+img { max-width: 100%; vertical-align: top } @media screen { img { width: 30rem } }
 pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap }
 """
 
@@ -45,12 +51,17 @@ def page(title: str, body: list[str]) -> str:
     return "\n".join([start, *body, "</body></html>"])
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], style: str = "") -> str:
     """Rows of text, each headed by its first cell."""
-    lines = ["".join(f"<th>{escape(cell)}</th>" for cell in header)]
-    for name, *cells in rows:
-        lines.append(f"<th>{escape(name)}</th>" + "".join(f"<td>{escape(c)}</td>" for c in cells))
-    return "<div><table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+    names = (escape(cell).replace("_", "_<wbr>") if style else escape(cell) for cell in header)
+    head = "".join(f"<th>{name}</th>" for name in names)
+    lines = [
+        f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
+        for name, *cells in rows
+    ]
+    return (
+        f'<div><table class="{style}"><thead><tr>{head}</tr></thead>{"".join(lines)}</table></div>'
+    )
 
 
 def image(plot: Callable[..., object], description: str, rows: int = 1) -> str:

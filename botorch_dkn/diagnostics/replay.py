@@ -1,40 +1,28 @@
 """Replays a tuning run on a table of known outcomes. Diagnostics and benchmarks share this loop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_dkn.optimizer import DKNOptimizer
-from botorch_dkn.run import Run
 
 Picker = Callable[[list[int]], int]  # from the rows tried so far to the next row
 
 
-@dataclass
-class Replayer:
-    """A picker that lets a run choose among the untried rows of `X`, and tells it those of `Y`."""
-
-    run: Run
-    X: Tensor
-    Y: Tensor
-
-    def __call__(self, tried: list[int]) -> int:
-        """The next row, once the run knows the outcomes of the last one."""
-        if tried:
-            self.run = self.run.told(self.X[tried[-1:]], self.Y[tried[-1:]])
-        untried = torch.ones(len(self.X), dtype=torch.bool)
-        untried[tried] = False
-        self.run = self.run.asked(candidates=self.X[untried])
-        chosen = (self.run.trials.X[-1] == self.X).all(-1)
-        return int((chosen & untried).nonzero()[0])
-
-
 def picker(optimizer: DKNOptimizer, X: Tensor, Y: Tensor) -> Picker:
-    """The same for the run that an optimiser has so far. The optimiser stays as it is."""
-    return Replayer(optimizer._run, X, Y)
+    """Lets an optimiser choose among the untried rows of `X`, and tells it those of `Y`."""
+
+    def pick(tried: list[int]) -> int:
+        if tried:
+            optimizer.tell(X[tried[-1:]], Y[tried[-1:]])
+        untried = torch.ones(len(X), dtype=torch.bool)
+        untried[tried] = False
+        x = optimizer.ask(candidates=X[untried])
+        return int(((x == X).all(-1) & untried).nonzero()[0])
+
+    return pick
 
 
 def regrets(merit: Tensor, allowed: Tensor) -> Tensor:

@@ -43,13 +43,11 @@ def report_page(prior: DKNPrior, diagnosis: Diagnosis, reading: list[str]) -> st
 
 
 def _findings(prior: DKNPrior, diagnosis: Diagnosis) -> list[str]:
-    if not diagnosis.findings:
-        return []
     parts = [
-        "<h2>Constraints and context</h2>",
+        "<h2>Stopping, constraints and context</h2>",
         *(f"<p>{escape(t)}</p>" for t in diagnosis.findings),
     ]
-    if facts := diagnosis.facts:
+    if (facts := diagnosis.facts) and diagnosis.facts_help:  # or the shares may be luck
         rows = [[name, f"{max(share, 0):.0%}"] for name, share in facts.items()]
         parts.append(
             table(["context variable", "share of the held-out error that it removes"], rows)

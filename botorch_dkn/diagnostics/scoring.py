@@ -8,15 +8,18 @@ import numpy as np
 import torch
 from scipy.stats import spearmanr
 
+from botorch_dkn import assumptions
 from botorch_dkn._util import silenced
 from botorch_dkn.decision.feasibility import broke
-from botorch_dkn.diagnostics.replay import Replayer, regrets, replay
+from botorch_dkn.diagnostics.replay import picker, regrets, replay
 from botorch_dkn.history.logs import History, Log, Sample
 from botorch_dkn.model.forecasts import moments
+from botorch_dkn.optimizer import optimizer_of
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.run import Run, Setup
 
 MOST_ROWS, DRAWS = 500, 2
+TOLERANCE, STOP_TRIALS = 0.05, 12  # of the replayed stops: a share of a task's range, and a budget
 
 
 class Scores(NamedTuple):
@@ -35,6 +38,7 @@ class Result(NamedTuple):
     Attributes:
         blind: The prior's scores without the task's context, if it has any.
         broken: For replayed trials with a risk and without, whether each was infeasible or failed.
+        stop: Whether the advice to stop was right, or None if the replay never got that advice.
     """
 
     name: str
@@ -43,6 +47,7 @@ class Result(NamedTuple):
     gp: Scores
     blind: Scores | None
     broken: tuple[list[bool], list[bool]]
+    stop: bool | None
 
     @property
     def agreement(self) -> float:
@@ -51,10 +56,11 @@ class Result(NamedTuple):
 
 
 class Safety(NamedTuple):
-    """The constraints and the risk that replays are to keep."""
+    """The constraints and the risk that replays are to keep, and if the user chose the former."""
 
     constraints: Sequence[str]
     risk: float
+    stated: bool = True
 
 
 def score_task(
@@ -75,6 +81,7 @@ def score_task(
         dkn = score(Setup(first, prior.space, facts, seed))
         blind = score(Setup(first, prior.space, seed=seed)) if facts else None
         gp = score(Setup(None, prior.space, seed=seed, minimize=prior.minimize))
+        stop = _stop(Setup(first, prior.space, facts, seed), sample, history.minimize)
         broken: tuple[list[bool], list[bool]] = [], []
         if safety is not None and (safety.constraints or learned_by(prior).failure is not None):
             Y = log.Y.clone()
@@ -85,10 +92,28 @@ def score_task(
                 constraints = tuple(safety.constraints)
                 run = Run.start(Setup(prior, prior.space, facts, seed, None, constraints, risk))
                 # Half the rows at most, or the search would be forced onto the unsafe ones.
-                _, rows = replay(Replayer(run, X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2))
+                _, rows = replay(
+                    picker(optimizer_of(run), X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2)
+                )
                 run = run.told(X[rows], Y[rows])
                 found += broke(run.goal, run.trials).tolist()
-    return Result(log.name, len(sample), dkn, gp, blind, broken)
+    return Result(log.name, len(sample), dkn, gp, blind, broken, stop)
+
+
+def _stop(setup: Setup, task: Sample, minimize: bool) -> bool | None:
+    """Replays a task until the advice is to stop, and says whether the answer was good enough."""
+    run, merit = Run.start(setup), -task.y if minimize else task.y
+    tolerance = TOLERANCE * float(merit.max() - merit.min())
+    untried = torch.ones(len(task), dtype=torch.bool)
+    for _ in range(min(STOP_TRIALS, len(task) // 2)):
+        run = run.asked(candidates=task.X[untried])
+        row = int(((run.trials.X[-1] == task.X).all(-1) & untried).nonzero()[0])
+        untried[row] = False
+        run = run.told(task.X[row], task.y[row], task.Yvar[row])
+        if run.chance_near_optimum(tolerance, task.X) >= assumptions.CONFIDENT:
+            chosen = (run.recommend()[0] == task.X).all(-1)
+            return bool(merit.max() - merit[chosen].max() <= tolerance)
+    return None
 
 
 @torch.no_grad()
@@ -115,7 +140,7 @@ def _scores(
         z.append((forecaster.units.standardize(y) - mean) / (forecaster.width * variance.sqrt()))
     unseen = run.predict(task.X).iloc[:, 0].fillna(0).to_numpy()
     regret = regrets(-task.y if minimize else task.y, task.y.isfinite())
-    curve, _ = replay(Replayer(run, task.X, task.y), regret, trials)
+    curve, _ = replay(picker(optimizer_of(run), task.X, task.y), regret, trials)
     figures = float(np.mean(errors)), float(np.mean(correlations))
     return Scores(*figures, torch.cat(z).numpy(), curve, _correlation(unseen, task.y.numpy()))
 

@@ -6,19 +6,18 @@ Keeping the components apart makes each trial the best bet on one of them.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from botorch.posteriors import Posterior
-from scipy.special import chdtri
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_dkn._util import quiet
 from botorch_dkn.model.evidence import change_covariance, gram, typical_variance, with_noise
 from botorch_dkn.model.marginals import Marginals
 from botorch_dkn.model.mixture import MOST_WEIGHED, Mixture
-from botorch_dkn.prior.kernel import JITTER, cholesky, inverse_factor
+from botorch_dkn.prior.kernel import JITTER, inverse_factor
 from botorch_dkn.prior.warp import Units
 
 NEGLIGIBLE = math.log(1e-3)  # of the likeliest component of the same kind
@@ -48,11 +47,30 @@ class Forecaster(Protocol):
         """The `n x H` means and standard deviations at `n x d` settings, without noise."""
 
 
-class Sampler(Forecaster, Protocol):
-    """A forecaster that also knows how settings vary together."""
+class Located(NamedTuple):
+    """The forecasts at `n` settings, and what their sampler needs to relate them to others."""
 
-    def paths(self, X: Tensor, count: int, rng: Generator) -> Tensor:
-        """`count x n` joint draws at `n x d` settings, without noise."""
+    means: Tensor  # n x H
+    deviations: Tensor  # n x H
+    state: Any
+
+
+class Sampler(Forecaster, Protocol):
+    """A forecaster that also knows how settings vary together. Its components have `J` kinds.
+
+    Attributes:
+        kind: The place of each component's kind.
+        dof: The degrees of freedom that each kind's scale rests on.
+    """
+
+    kind: Tensor
+    dof: Tensor
+
+    def locate(self, X: Tensor) -> Located:
+        """The forecasts at `n x d` settings, for `covariance`."""
+
+    def covariance(self, a: Located, b: Located) -> Tensor:
+        """Each kind's `J x n x m` posterior covariances between two sets, at unit scale."""
 
 
 class MixtureForecaster:
@@ -95,6 +113,7 @@ class MixtureForecaster:
         self.kind = alive.nonzero()[:, 0]
         self.log_weights = log_weights[alive].log_softmax(0)
         self.scales = scales[alive]
+        self.dof = kinds.dof + mixture.observations
         self.means = kinds.means[alive]
         self.noise = kinds.noise[self.kind] * self.scales**2
 
@@ -119,29 +138,27 @@ class MixtureForecaster:
         )
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance, _ = self.conditioned(X)
-        return mean, variance.sqrt()[:, self.kind] * self.scales
+        means, deviations, _ = self._conditioned(*self._marginals(X))
+        return means, deviations
 
-    def paths(self, X: Tensor, count: int, rng: Generator) -> Tensor:
-        """Each path draws a component, then its scale, and then its values."""
-        mixture, (mean, _, explained) = self.mixture, self.conditioned(X)
-        prior = gram(self.kinds, mixture.prior(X).scaled(mixture.lengthscale))
-        explained = explained.transpose(0, 1)
-        drawn = torch.multinomial(self.log_weights.exp(), count, True, generator=rng)
-        found = mean.T[drawn]
-        for j in self.kind[drawn].unique().tolist():
-            own, dof = self.kind[drawn] == j, float(self.kinds.dof[j]) + mixture.observations
-            covariance = prior[j] - explained[j] @ explained[j].T + JITTER * prior[j].diag().diag()
-            spread = self.width * self.scales[drawn[own], None]
-            found[own] += spread * student(covariance, dof, int(own.sum()), rng)
-        return found
+    def locate(self, X: Tensor) -> Located:
+        """Their state is the kernels' view of the settings, and each kind's `W k(X, x)`."""
+        projected = self._marginals.project(X)
+        means, deviations, explained = self._conditioned(*self._marginals.of(projected))
+        return Located(means, deviations, (projected, explained))
 
-    def conditioned(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The `n x H` means, and at unit scale `n x J` variances and whitened cross-covariances."""
-        curves, before, cross = self._marginals(X)
-        explained = torch.bmm(cross.transpose(0, 1), self.whitener.mT).transpose(0, 1)
-        mean = torch.cat([curves, explained.flatten(1)], dim=1) @ self._coefficients
-        return mean, (before - explained.square().sum(-1)).maximum(JITTER * before), explained
+    def covariance(self, a: Located, b: Located) -> Tensor:
+        """The prior's, less what the trials explain."""
+        (first, left), (second, right) = a.state, b.state
+        return torch.baddbmm(self._marginals.between(first, second), left, right.mT, alpha=-1)
+
+    def _conditioned(self, curves: Tensor, before: Tensor, cross: Tensor) -> tuple[Tensor, ...]:
+        """The `n x H` means and deviations, and the `J x n x m` whitened covariances."""
+        explained = torch.bmm(cross.transpose(0, 1), self.whitener.mT)
+        by_setting = explained.transpose(0, 1)
+        means = torch.cat([curves, by_setting.flatten(1)], dim=1) @ self._coefficients
+        variance = (before - by_setting.square().sum(-1)).maximum(JITTER * before)
+        return means, variance.sqrt()[:, self.kind] * self.scales, explained
 
 
 def _kinds_in_use(mixture: Mixture, trials: int, related: bool) -> Tensor:
@@ -165,19 +182,23 @@ class GaussianForecaster:
     ) -> None:
         self.posterior, self.units, self.noise = posterior, units, noise.detach().mean().view(1)
         self.log_weights, self.scales = torch.zeros_like(self.noise), torch.ones_like(self.noise)
-        self.width, self.dof = 1.0, dof
+        self.kind, self.dof = torch.zeros(1, dtype=torch.long), self.noise.new_tensor([dof])
+        self.width = 1.0
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         with quiet():
             posterior = self.posterior(X.unsqueeze(1))
             return posterior.mean.view(-1, 1), posterior.variance.view(-1, 1).sqrt()
 
-    def paths(self, X: Tensor, count: int, rng: Generator) -> Tensor:
-        """Joint draws, which allow for the doubt about the scale."""
+    def locate(self, X: Tensor) -> Located:
+        """Their state is the settings themselves."""
+        return Located(*self(X), X)
+
+    def covariance(self, a: Located, b: Located) -> Tensor:
+        """The process's own, as its only kind's."""
         with quiet():
-            normal = self.posterior(X).distribution
-            mean, covariance = normal.mean, normal.covariance_matrix
-        return mean + student(covariance + JITTER * torch.eye(len(X)), self.dof, count, rng)
+            joint = self.posterior(a.state if b is a else torch.cat([a.state, b.state]))
+            return joint.distribution.covariance_matrix[None, : len(a.state), -len(b.state) :]
 
 
 class WeightedSum:
@@ -207,13 +228,6 @@ class WeightedSum:
             total = total + weight * y
             variance = variance + (weight * deviation / each.units.slope(y)) ** 2
         return self.units.standardize(total)[:, None], variance.sqrt()[:, None] / self.units.scale
-
-
-def student(covariance: Tensor, dof: float, count: int, rng: Generator) -> Tensor:
-    """`count x n` draws from a multivariate Student-t distribution around zero."""
-    normal = torch.randn(count, len(covariance), generator=rng, dtype=torch.float32).double()
-    squares = chdtri(dof, torch.rand(count, 1, generator=rng, dtype=torch.float64).numpy())
-    return normal @ cholesky(covariance).T * torch.from_numpy(dof / squares).sqrt()
 
 
 def moments(forecaster: Forecaster, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -106,6 +106,8 @@ class Marginals:
             [anchor_amplitudes, seen_amplitudes], 1
         ).mT.contiguous()
 
+        deep_terms = len(points) - target.plain_terms
+        self._group_of = [0] * deep_terms + [1, 2][: target.plain_terms]
         self._term_variances = variances.T.repeat_interleave(len(points), 0)  # (G T) x J
         self._rows = max(CHUNK // max(self._support_amplitudes.numel(), 1), 16)
 
@@ -114,12 +116,27 @@ class Marginals:
         if len(X) > self._rows:
             curves, variances, covariances = zip(*map(self, X.split(self._rows)), strict=True)
             return torch.cat(curves), torch.cat(variances), torch.cat(covariances)
-        new = self._project(X)
+        return self.of(self.project(X))
+
+    def of(self, new: Projected) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for settings that are projected already."""
         linear = (new.weighted * new.features.unsqueeze(1)).sum(-1)
         variance = torch.addmm(linear, new.amplitudes.square().flatten(1), self._term_variances)
         return new.features[:, : self._curves], variance, new.cross
 
-    def _project(self, X: Tensor) -> Projected:
+    def between(self, a: Projected, b: Projected) -> Tensor:
+        """The `J x n x m` covariances between two sets of settings."""
+        groups = a.features.new_zeros(self._variances.shape[1], len(a.features), len(b.features))
+        left, right = lifted(a.points), opposite(b.points, self._nu)
+        for term, group in enumerate(self._group_of):  # one at a time, which stays in the cache
+            matern = correlation(left[term] @ right[term], self._nu)
+            matern *= a.amplitudes[:, group, term, None]
+            groups[group].addcmul_(matern, b.amplitudes[:, group, term])
+        linear = a.weighted.transpose(0, 1) @ b.features.T
+        return linear.add_(torch.tensordot(self._variances, groups, 1))
+
+    def project(self, X: Tensor) -> Projected:
+        """`n x d` settings as the kernels see them."""
         n, (J, G) = len(X), self._variances.shape
         inputs = self._target.inputs(X)
         flat = _flat(inputs)

@@ -160,6 +160,23 @@ class OutcomeModel:
         return self._forecaster(running, related) if len(running) or related else self._settled
 
     @cached_property
+    def doubting(self) -> Sampler | None:
+        """Forecasts that allow more for what no source has shown, for the stopping signal.
+
+        The sources differ from each other in only so many directions, and the networks learn fewer
+        still. A target may be better in another one, which the search has no reason to try. More
+        weight on the plain kernel leaves those directions open until trials have ruled them out.
+        """
+        settled = self.forecaster()
+        if settled is None or not settled.mixed:
+            return settled
+        kinds = self.mixture.kinds
+        variances = kinds.variances.clone()
+        variances[:, 1] += assumptions.UNSHOWN * max(len(self.space) - 2, 0) * variances[:, 0]
+        mixture = replace(self.mixture, kinds=kinds._replace(variances=variances))
+        return MixtureForecaster(mixture, self.X, self.y, self.Yvar, self.X[:0])
+
+    @cached_property
     def _settled(self) -> Sampler | None:
         return self._forecaster(self.X[:0], False)
 

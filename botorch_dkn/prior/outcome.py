@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_dkn import assumptions
 from botorch_dkn.prior.context import ContextRegression
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import Network
@@ -41,15 +42,23 @@ class Calibration:
         widths: Factors on the predictive standard deviation.
         caution: Factors on it for the risk of passing an upper bound, and a lower one.
         slack: A deviation that is added to those, in standardised units.
+        reach: The factor on the paths' deviations, for the stopping signal.
     """
 
     usefulness: float = 1.0
     widths: tuple[float, ...] = (1.0,) * len(CALIBRATED_AT)
     caution: tuple[float, ...] = (1.0, 1.0)
     slack: tuple[float, ...] = (0.0, 0.0)
+    reach: float = assumptions.REACH
 
     def __post_init__(self) -> None:
-        factors = [self.usefulness, *self.widths, *self.caution, *(1 + s for s in self.slack)]
+        factors = [
+            self.usefulness,
+            *self.widths,
+            *self.caution,
+            self.reach,
+            *(1 + s for s in self.slack),
+        ]
         sizes = len(self.widths), len(self.caution), len(self.slack)
         valid = self.usefulness <= 1 and all(1e-6 <= factor <= 1e6 for factor in factors)
         if sizes != (len(CALIBRATED_AT), 2, 2) or not valid:

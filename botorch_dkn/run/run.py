@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from botorch_dkn._util import count
 from botorch_dkn.capacity import MAX_ROWS, check_limit
-from botorch_dkn.decision import answers
+from botorch_dkn.decision import answers, baseline
 from botorch_dkn.decision.choose import Method, choose
 from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
@@ -37,7 +38,7 @@ class Run:
     Attributes:
         setup: What the user said about it.
         placement: The priors on the target's space and context.
-        goal: The objectives, and the constraints on outcomes.
+        stated: The objectives, and the constraints on outcomes.
         region: The valid settings.
         method: How trials are chosen.
         reported: The record as it was told.
@@ -48,7 +49,7 @@ class Run:
 
     setup: Setup
     placement: Placement
-    goal: Goal
+    stated: Goal
     region: Region
     method: Method
     reported: Trials
@@ -71,12 +72,21 @@ class Run:
         """The parameters, in the order of the columns."""
         return self.setup.space
 
+    @cached_property
+    def goal(self) -> Goal:
+        """The stated goal, with bounds that are relative to the baseline as numbers."""
+        return baseline.resolved(self.stated, self.models)
+
+    def settings(self, x: Tensor) -> dict[str, Any]:
+        """One setting by name, as an answer states it."""
+        return self.space.to_dicts(x[None])[0]
+
     # What happens to a run.
 
     def with_record(self, reported: Trials) -> Self:
         """The run with these trials in place of its own. Their results are screened."""
-        sizes = self.placement.sizes(self.goal.outcomes)
-        trials, penalties = reports.screened(reported, self.goal.signs, sizes)
+        sizes = self.placement.sizes(self.stated.outcomes)
+        trials, penalties = reports.screened(reported, self.stated.signs, sizes)
         models = Models(self.placement, trials, self.setup.retrain, self.setup.drift)
         return replace(
             self, reported=reported, trials=trials, penalties=tuple(penalties), models=models
@@ -143,6 +153,12 @@ class Run:
             self.models, self.goal, self.trials, region, tolerance, self.setup.seed, pool
         )
 
+    def compare_to_baseline(self, fixed: Fixed = None) -> pd.DataFrame:
+        """Each outcome's change from the baseline to the answer."""
+        baseline.check_named(self.goal)
+        answer, _ = self.recommend(fixed)
+        return baseline.compared(self.models, self.goal, answer, self.setup.seed)
+
     def importance(self) -> pd.Series:
         """Each parameter's share of the objective's variation."""
         shares = importance(self.models, self.goal, self.region)
@@ -164,6 +180,11 @@ class Run:
     def trust(self) -> float:
         """The probability that the target is related to the sources."""
         return self.models.trust(self.goal)
+
+    def trust_by_outcome(self) -> dict[str, float]:
+        """The same for each outcome that has a prior."""
+        models = zip(self.goal.outcomes, self.models.outcomes, strict=True)
+        return {name: model.mixture.trust for name, model in models if model.prior is not None}
 
     def to_task(self, name: str | None = None) -> SourceTask:
         """The finished trials as a past task."""
@@ -204,7 +225,11 @@ class Run:
                 parts.append(f"{len(self.pareto()[0])} on the front")
             else:
                 parts.append(f"best {self.best()[1]:.6g}")
-        parts.append(f"trust in the prior {self.trust:.0%}" if self.setup.priors else "no prior")
+        trust = self.trust_by_outcome()
+        each = [
+            f"{p:.0%} for {name}" if len(trust) > 1 else f"{p:.0%}" for name, p in trust.items()
+        ]
+        parts.append(f"trust in the prior {' and '.join(each)}" if trust else "no prior")
         return ", ".join(parts)
 
     def _pool(self, candidates: Any) -> Tensor | None:

@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from botorch_dkn._util import unknown_name
 from botorch_dkn.decision.acquisition import Acquisition, built_in
 from botorch_dkn.decision.choose import Method
 from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
@@ -12,7 +15,7 @@ from botorch_dkn.history.task import UNNAMED, outcome_names
 from botorch_dkn.model.placement import Placement, by_outcome
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.space import Space
-from botorch_dkn.space.named import one_setting
+from botorch_dkn.space.named import named_columns, one_setting, setting_rows
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
@@ -69,6 +72,7 @@ class Setup:
     fallback: bool = True
     drift: bool = False
     fixed: Mapping[str, Any] = field(default_factory=dict)
+    baseline: Mapping[str, Any] = field(default_factory=dict)
     reading: Reading = field(default_factory=Reading)
     terms: Terms | None = None
 
@@ -85,6 +89,7 @@ class Setup:
             "retrain": bool(self.retrain),
             "fallback": bool(self.fallback),
             "drift": bool(self.drift),
+            "baseline": self._named_baseline(),
             "fixed": one_setting(self.fixed, "fixed"),
         }
         for name, value in plain.items():
@@ -106,6 +111,13 @@ class Setup:
         """The goal and the region, or an error if they cannot be kept."""
         goal, region = self.terms or self._parsed(placement)
         goal = replace(goal, risk=self.risk, max_step=self.max_step)
+        if self.baseline:
+            goal = replace(goal, baseline=self._baseline_setting())
+        if goal.relative and goal.baseline is None:
+            raise ValueError(
+                f"The constraint {goal.texts[goal.relative[0].row]!r} is relative to a baseline, "
+                "and there is none. Name the setting that is in use with baseline=."
+            )
         check_risk(goal, placement.failure is not None)
         region.holding(self.fixed)  # refuses a value that cannot be held
         return Terms(goal, region)
@@ -123,6 +135,17 @@ class Setup:
             "max_step limits no category.": self.max_step is not None and not ordered,
         }
         return [note for note, applies in idle.items() if applies]
+
+    def _named_baseline(self) -> dict[str, Any]:
+        given = self.baseline
+        if given is not None and len(given) and named_columns(given, "baseline") is None:
+            (given,) = self.space.to_dicts(setting_rows(self.space, given, "baseline"))
+        return one_setting(given, "baseline")
+
+    def _baseline_setting(self) -> Tensor:
+        if unknown := [name for name in self.baseline if name not in self.space.names]:
+            raise unknown_name("parameter", unknown[0], self.space.names)
+        return setting_rows(self.space, {**self.fixed, **self.baseline}, "baseline")[0]
 
     def _parsed(self, placement: Placement) -> tuple[Goal, Region]:
         if self.objective is not None and self.minimize is not None:

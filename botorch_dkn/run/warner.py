@@ -37,11 +37,23 @@ class Warner:
         if notes := self.unsaid([_on_penalty(run, *penalty) for penalty in run.penalties]):
             warn("A finite value counts as a failure:", [*notes[:5], self._confirming])
         if (step := run.goal.max_step) is not None:
-            notes = remarks_on_gaps(run.trials, run.region, step)
+            notes = remarks_on_gaps(run.goal, run.trials, run.region, step)
             warn(f"max_step={step} is broken by a running trial:", self.unsaid(notes))
         if DRIFT not in self._said and (notes := remarks_on_drift(run.models, run.goal)):
             self._said.add(DRIFT)
             warn(DRIFT, notes)
+
+    def about_baseline(self, run: Run) -> None:
+        """Says which constraints cannot be kept as they stand, before a trial is suggested."""
+        goal = run.goal
+        lapsed = "and the risk " if goal.risk else ""
+        notes = [
+            f"The constraint {text!r} {lapsed}cannot be kept exactly: its bound is a forecast."
+            for text in goal.by_forecast
+        ]
+        notes = self.unsaid(notes)
+        notes += [f"The constraint {text!r} {lapsed}cannot be kept." for text in goal.unresolved]
+        warn("The baseline has no result yet. Complete a trial of it first:", notes)
 
     def about_strays(self, before: Run, after: Run) -> None:
         """Says if a result matched no running trial, while some are still running."""

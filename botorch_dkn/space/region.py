@@ -151,12 +151,16 @@ class Region:
 
     def nearest(self, X: Tensor) -> Tensor:
         """Valid settings near the rows of `X`. A row for which none is found is dropped."""
+        X = self.repaired(X)
+        return X[self.contains(X)]
+
+    def repaired(self, X: Tensor) -> Tensor:
+        """The same without dropping any, so some rows may still be invalid."""
         X = X.clamp(*self.box)
         if self.constraints:
             X = self._snap(self._project(X, self.free))
             X = self._project(X, self.continuous)  # makes up for what snapping moved
-        X = self.complete(self._snap(X))
-        return X[self.contains(X)]
+        return self.complete(self._snap(X))
 
     def sample(self, n: int, seed: int) -> Tensor:
         """Up to `n` settings, spread over the region."""

@@ -162,7 +162,9 @@ class _Learner:
         prior = OutcomePrior(name, Units(warp, center, scale), network, summary, record)
         if recipe.adaptive and not self.interrupted:
             with self._interruptible():
-                found = calibrate(prior, self.space, data, trainer.trained, trainer.scored)
+                found = calibrate(
+                    prior, self.space, data, trainer.trained, trainer.scored, signs[0]
+                )
                 prior = replace(prior, calibration=found)
                 if self.variables:
                     prior = replace(prior, context=train_context(prior, self.variables, data))

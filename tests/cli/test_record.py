@@ -30,7 +30,7 @@ def test_completed_vouches_for_a_poor_value(command, word, completed):
 
 
 def test_remedies_name_flags(command):
-    Path("t.csv").write_text("a,b,y,load\n0.9,0.3,0.5,0.9\n")
+    Path("t.csv").write_text("a,b,y,load\n0.8,0.3,0.5,0.8\n")
     assert "Tell" not in command("status prior").out
     reason = command("status prior t.csv --fixed a=0.9 --constraint load<=0.2").out
     assert "suggest --fixed" in reason

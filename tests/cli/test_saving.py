@@ -112,3 +112,9 @@ def test_variances_and_confirmations_survive_a_table(command, rich_prior, own_ta
     command(f"suggest {'run' if own_table else 'prior'} t.csv --append --save run")
     task = DKNOptimizer.load("run").to_task()
     assert (task.Yvar.unique().tolist(), task.Y[8, 0].item()) == ([0.01], -500)
+
+
+def test_the_baseline_is_remembered(command):
+    Path("t.csv").write_text(TABLE)
+    command("suggest prior t.csv --baseline a=0.2 b=0.3 --save run")
+    assert "y is 0.8" in command("status run t.csv").out

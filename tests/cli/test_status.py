@@ -7,7 +7,7 @@ import pytest
 
 from botorch_dkn import Categorical, DKNOptimizer, Real
 from botorch_dkn.cli import main
-from botorch_dkn.diagnostics.standing import verdict
+from botorch_dkn.run.advice import advice_on
 from tests.helpers import machine, tune
 
 
@@ -44,7 +44,10 @@ def test_it_states_the_optimizers_answer(rich_prior, status, tmp_path):
         assert found["importance"] == pytest.approx(optimizer.importance().to_dict())
         assert found["trials"] == {"running": 1, "completed": 6, "failed": 1, "cancelled": 0}
     assert "You can stop" in status("run.dkn", "--tolerance=0.5")
-    assert "measure again" in verdict(found | {"chance_near_optimum": 1, "constraints": {"c": 0.6}})
+    assert (
+        "measure again"
+        in advice_on(found | {"chance_near_optimum": 1, "constraints": {"c": 0.6}})[1]
+    )
     assert "More trials may pay" in status("run.dkn", "--tolerance=1e-6")
     assert status("run.dkn", "--fixed=b=0.5", "--format=json")["parameters"]["b"] == 0.5
     assert "positive" in status("run.dkn", "--tolerance=0", code=1)

@@ -9,11 +9,14 @@ from scipy.stats import multivariate_normal
 
 from botorch_dkn import DKNOptimizer
 from botorch_dkn.assumptions import KINDS
+from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.prior.outcome import Calibration
 from tests.helpers import SQUARE, UNIT, bowl, facts_of, machine, mixed_costs, points, tune
 
 
 def test_under_one_gaussian_process_it_is_an_orthant_probability(paper_recipe_prior, monkeypatch):
     monkeypatch.setitem(KINDS, "unrelated", KINDS["unrelated"]._replace(share=1e-30))
+    monkeypatch.setattr(OutcomeModel, "calibration", Calibration(reach=1.0))
     optimizer = DKNOptimizer(paper_recipe_prior)
     optimizer.tell(X := torch.tensor([[0.6, 0.4], [0.1, 0.9]]).double(), bowl(X))
     pool = torch.tensor([[0.7, 0.3], [0.8, 0.4], [0.6, 0.2]]).double()

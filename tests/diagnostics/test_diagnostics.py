@@ -73,3 +73,9 @@ def test_users_names_stay_text_in_plots_and_in_the_report(diagnosis):
     assert not re.search("<script|<b>|<img src", page)
     assert "&lt;b&gt;odd" in page
     assert set(re.findall(r' (?:src|href)="(\w+)', page)) == {"data"}
+
+
+def test_the_replays_say_how_often_they_stopped_and_how_often_rightly(diagnosis):
+    stops = diagnosis.stops
+    assert stops["replays"] >= stops["stopped"] >= stops["right"] >= 0.8 * stops["stopped"] > 0
+    assert f"{stops['stopped']} of {stops['replays']} replays" in " ".join(str(diagnosis).split())

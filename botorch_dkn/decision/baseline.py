@@ -1,0 +1,98 @@
+"""The setting that is in use today: constraints relative to it, and the answer's gain over it."""
+
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_dkn.decision import answers
+from botorch_dkn.decision.goal import Goal
+from botorch_dkn.decision.models import Models
+from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.model.paths import Paths
+
+DRAWS = 4000
+COLUMNS = ["baseline", "answer", "change", "change_lower_90", "change_upper_90"]
+
+
+@torch.no_grad()
+def resolved(goal: Goal, models: Models) -> Goal:
+    """The goal with a number as the bound of each constraint that is relative to the baseline.
+
+    As in Ax, `y <= 1.1 * baseline` allows a tenth of the baseline's magnitude more than it has:
+
+        bound = level + (factor - 1) |level|
+
+    The level is the mean of the baseline's measurements, or until it has any, its forecast. A
+    constraint that has neither is set aside.
+    """
+    if not goal.relative:
+        return goal
+    assert goal.baseline is not None
+    b, kept, forecast = goal.b.clone(), torch.ones(len(goal.b), dtype=torch.bool), []
+    for row, weights, factor, side in goal.relative:
+        found = [_level(model, goal.baseline) for model in models.used_by(weights)]
+        level = weights[weights != 0] @ b.new_tensor([value for value, _ in found])
+        b[row] += side * (level + (factor - 1) * level.abs())
+        kept[row] = not level.isnan()
+        if kept[row] and not all(measured for _, measured in found):
+            forecast.append(goal.texts[row])
+    texts = {
+        flag: [t for t, k in zip(goal.texts, kept, strict=True) if k == flag] for flag in (0, 1)
+    }
+    return replace(
+        goal,
+        A=goal.A[kept],
+        b=b[kept],
+        texts=texts[1],
+        relative=(),
+        unresolved=(*goal.unresolved, *texts[0]),
+        by_forecast=tuple(forecast),
+    )
+
+
+def _level(model: OutcomeModel, baseline: Tensor) -> tuple[float, bool]:
+    """An outcome's value at the baseline, NaN if it is unknown, and whether it was measured."""
+    own = model.space.among(model.X, baseline[None])
+    if own.any() and model.stale is None:
+        return float(model.y[own].mean()), True
+    if not model.informed:
+        return torch.nan, False
+    return float(answers.interval(model, baseline[None]).median), bool(own.any())
+
+
+def check_named(goal: Goal) -> None:
+    """Refuses a goal that has no baseline."""
+    if goal.baseline is None:
+        raise ValueError(
+            "There is no baseline to compare with. Name the setting that is in use with baseline=, "
+            "or in Ax, attach it as the status quo."
+        )
+
+
+@torch.no_grad()
+def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFrame:
+    """Each outcome's forecast at the baseline and at the answer, and the interval of the change.
+
+    The interval is from joint paths, since what is unknown at both settings alike cancels out.
+    """
+    assert goal.baseline is not None
+    X, rng = torch.stack([goal.baseline, answer]), torch.Generator().manual_seed(seed % 2**63)
+    same = bool(models.placement.space.among(X[:1], X[1:]))
+    rows = []
+    for model in models.outcomes:
+        before, after = answers.interval(model, X).median.tolist()
+        change = after - before
+        if same:
+            lower = upper = change = 0.0
+        elif model.informed and (sampler := model.forecaster()) is not None:
+            values = answers.floored(
+                model, Paths(sampler, X, DRAWS, model.calibration.reach, rng).values
+            )
+            lower, upper = values.diff().quantile(X.new_tensor([0.05, 0.95])).tolist()
+            lower, upper = min(lower, change), max(upper, change)
+        else:  # nothing says how far this outcome varies
+            lower = upper = torch.nan
+        rows.append([before, after, change, lower, upper])
+    return pd.DataFrame(rows, pd.Index(goal.outcomes, name="outcome"), COLUMNS)

@@ -1,0 +1,124 @@
+"""Where a run stands, as the sentences and tables that the screen and the page share."""
+
+from botorch_dkn._util import percent, shown
+from botorch_dkn.run.standing import Standing
+
+Rows = list[list[str]]
+
+
+def goal_in_words(standing: Standing) -> str:
+    """What the run is after."""
+    goal = standing["goal"]
+    text = f"The goal is to {' and '.join(goal['objectives'])}"
+    if goal["constraints"]:
+        text += f", while {' and '.join(goal['constraints'])}"
+    if goal["held"]:
+        text += f", with {_pairs(goal['held'])} held"
+    return text + "."
+
+
+def gain_in_words(standing: Standing) -> list[str]:
+    """A sentence on how each outcome of the answer differs from the baseline's."""
+    baseline, found = standing["baseline"], []
+    for name, row in baseline["outcomes"].items() if baseline else ():
+        change, lower, upper = row["change"], row["change_lower_90"], row["change_upper_90"]
+        if change is None or lower is None:
+            continue
+        if lower == upper:
+            return ["The answer is the baseline itself."]
+        way = "lower" if change < 0 else "higher"
+        share = f" ({abs(change / row['baseline']):.0%})" if row["baseline"] else ""
+        found.append(
+            f"{name} is {shown(abs(change), 3)}{share} {way} than at the baseline, and the change "
+            f"lies between {lower:+.3g} and {upper:+.3g} with a chance of 90%."
+        )
+    if found and baseline["trial"] is None:
+        found.append("The baseline has not been run, so its values are forecasts.")
+    return found
+
+
+def remarks(standing: Standing) -> list[str]:
+    """The trials, the trust and any change, in words."""
+    counts = ", ".join(f"{number} {status}" for status, number in standing["trials"].items())
+    found = [f"Trials: {counts}."]
+    if trust := standing["trust_by_outcome"]:
+        each = ", ".join(f"{percent(chance)} for {name}" for name, chance in trust.items())
+        found.append(f"Trust in the history: {each}.")
+    if context := standing["context"]:
+        found.append(f"Context: {_pairs(context)}.")
+    if changed := standing["changed"]:
+        found.append(
+            f"The system has changed in {', '.join(changed)}. This is about it as it is now."
+        )
+    return found
+
+
+def answer_tables(standing: Standing) -> list[Rows]:
+    """The answer with its forecasts and chances, or the front. Headers come first."""
+    if front := standing.get("front"):
+        return [_front(front)]
+    if standing["parameters"] is None:
+        return []
+    tables = [_settings(standing), _forecasts(standing), _chances(standing)]
+    return [table for table in tables if len(table) > 1]
+
+
+def _front(front: list[Standing]) -> Rows:
+    header = ["trial", *front[0]["parameters"], *front[0]["outcomes"], *front[0]["constraints"]]
+    rows = [
+        [
+            *map(shown, [each["trial"], *each["parameters"].values()]),
+            *(shown(forecast["predicted"], 4) for forecast in each["outcomes"].values()),
+            *map(percent, each["constraints"].values()),
+        ]
+        for each in front
+    ]
+    return [header, *rows]
+
+
+def _columns(standing: Standing) -> dict[str, Standing]:
+    """The answer and the safe alternative, by their headings."""
+    origin = "not tried yet" if standing["trial"] is None else f"trial {standing['trial']}"
+    columns = {f"recommended ({origin})": standing}
+    if safe := standing["safe"]:
+        columns[f"safe (trial {safe['trial']})"] = safe
+    return columns
+
+
+def _settings(standing: Standing) -> Rows:
+    columns = _columns(standing)
+    if standing["baseline"]:
+        columns["baseline"] = standing["baseline"]
+    rows = [
+        [name, *(shown(each["parameters"][name]) for each in columns.values())]
+        for name in standing["parameters"]
+    ]
+    return [["parameter", *columns], *rows]
+
+
+def _forecasts(standing: Standing) -> Rows:
+    safe, baseline = standing["safe"], standing["baseline"]
+    rows = [["outcome", "forecast", "90% interval"]]
+    rows[0] += [name for name, given in (("if safe", safe), ("at the baseline", baseline)) if given]
+    for name, own in standing["outcomes"].items():
+        interval = f"{shown(own['lower_90'], 4)} to {shown(own['upper_90'], 4)}"
+        rows.append([name, shown(own["predicted"], 4), interval])
+        if safe:
+            rows[-1].append(shown(safe["outcomes"][name]["predicted"], 4))
+        if baseline:
+            rows[-1].append(shown(baseline["outcomes"][name]["baseline"], 4))
+    return rows
+
+
+def _chances(standing: Standing) -> Rows:
+    columns = list(_columns(standing).values())
+    rows = [["constraint", *["chance of keeping it", "if safe"][: len(columns)]]]
+    for text in standing["constraints"]:
+        rows.append([text, *(percent(each["constraints"][text]) for each in columns)])
+    if standing["chance_of_running"] is not None:
+        rows.append(["the trial runs", *(percent(each["chance_of_running"]) for each in columns)])
+    return rows
+
+
+def _pairs(values: dict[str, object]) -> str:
+    return ", ".join(f"{name} = {shown(value)}" for name, value in values.items())

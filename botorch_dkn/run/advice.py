@@ -1,0 +1,62 @@
+"""Whether to stop, in words. Every front gives this same advice."""
+
+from typing import NamedTuple
+
+from botorch_dkn import assumptions
+from botorch_dkn._util import count, percent, shown
+from botorch_dkn.run.standing import Standing, doubts
+
+
+class Advice(NamedTuple):
+    """What to do next.
+
+    Attributes:
+        stop: Whether the search can end.
+        message: The advice in a few sentences, with anything to check before relying on the answer.
+    """
+
+    stop: bool
+    message: str
+
+
+def advice_on(standing: Standing, confidence: float = assumptions.CONFIDENT) -> Advice:
+    """The advice for a run that stands so."""
+    if "reason" in standing:
+        return Advice(False, f"There is no answer yet. {standing['reason']}")
+    if "front" in standing:
+        size = count(len(standing["front"]), "setting")
+        return Advice(False, f"The front has {size}. Choose the one whose trade-off suits you.")
+    chance, warnings = standing["chance_near_optimum"], _warnings(standing)
+    if chance is None:
+        hint = "To learn whether to stop, give the least gain that is worth a trial as --tolerance."
+        return Advice(False, " ".join([*warnings, hint]))
+    stop = chance >= confidence
+    if standing["trial"] is None:
+        lead = "Try these settings before you rely on them."
+    elif not stop:
+        lead = "More trials may pay."
+    else:
+        lead = (
+            "You can stop searching, but check the answer first." if warnings else "You can stop."
+        )
+    near = (
+        f"The chance is {percent(chance)} that the answer is within {standing['tolerance']:g} of "
+        "the best feasible setting."
+    )
+    return Advice(stop, " ".join([lead, near, *warnings]))
+
+
+def _warnings(standing: Standing) -> list[str]:
+    found = []
+    runs = standing["chance_of_running"]
+    if runs is not None and runs < assumptions.DEPENDABLE:
+        found.append(f"The answer may fail: its chance of running is {percent(runs)}.")
+    if doubtful := doubts(standing):
+        kept = percent(standing["constraints"][doubtful[0]])
+        found.append(f"Its chance of keeping {doubtful[0]} is {kept}, so measure again there.")
+        if safe := standing["safe"]:
+            setting = ", ".join(f"{name} = {shown(x)}" for name, x in safe["parameters"].items())
+            found.append(
+                f"The best setting that is safe is that of trial {safe['trial']}: {setting}."
+            )
+    return found
