@@ -8,6 +8,7 @@ nav:
   - Overview: index.md
   - BoTorch: botorch.md
   - Constraints and context: constraints.md
+  - Conditions: conditions.md
   - Runs: runs.md
   - The answer, and when to stop: stopping.md
   - Ax: ax.md

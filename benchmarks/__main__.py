@@ -14,6 +14,7 @@ from joblib import Parallel, delayed
 from benchmarks import (
     ax_regret,
     ax_timing,
+    conditions,
     drift,
     families,
     field,
@@ -37,6 +38,7 @@ PARTS = (
     "stopping",
     "gains",
     "drift",
+    "conditions",
     "ax",
     "paper",
     "speed",
@@ -49,6 +51,7 @@ TIMED = {
     "Ax": ax_timing.timing,
     "two outcomes": ax_timing.limited,
     "context": speed.context,
+    "conditions": conditions.timing,
 }
 Jobs = dict[tuple, Callable[[], dict]]
 
@@ -100,6 +103,7 @@ def _jobs(args: argparse.Namespace) -> Jobs:
             jobs["gains", count, seed] = partial(gains.study, count, seed, quick)
         for path in ["ramp"] if quick else drift.PATHS:
             jobs["drift", path, seed] = partial(drift.study, path, seed, quick)
+        jobs["conditions", "building", seed] = partial(conditions.study, seed, quick)
         for system in args.systems[: 1 if quick else None]:
             for part, job in (("limits", field.limits), ("context", field.context)):
                 jobs[part, system, seed] = partial(job, system, seed, quick)

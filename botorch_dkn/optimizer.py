@@ -40,8 +40,8 @@ class DKNOptimizer:
         context: What is known about this system, as `{"payload": 4.0}`. Any may be missing.
         objective: What to maximise, as in Ax: `"yield"`, `"-cost"` or `"-cost, -energy"`. The
             default is the first outcome, in the direction of `minimize`.
-        constraints: Bounds on outcomes, as `"overshoot <= 5"`, and linear ones on parameters, as
-            `"kp + 2*ki <= 3"`.
+        constraints: Bounds on outcomes, as `"overshoot <= 5"`, and constraints on parameters,
+            as `"kp + 2*ki <= 3"` or `"kp * ki <= 6"`.
         risk: The share of trials that may break a constraint or fail, as 0.05. Without it, the
             constraints bind the answer and not each trial.
         max_step: The share of each range by which a trial may differ from the one before.
@@ -60,6 +60,10 @@ class DKNOptimizer:
         baseline: The setting that is in use today, by name. `compare_to_baseline` compares with
             it, a constraint may be relative to it, as `"heat <= 1.1 * baseline"`, and the first
             `max_step` counts from it.
+        conditions: The columns of the space that the world sets anew for each trial, besides
+            those that the prior knows as such. They are never searched.
+        expected_conditions: A table of the conditions that the answer is to be best for, on
+            average. The default is the history's, or without one, the trials' own.
     """
 
     def __init__(
@@ -83,6 +87,8 @@ class DKNOptimizer:
         drift: bool = False,
         fixed: Mapping[str, Any] | None = None,
         baseline: Mapping[str, Any] | None = None,
+        conditions: Iterable[str] | None = None,
+        expected_conditions: Any = None,
     ) -> None:
         first = None if prior is None else next(iter(by_outcome(prior).values()))
         own = resolve_space(space, bounds) if first is None else target_space(first, space, bounds)
@@ -104,6 +110,8 @@ class DKNOptimizer:
             "drift": drift,
             "fixed": fixed,
             "baseline": baseline,
+            "conditions": conditions,
+            "expected_conditions": expected_conditions,
         }
         self._open(Run.start(Setup(prior, own, **options)))
 
@@ -128,7 +136,8 @@ class DKNOptimizer:
                 only when no others are left, and failed or running ones never. With
                 `drift`, they may be measured again at any time.
             fixed: Values at which to hold some parameters this time, as `{"kd": 0.1}`. None lets
-                go of one that the run holds.
+                go of one that the run holds. Give a condition here if it is known beforehand.
+                Otherwise its column holds its usual value.
         """
         self._warner.about_baseline(self._run)
         self._run = self._run.asked(q, candidates, fixed)
@@ -138,7 +147,7 @@ class DKNOptimizer:
         """Records outcomes, of settings from `ask` or of any others.
 
         Args:
-            X: `q x d` settings, or a DataFrame or dictionary.
+            X: `q x d` settings, or a DataFrame or dictionary, with the conditions as they were.
             Y: `q x m` outcomes in the order of `outcomes`, or a DataFrame or dictionary. An
                 objective that is NaN or a huge penalty marks a failed trial, as does any infinity.
                 One NaN is enough, however many outcomes there are. A trial whose objective is left
@@ -214,6 +223,7 @@ class DKNOptimizer:
         An outcome such as `cost` has the columns `cost` (the median), `cost_lower_90` and
         `cost_upper_90`. `chance_within_limits` is that of running and keeping every constraint.
         With `noise=False` the intervals are for the true value, and not for a measurement.
+        Forecasts are averaged over the conditions that a row leaves out, or has as NaN.
         """
         return self._run.predict(X, noise)
 
@@ -223,6 +233,7 @@ class DKNOptimizer:
         Args:
             fixed: Values at which to hold some parameters. If trials with other values show a
                 clearly better setting than any trial with these, the answer is that untried one.
+                Hold a condition for the best setting under it, and not on average.
         """
         return self._run.recommend(fixed)
 
@@ -292,6 +303,11 @@ class DKNOptimizer:
         return self._run.space
 
     @property
+    def conditions(self) -> list[str]:
+        """The names of the columns that the world sets."""
+        return [self.space.names[i] for i in self._run.given]
+
+    @property
     def outcomes(self) -> list[str]:
         """The outcomes' names, in the order of the columns of `Y`."""
         return list(self._run.goal.outcomes)
@@ -330,6 +346,7 @@ class DKNOptimizer:
         """The `d` settings with the best objective observed, and its value.
 
         Only trials within the bounds and the constraints count, and replicates are averaged.
+        With conditions, each measurement is first corrected to their average.
         """
         return self._run.best()
 

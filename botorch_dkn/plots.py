@@ -1,6 +1,7 @@
 """Matplotlib plots. Each draws on the axes given as `ax`, or on new ones, and returns them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,9 +75,11 @@ def plot_slice(
             at = run.pareto()[0][0]
         except ValueError:  # no trial qualifies yet
             at = run.asked().trials.X[-1]
+        at = at.clone()
+        at[run.given] = torch.nan  # so the forecasts are averaged over the conditions
     unit = torch.linspace(0, 1, len(p.choices) if isinstance(p, Categorical) else 200).double()
     x = space.snap(space.from_unit(unit[:, None].expand(-1, len(space))))[:, column].unique()
-    X = setting_rows(space, at, "at")[:1].repeat(len(x), 1)
+    X = setting_rows(space, at, "at", run.given)[:1].repeat(len(x), 1)
     X[:, column] = x
     which = outcomes.index(outcome)
     mean, low, high = run.predict(X, noise=False).to_numpy()[:, 3 * which : 3 * which + 3].T
@@ -97,7 +100,8 @@ def plot_slice(
         ax.set_xscale("log" if p.log else "linear")
         if isinstance(p, Integer) and not p.log:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    tried, measured = run.trials.X[run.trials.finished], run.trials.Y[run.trials.finished, which]
+    trials = run.trials if column in run.given else run.whole().trials
+    tried, measured = trials.X[trials.finished], trials.Y[trials.finished, which]
     if len(tried):
         label = "trials" if len(space) == 1 else "trials, at any other settings"
         ax.plot(tried[:, column], measured, "k.", label=label)
@@ -130,14 +134,14 @@ def plot_progress(
         ax: Axes for each outcome, in the order of `optimizer.outcomes`.
     """
     run = _run_of(optimizer)
-    goal, trials, count = run.goal, run.trials, len(run.goal.outcomes)
+    goal, trials, count = run.goal, run.whole().trials, len(run.goal.outcomes)
     axes = np.atleast_1d(np.asarray(_axes(None, count) if ax is None else ax, dtype=object)).ravel()
     if len(axes) != count:
         raise ValueError(f"ax has {len(axes)} axes. Give one for each of {listing(goal.outcomes)}.")
     labels = [trials.label(number) for number in range(len(trials))]
     counted_up = all(isinstance(label, int) for label in labels) and labels == sorted(labels)
     turns = torch.tensor(labels, dtype=torch.long) if counted_up else torch.arange(len(trials))
-    bad = broke(goal, trials)
+    bad = broke(goal, run.trials)
     failed = trials.having(Status.FAILED)
     counted = trials.having(Status.COMPLETED) & (goal.excess(trials.Y) <= 0).all(-1)
     for i, (each, y, sign) in enumerate(zip(axes, trials.Y.T, goal.signs, strict=True)):
@@ -152,7 +156,10 @@ def plot_progress(
                 turns, best.where(best.isfinite(), torch.nan), where="post", label="best so far"
             )
         _draw_constraints(each, goal, i)
-        each.set(xlabel="trial", ylabel=_text(goal.outcomes[i]))
+        each.set(
+            xlabel="trial" + ", under equal conditions" * bool(run.given),
+            ylabel=_text(goal.outcomes[i]),
+        )
         each.xaxis.set_major_locator(MaxNLocator(integer=True))
         each.legend()
     return list(axes)
@@ -173,7 +180,7 @@ def plot_importance(source: DKNPrior | DKNOptimizer | Run, *, ax: Axes | None = 
 
 
 def plot_schedule(
-    prior: DKNPrior,
+    prior: DKNPrior | DKNOptimizer | Run,
     fact: str,
     parameter: str | int = 0,
     *,
@@ -181,29 +188,43 @@ def plot_schedule(
     ax: Axes | None = None,
     **goal: Any,
 ) -> Axes:
-    """The setting that the prior expects to be best, against one context variable: a gain schedule.
+    """The best setting against one context variable or one condition: a gain schedule.
 
     Args:
-        prior: One that was trained with context.
-        fact: The context variable to vary, over its range in the history.
+        prior: One that was trained with context or conditions. For a condition it may also be an
+            optimiser with its trials.
+        fact: The context variable or the condition to vary, over its range in the history.
         parameter: The name or index of the parameter to draw.
         context: Other context variables to hold. The rest count as unknown.
         ax: The axes to draw on.
         **goal: Arguments of `DKNOptimizer`, such as `constraints` and `risk`.
     """
-    if fact not in prior.context:
-        raise unknown_name("context variable", fact, prior.context)
-    known = learned_by(prior).variables[prior.context.index(fact)]
-    p = prior.space[column := _column(prior.space, parameter)]
-    spaced = (np.geomspace if known.log else np.linspace)(known.lower, known.upper, 9)
-    values = list(known.choices[:20]) or spaced.tolist()
+    run = _run_of(
+        DKNOptimizer(prior, context=context, **goal) if isinstance(prior, DKNPrior) else prior
+    )
+    p = run.space[column := _column(run.space, parameter)]
+    conditions = {run.space.names[i]: run.space[i] for i in run.given}
+    variables = learned_by(prior).variables if isinstance(prior, DKNPrior) else ()
+    facts: dict[str, Any] = {variable.name: variable for variable in variables} | conditions
+    if fact not in facts:
+        raise unknown_name("condition" if conditions else "context variable", fact, list(facts))
+    known = facts[fact]
+    choices = list(getattr(known, "choices", ())[:20])
+    values = choices or (np.geomspace if known.log else np.linspace)(known.lower, known.upper, 9)
+
+    def best_at(value: Any) -> float:
+        if fact in conditions and run.trials.having(Status.COMPLETED).any():
+            return float(run.recommend({fact: value})[0][column])
+        if fact in conditions:
+            table = {**(run.setup.expected_conditions or run.placement.conditions), fact: [value]}
+            setup = replace(run.setup, expected_conditions=table, fallback=False)
+        else:
+            setup = replace(run.setup, context={**run.setup.context, fact: value}, fallback=False)
+        return float(Run.start(setup).asked().trials.X[-1, column])
+
     with silenced():  # rounding may put the ends just beyond the history
-        runs = [
-            DKNOptimizer(prior, context={**(context or {}), fact: v}, fallback=False, **goal)
-            for v in values
-        ]
-    ax, best = _axes(ax), [float(run.ask()[0, column]) for run in runs]
-    if known.choices:
+        ax, best = _axes(ax), [best_at(value) for value in values]
+    if choices:
         ax.plot(best, "o")
         ax.set_xticks(range(len(values)), map(_text, values), rotation=30, ha="right")
     else:

@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from botorch_dkn import meta_train
 from botorch_dkn.systems import PaperSystem, source_tasks
-from tests.helpers import MIXED, UNIT, bowl_tasks, machine_tasks, mixed_tasks
+from tests.helpers import MIXED, UNIT, bowl_tasks, machine_tasks, mixed_tasks, weather_tasks
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -49,3 +49,9 @@ def paper_system_prior():
 def rich_prior():
     """Two named outcomes on the unit square, with context."""
     return meta_train(machine_tasks(), steps=200)
+
+
+@pytest.fixture(scope="session")
+def weather_prior():
+    """The same two outcomes, with the condition `outdoor`."""
+    return meta_train(weather_tasks(), steps=200)

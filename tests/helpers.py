@@ -104,3 +104,22 @@ def dense_kernel(mixture, kind, X):
     K = features.curves @ kinds.covariance[kind] @ features.curves.T
     K += kinds.variances[kind, 0] * features.deep.covariance(features.deep)
     return (K + kinds.variances[kind, 1] * plain(X).to_dense()).detach().numpy()
+
+
+def in_weather(X, shift=0.0):
+    """`machine`, whose `y` the third column moves far more than the settings do.
+
+    The best `b` is 0.33 at an `outdoor` of 5, and 0.02 more for each degree.
+    """
+    day = X[..., 2:] - 5
+    moved = X[..., :2] - day * torch.tensor([0.0, 0.02])
+    return machine(moved, shift) + day * torch.tensor([0.5, 0.01])
+
+
+def weather_tasks(n_tasks=12, rows=30):
+    space, tasks = Space([*SQUARE, Real("outdoor", -10, 20)]), []
+    for i, shift in enumerate(np.linspace(-0.03, 0.03, n_tasks)):
+        X = space.from_unit(points(rows, i, 3))
+        about = {"space": space, "outcome": ["y", "load"], "conditions": "outdoor"}
+        tasks.append(SourceTask(X, in_weather(X, shift), name=f"rig {i}", **about))
+    return tasks

@@ -58,12 +58,12 @@ def best_trial(
             warn("Ax's best parameterization is no answer:", [str(reason)])
         return None
     if not by_model:
-        if run.setup.drift or run.region.free.sum() < target.run.region.free.sum():
-            note = "It may be from before a change, or from another task or fidelity."
+        if run.given or run.setup.drift or run.region.free.sum() < target.run.region.free.sum():
+            note = "It may be from before a change, or from other conditions, tasks or fidelities."
             remedy = "Call get_best_parameterization() with its defaults."
             warn("The best measurement may mislead:", [f"{note} {remedy}"])
         return None
-    same = run.space.among(run.trials.X, x[None]) & run.trials.having(Status.COMPLETED)
+    same = run.same_setting(run.trials.X, x) & run.trials.having(Status.COMPLETED)
     index, arm = target.results.keys[int(same.nonzero()[-1])]
     return index, experiment.arms_by_name[arm].parameters, _forecast(target, x)
 
@@ -72,7 +72,8 @@ def _forecast(target: Target, x: Any) -> tuple[dict[str, float], dict[str, Any]]
     """Each metric's mean, and their covariances, as Ax has them."""
     means, variances = {}, {}
     for signature in target.metrics:
-        median, lower, upper = answers.interval(target.model(signature)[0], x[None], noise=False)
+        model, _ = target.on_average(signature)
+        median, lower, upper = answers.interval(model, x[None], noise=False)
         if not median.isnan():
             name = target.names.get(signature, signature)
             means[name], variances[name] = float(median), float((upper - lower) / (2 * Z90)) ** 2

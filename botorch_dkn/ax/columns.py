@@ -14,11 +14,23 @@ from torch import Tensor
 from botorch_dkn.space import Space
 from botorch_dkn.space.constraints import LinearConstraint
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
-from botorch_dkn.space.region import Conditional, Derived, Region
+from botorch_dkn.space.region import Derived, Region
 
 
 def declared(p: ax.Parameter, search_space: SearchSpace, categorical: bool = False) -> Parameter:
-    """An Ax parameter. Numbers in order count as a range, unless `categorical`."""
+    """An Ax parameter. Numbers in order are the listed values of a range, unless `categorical`."""
+    own = _unconditional(p, search_space, categorical)
+    if isinstance(p, ax.DerivedParameter):
+        return own
+    parents = (each for each in search_space.parameters.values() if each.is_hierarchical)
+    branches = {
+        parent.name: [value for value, group in parent.dependents.items() if p.name in group]
+        for parent in parents
+    }
+    return replace(own, active_when={name: values for name, values in branches.items() if values})
+
+
+def _unconditional(p: ax.Parameter, search_space: SearchSpace, categorical: bool) -> Parameter:
     whole = p.parameter_type == ax.ParameterType.INT
     if isinstance(p, ax.RangeParameter):
         if whole:
@@ -27,7 +39,10 @@ def declared(p: ax.Parameter, search_space: SearchSpace, categorical: bool = Fal
         return Real(p.name, p.lower, p.upper, p.log_scale, step)
     if isinstance(p, ax.DerivedParameter):
         weights, constant = _formula(p, search_space)
-        terms = [(w, declared(search_space[name], search_space)) for name, w in weights.items()]
+        terms = [
+            (weight, _unconditional(search_space[name], search_space, False))
+            for name, weight in weights.items()
+        ]
         if not p.is_numeric:
             return replace(terms[0][1], name=p.name)
         ends = [sorted((w * min(v), w * max(v))) for w, term in terms for v in [_values(term)]]
@@ -37,7 +52,9 @@ def declared(p: ax.Parameter, search_space: SearchSpace, categorical: bool = Fal
     if categorical or not p.is_numeric or not getattr(p, "is_ordered", True):
         return Categorical(p.name, values)
     log = bool(getattr(p, "log_scale", False))
-    return (Integer if whole else Real)(p.name, min(values), max(values), log)
+    gapless = len(values) == (max(values) - min(values) + 1 if whole else 1)
+    kind = Integer if whole else Real
+    return kind(p.name, min(values), max(values), log, values=None if gapless else values)
 
 
 def target_values(search_space: SearchSpace) -> dict[str, Any]:
@@ -65,10 +82,17 @@ class Columns:
         search_space: The experiment's.
         wanted: The names of parameters that are needed even if this experiment does not tune them.
         categorical: The names of numeric choices that are to count as unordered.
+        known: The priors' spaces, whose idle values are taken.
+        measured: Further columns, for the conditions that arrive as metrics. They come last.
     """
 
     def __init__(
-        self, search_space: SearchSpace, wanted: Collection[str], categorical: Collection[str] = ()
+        self,
+        search_space: SearchSpace,
+        wanted: Collection[str],
+        categorical: Collection[str] = (),
+        known: Sequence[Space] = (),
+        measured: Sequence[Parameter] = (),
     ) -> None:
         self.search_space, needed = search_space, {*search_space.tunable_parameters, *wanted}
         inputs = set[str]()
@@ -76,16 +100,28 @@ class Columns:
             if isinstance(p, ax.DerivedParameter) and p.name in needed and p.is_numeric:
                 inputs.update(p.parameter_names_to_weights)
         self.parameters = [p for p in search_space.parameters.values() if p.name in needed | inputs]
-        self.space = Space(
+        space = Space(
             declared(p, search_space, p.name in categorical and p.name not in inputs)
             for p in self.parameters
         )
+        for other in known:
+            space = space.idling_as(other)
+        self.space = Space([*map(self._with_ax_rules, space), *measured])
         self._structure = self.region(search_space)
+
+    def _with_ax_rules(self, p: Parameter) -> Parameter:
+        """It depends only on parents that are columns, and else idles at Ax's dummy value."""
+        names = [each.name for each in self.parameters]
+        rules = {name: values for name, values in (p.active_when or {}).items() if name in names}
+        if not rules or p.idle is not None:
+            return replace(p, active_when=rules)
+        dummy = ax.get_dummy_value_for_parameter(self.search_space[p.name])
+        return replace(p, active_when=rules, idle=dummy)
 
     def region(self, search_space: SearchSpace) -> Region:
         """The valid settings of `search_space`, which may be narrower than the experiment's."""
         names, box, levels, derived = self.space.names, self.space.bounds, {}, []
-        for i, (own, p) in enumerate(zip(self.space, self.parameters, strict=True)):
+        for i, (own, p) in enumerate(zip(self.space, self.parameters, strict=False)):
             p = search_space.parameters.get(p.name, p)
             if isinstance(p, ax.DerivedParameter):
                 weights, constant = _formula(p, search_space)
@@ -102,7 +138,7 @@ class Columns:
                 or (isinstance(p, ax.ChoiceParameter) and isinstance(own, Real))
             ):
                 levels[i] = numbers.sort().values
-        region = Region(self.space, box, (), levels, tuple(self._conditionals()), tuple(derived))
+        region = Region(self.space, box, (), levels, tuple(derived))
         return region.cut(self._constraints(search_space))
 
     def searched(self, search_space: SearchSpace, fixed: Mapping[str, Any]) -> Region:
@@ -120,23 +156,11 @@ class Columns:
             for weights, (bound,) in zip(A, b, strict=True):
                 yield LinearConstraint(torch.tensor(weights), float(bound), equality=equality)
 
-    def _conditionals(self) -> Iterable[Conditional]:
-        names = self.space.names
-        queue = list(self.search_space.top_level_parameters.values())
-        for parent in queue:
-            branches = parent.dependents if parent.is_hierarchical else {}
-            for child in dict.fromkeys(name for group in branches.values() for name in group):
-                queue.append(p := self.search_space[child])
-                if {child, parent.name} <= set(names) and not isinstance(p, ax.DerivedParameter):
-                    i, j = names.index(child), names.index(parent.name)
-                    values = [
-                        _number(self.space[j], v) for v, group in branches.items() if child in group
-                    ]
-                    idle = _number(self.space[i], ax.get_dummy_value_for_parameter(p))
-                    yield Conditional(i, j, torch.tensor(values, dtype=torch.float64), idle)
-
     def rows(self, settings: Iterable[Mapping[str, Any]]) -> Tensor:
-        """Arms as `n x d`. A row has NaN if this search space cannot express that arm."""
+        """Arms as `n x d`, with NaN where this search space cannot express one.
+
+        The conditions that arrive as metrics are NaN too.
+        """
 
         def number(own: Parameter, p: ax.Parameter, setting: Mapping[str, Any]) -> float:
             if isinstance(p, ax.DerivedParameter):
@@ -145,11 +169,17 @@ class Columns:
             value = setting.get(p.name)
             return _number(own, usual if value is None else value)
 
-        pairs = list(zip(self.space, self.parameters, strict=True))
+        pairs = list(zip(self.space, self.parameters, strict=False))
         rows = [[number(own, p, setting) for own, p in pairs] for setting in settings]
-        return self._structure.complete(
-            torch.tensor(rows, dtype=torch.float64).view(-1, len(pairs))
-        )
+        X = torch.zeros(len(rows), len(self.space), dtype=torch.float64)
+        X[:, : len(pairs)] = X.new_tensor(rows).view(-1, len(pairs))
+        X = self._structure.complete(X)
+        X[:, len(pairs) :] = torch.nan
+        return X
+
+    def expressed(self, X: Tensor) -> Tensor:
+        """Marks the rows in which every parameter of the experiment has a value."""
+        return X[..., : len(self.parameters)].isfinite().all(-1)
 
     def partial(self, setting: Mapping[str, Any]) -> dict[str, float]:
         """The numbers for those parameters that `setting` has."""
@@ -158,7 +188,7 @@ class Columns:
     def setting(self, numbers: Mapping[str, float]) -> dict[str, Any]:
         """The inverse of `partial`, with the fixed and derived parameters that follow from it."""
         found: dict[str, Any] = {}
-        for own, p in zip(self.space, self.parameters, strict=True):
+        for own, p in zip(self.space, self.parameters, strict=False):
             if p.name in numbers and not isinstance(p, ax.DerivedParameter):
                 x = numbers[p.name]
                 value = own.choices[round(x)] if isinstance(own, Categorical) else x

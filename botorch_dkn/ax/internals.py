@@ -14,6 +14,7 @@ from ax.api.client import Client
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
+from ax.core.parameter import FixedParameter
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_node_input_constructors import InputConstructorPurpose
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -37,7 +38,8 @@ from botorch_dkn.decision.importance import total_effects
 from botorch_dkn.run import Warner
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+SINCE_VERSION_2 = {"constraints", "conditions", "expected_conditions"}  # options
 
 
 def experiment_of(source: object) -> Experiment | None:
@@ -201,7 +203,9 @@ class DKNAdapter(TorchAdapter):
         ]
         warn("A prior does not choose among fidelities or tasks:", self._warner.unsaid(notes))
         run = self.target.run_for(optimization_config or self._optimization_config)
-        self._run = replace(run, region=columns.searched(own, fixed))
+        constant = {n: p.value for n, p in own.parameters.items() if isinstance(p, FixedParameter)}
+        self._today = run.split(constant | fixed)[1]
+        self._run = run.within(columns.searched(own, run.split(fixed)[0]))
         # Attached trials are known from the experiment. Any others are of the batch being made.
         listed = (p for each in (pending_observations or {}).values() for p in each)
         loose = {
@@ -209,7 +213,7 @@ class DKNAdapter(TorchAdapter):
             for p in listed
             if p.trial_index not in self._experiment.trials
         }
-        self._batch = (rows := columns.rows(loose.values()))[rows.isfinite().all(-1)]
+        self._batch = (rows := columns.rows(loose.values()))[columns.expressed(rows)]
         return super().gen(n, search_space, optimization_config, None, None, model_gen_options)
 
     def _gen(self, n: int, model_gen_options: Any = None, **_: Any) -> GenResults:
@@ -217,24 +221,24 @@ class DKNAdapter(TorchAdapter):
         self._warner.about_setup(run)
         self._warner.about_record(run)
         self._warner.about_baseline(run)
-        known = run.space.among(self._batch, torch.cat([run.trials.pending, run.trials.failed]))
+        attached = run.settled(torch.cat([run.trials.pending, run.trials.failed]))
+        known = run.space.among(run.settled(self._batch), attached)
         fallback = bool((model_gen_options or {}).get("fallback"))
         run = replace(run, method=replace(run.method, fallback=fallback))
-        new = run.with_pending(self._batch[~known]).asked(n).trials.rows[-n:]
+        new = run.with_pending(self._batch[~known]).asked(n, None, self._today).trials.rows[-n:]
         features = [ObservationFeatures(dict(zip(names, row.x, strict=True))) for row in new]
-        origins = [row.origin for row in new]
-        return GenResults(features, [1.0] * n, gen_metadata={"origins": origins})
+        metadata = {"origins": [row.origin for row in new]}
+        if unknown := [name for name in self.target.conditions if name not in self._today]:
+            metadata["unknown"] = unknown
+        return GenResults(features, [1.0] * n, gen_metadata=metadata)
 
     def feature_importances(self, metric_signature: str) -> dict[str, float]:
         """Each parameter's share of a metric's variation, as `DKNOptimizer.importance` has it."""
-        columns, forecaster = (
-            self.target.columns,
-            self.target.model(metric_signature)[0].forecaster(),
-        )
-        if forecaster is None:
+        model, region = self.target.on_average(metric_signature)
+        if (forecaster := model.forecaster()) is None:
             raise ValueError(f"{metric_signature!r} has no prior and no data. Complete a trial.")
-        shares = total_effects(forecaster, columns.region(columns.search_space))
-        return dict(zip(columns.space.names, shares.tolist(), strict=True))
+        shares = zip(region.space.names, total_effects(forecaster, region).tolist(), strict=True)
+        return {name: share for name, share in shares if name in self._search_space.parameters}
 
     def _predict(self, observation_features: list, **kwargs: Any) -> list[ObservationData]:
         models = [self.target.model(metric)[0] for metric in self.outcomes]
@@ -320,14 +324,15 @@ def encode_node(node: DKNNode) -> dict[str, Any]:
     fields = generation_node_to_dict(node)
     del fields["generator_spec_to_gen_from"]
     fields["pausing_criteria"] = fields.pop("generation_pausing_criteria")
-    return {k: v for k, v in fields.items() if v} | {"format_version": FORMAT_VERSION}
+    version = 2 if SINCE_VERSION_2 & node.generator_spec.generator_kwargs.keys() else 1
+    return {k: v for k, v in fields.items() if v} | {"format_version": version}
 
 
 def decode_node(format_version: int, **fields: Any) -> DKNNode:
     """The inverse of `encode_node`."""
-    if format_version != FORMAT_VERSION:
+    if format_version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"The snapshot has format version {format_version}, and this release reads version "
+            f"The snapshot has format version {format_version}, and this release reads up to "
             f"{FORMAT_VERSION}. It comes from a newer release: upgrade botorch_dkn."
         )
     named = fields.pop("input_constructors", {})

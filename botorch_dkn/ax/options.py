@@ -12,6 +12,7 @@ from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition
 from botorch_dkn.decision.goal import check_shares
 from botorch_dkn.history.context import Context, as_context
 from botorch_dkn.prior.variables import check_context_names
+from botorch_dkn.space.conditions import Table, as_table
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Options:
     risk: float | None = None
     max_step: float | None = None
     drift: bool = False
+    constraints: list[str] | None = None
+    conditions: list[str] | None = None
+    expected_conditions: Table | None = None
     botorch_acqf_class: type[AcquisitionFunction] | None = None
     botorch_acqf_options: dict[str, Any] | None = None
 
@@ -54,6 +58,9 @@ class Options:
             risk=options.risk and float(options.risk),
             max_step=options.max_step and float(options.max_step),
             drift=bool(options.drift),
+            constraints=_texts(options.constraints),
+            conditions=_texts(options.conditions),
+            expected_conditions=as_table(options.expected_conditions) or None,
         )
 
     def stated(self) -> dict[str, Any]:
@@ -69,3 +76,7 @@ class Options:
         if kind := stated.pop("botorch_acqf_class", None):
             stated["acquisition"] = BoTorchAcquisition(kind, options)
         return stated
+
+
+def _texts(given: Any) -> list[str] | None:
+    return ([given] if isinstance(given, str) else list(() if given is None else given)) or None

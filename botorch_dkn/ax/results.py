@@ -2,10 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import torch
 from ax.core.base_trial import BaseTrial
 from ax.core.data import Data
 from ax.core.experiment import Experiment
@@ -31,7 +30,7 @@ class Results(NamedTuple):
 
     Attributes:
         keys: One for each arm that the search space can express.
-        X: Their settings.
+        X: Their settings, with NaN for a condition that is not known.
         statuses: What Ax says became of them.
         origins: What suggested them.
         confirmed: Whether the user has vouched for their numbers.
@@ -67,7 +66,12 @@ class Results(NamedTuple):
         return Trials.of(space, metrics, data, statuses, self.origins, self.confirmed, indices)
 
 
-def results_of(experiment: Experiment, columns: Columns, data: Data | None = None) -> Results:
+def results_of(
+    experiment: Experiment,
+    columns: Columns,
+    data: Data | None = None,
+    conditions: Sequence[str] = (),
+) -> Results:
     """Reads the last value of each metric. A running trial's progress reports are no results."""
     trials = [trial for _, trial in sorted(experiment.trials.items())]
     arms = {(t.index, arm.name): arm for t in trials for arm in t.arms}
@@ -89,12 +93,31 @@ def results_of(experiment: Experiment, columns: Columns, data: Data | None = Non
         if means := [y for key, (y, _) in found.items() if key[1] == quo and math.isfinite(y)]:
             baseline[metric] = sum(means) / len(means)
     X = columns.rows(arm.parameters for arm in arms.values())
-    usable = torch.isfinite(X).all(-1)
+    usable = columns.expressed(X)
+    for name in conditions:
+        X[:, columns.space.names.index(name)] = X.new_tensor(
+            [_condition(experiment, columns, name, key, values) for key in arms]
+        )
     keys = [key for key, flag in zip(arms, usable.tolist(), strict=True) if flag]
     origins = [_origin(experiment.trials[index]) for index, _ in keys]
     confirmed = [experiment.trials[index].run_metadata.get("measured") is True for index, _ in keys]
     stated = [statuses[key] for key in keys]
     return Results(keys, X[usable], stated, origins, confirmed, dict(values), baseline)
+
+
+def _condition(
+    experiment: Experiment, columns: Columns, name: str, key: Key, values: Mapping[str, dict]
+) -> float:
+    """The metric of that name, or else the arm's value, unless that was only a stand-in."""
+    signature = experiment.metrics[name].signature if name in experiment.metrics else name
+    runs = experiment.trials[key[0]].generator_runs
+    if key in values.get(signature, {}):
+        value = values[signature][key][0]
+    elif any(name in (run.gen_metadata or {}).get("unknown", ()) for run in runs):
+        value = None
+    else:
+        value = experiment.arms_by_name[key[1]].parameters.get(name)
+    return columns.partial({name: value})[name]
 
 
 def _origin(trial: BaseTrial) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from ax.core.experiment import Experiment
+from ax.core.parameter import FixedParameter
 from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
 
 from botorch_dkn._util import listing, warn
@@ -18,7 +20,7 @@ from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
 from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.history.trials import Status
-from botorch_dkn.space.parameters import Categorical, Parameter
+from botorch_dkn.space.parameters import Categorical, Parameter, Real
 
 
 def tasks_from_experiments(
@@ -27,6 +29,7 @@ def tasks_from_experiments(
     *,
     context: Sequence[Mapping[str, Any] | None] | Mapping[str, Any] | None = None,
     failures: bool = False,
+    conditions: str | Sequence[str] | None = None,
 ) -> list[SourceTask]:
     """The completed trials of past Ax experiments, ready for `meta_train`.
 
@@ -40,6 +43,7 @@ def tasks_from_experiments(
         context: For each experiment in turn, what is known about its system.
         failures: Whether to include the trials marked as failed, so that the prior learns where
             runs fail. Leave it off if they failed for other reasons than their settings.
+        conditions: The parameters or metrics that the world set anew for each trial.
 
     Raises:
         ValueError: If a snapshot cannot be read, or no completed trial has a metric.
@@ -60,9 +64,10 @@ def tasks_from_experiments(
     metrics, spaces = outcome_names(metric), [e.search_space for e in past]
     tuned = {p.name: declared(p, s) for s in spaces for p in s.tunable_parameters.values()}
     names = [e.name if e.has_name else f"experiment {i}" for i, e in enumerate(past)]
-    tasks = [
-        _task(*each, metrics, tuned, failures) for each in zip(past, names, contexts, strict=True)
-    ]
+    given = [conditions] if isinstance(conditions, str) else list(conditions or ())
+    wanted = tuned | {name: _condition(name, past) for name in given if name not in tuned}
+    described = zip(past, names, contexts, strict=True)
+    tasks = [_task(*each, metrics, wanted, given, failures) for each in described]
     for i, name in enumerate(metrics):
         if all(task.Y[:, i].isnan().all() for task in tasks):
             found = sorted({name for e in past for name in e.metrics})
@@ -76,19 +81,32 @@ def tasks_from_experiments(
     return [task for task in tasks if task]
 
 
+def _condition(name: str, past: list[Experiment]) -> Parameter:
+    """A condition that arrived as a metric, over the range of its values."""
+    frames = (experiment.lookup_data().df for experiment in past)
+    values = [x for df in frames for x in df["mean"][df["metric_name"] == name] if math.isfinite(x)]
+    if not values:
+        raise ValueError(
+            f"No experiment has a tunable parameter or a metric {name!r}. Name one as a condition."
+        )
+    return Real(name, min(values), max(values))
+
+
 def _task(
     experiment: Experiment,
     name: str,
     context: Mapping[str, Any] | None,
     metrics: list[str],
     tuned: dict[str, Parameter],
+    conditions: list[str],
     failures: bool,
 ) -> SourceTask:
     # What this experiment held constant or derived is still a setting, if another one tuned it.
     categorical = [key for key, p in tuned.items() if isinstance(p, Categorical)]
     held = [key for key in categorical if key in experiment.search_space.nontunable_parameters]
-    columns = Columns(experiment.search_space, tuned, held)
-    results, known = results_of(experiment, columns), experiment.metrics
+    measured = [tuned[key] for key in conditions if key not in experiment.search_space.parameters]
+    columns = Columns(experiment.search_space, tuned, held, measured=measured)
+    results, known = results_of(experiment, columns, None, conditions), experiment.metrics
     signatures = [known[metric].signature if metric in known else metric for metric in metrics]
     trials = results.trials(columns.space, signatures, ())
     Y, Yvar = trials.reported, trials.Yvar
@@ -100,7 +118,7 @@ def _task(
     config = experiment.optimization_config
     weight = None if config is None else dict(config.objective.metric_weights).get(signatures[0])
     lower = known[metrics[0]].lower_is_better if metrics[0] in known else None
-    return SourceTask(
+    task = SourceTask(
         results.X[rows],
         Y[rows],
         None if Yvar[rows].isnan().all() else Yvar[rows],
@@ -110,7 +128,11 @@ def _task(
         minimize=lower if weight is None else weight < 0,
         context=context,
         failed=failed[rows],
+        conditions=conditions,
     )
+    fixed = experiment.search_space.nontunable_parameters.values()
+    task.constants = {p.name: p.value for p in fixed if isinstance(p, FixedParameter)}
+    return task
 
 
 def opened(source: Any, with_strategy: bool = False) -> tuple[Experiment, Any]:

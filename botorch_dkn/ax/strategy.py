@@ -80,6 +80,10 @@ def dkn_generation_strategy(
         risk (float): The share of trials that may break an outcome constraint or fail, as 0.05.
         max_step (float): The share of each range by which a trial may differ from the one before.
         drift (bool): Whether the system may change between trials.
+        constraints (list): Constraints on parameters that Ax does not take, as `"kp * ki <= 6"`.
+        conditions (list): The parameters that the world sets, besides the prior's conditions. Hold
+            a condition with `fixed_parameters`, or report it as a metric of its name.
+        expected_conditions (DataFrame): The conditions that the answer is to be best for.
         botorch_acqf_class (type): A BoTorch acquisition function to use once there is data. The
             default is `DKNOptimizer`'s.
         botorch_acqf_options (dict): Its options.

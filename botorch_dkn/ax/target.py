@@ -26,8 +26,8 @@ from botorch_dkn.model.placement import by_outcome
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.run import Run, Setup
 from botorch_dkn.run.setup import Terms
-from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.space.region import Region
 
 CONFIRMING = (
     "If such a value is a measurement, call update_run_metadata({'measured': True}) on the "
@@ -42,12 +42,15 @@ class Target:
         self.options, self._config = options, experiment.optimization_config
         named = _by_metric(experiment, options.priors)
         self._priors = {experiment.metrics[name].signature: prior for name, prior in named.items()}
-        self.columns = _columns(experiment.search_space, [prior.space for prior in named.values()])
-        self.results = results_of(experiment, self.columns, data)
+        self.columns = _columns(experiment.search_space, list(named.values()))
+        conditions = {n for prior in named.values() for n in prior.conditions}
+        conditions.update(options.conditions or ())
+        self.conditions = [name for name in self.columns.space.names if name in conditions]
+        self.results = results_of(experiment, self.columns, data, self.conditions)
         self.names = {metric.signature: name for name, metric in experiment.metrics.items()}
         quo = experiment.status_quo
         rows = self.columns.rows([] if quo is None else [quo.parameters])
-        self._baseline = next((row for row in rows if row.isfinite().all()), None)
+        self._baseline = next((row for row in rows if self.columns.expressed(row)), None)
         self.run = self._run(self._goal(self._config))
         self.metrics = sorted({*self.run.goal.outcomes, *self._priors, *self.results.values})
         self._tracked: dict[str, Run] = {}
@@ -62,15 +65,26 @@ class Target:
         """That run with fidelities and tasks at their targets. Its answer is always a trial."""
         run = self.run_for(config)
         region = replace(self.columns.searched(self.columns.search_space, {}), held=False)
-        return replace(
-            run, region=region, setup=replace(run.setup, terms=Terms(run.stated, region))
-        )
+        return run.within(region)
 
     def model(self, metric: str) -> tuple[OutcomeModel, list[Key]]:
         """Any metric's model, and the arms behind its rows."""
         run = self.run if metric in self.run.goal.outcomes else self._tracking(metric)
         i = run.goal.outcomes.index(metric)
         return run.models.outcomes[i], _marked(self.results.keys, ~run.trials.Y[:, i].isnan())
+
+    def on_average(self, metric: str) -> tuple[OutcomeModel, Region]:
+        """The model of its average over the conditions, and the settings to compare."""
+        run = self.run if metric in self.run.goal.outcomes else self._tracking(metric)
+        view = run.whole()
+        return view.models.outcomes[run.goal.outcomes.index(metric)], view.region
+
+    def completed_row(self, row: torch.Tensor, trial: int | None) -> torch.Tensor:
+        """An arm's row with the conditions that it lacks: its trial's, or else the usual ones."""
+        indices = [index for index, _ in self.results.keys]
+        if trial in indices:
+            return row.where(~row.isnan(), self.run.trials.X[indices.index(trial)])
+        return row.where(~row.isnan(), self.run.settled(row))
 
     @property
     def completed(self) -> list[Key]:
@@ -124,7 +138,8 @@ def _marked(keys: list[Key], marks: torch.Tensor) -> list[Key]:
     return [key for key, marked in zip(keys, marks.tolist(), strict=True) if marked]
 
 
-def _columns(search_space: SearchSpace, known: list[Space]) -> Columns:
+def _columns(search_space: SearchSpace, priors: list[DKNPrior]) -> Columns:
+    known = [prior.space for prior in priors]
     wanted = {name for space in known for name in space.names}
     categorical = {p.name for space in known for p in space if isinstance(p, Categorical)}
     names = list(search_space.parameters)
@@ -134,7 +149,9 @@ def _columns(search_space: SearchSpace, known: list[Space]) -> Columns:
             categorical.update(
                 n for n, p in zip(names, space, strict=True) if p.name in categorical
             )
-    return Columns(search_space, wanted, categorical)
+    conditions = {p.name: p for prior in priors for p in prior.space if p.name in prior.conditions}
+    measured = [p for name, p in conditions.items() if name not in names]
+    return Columns(search_space, wanted, categorical, known, measured)
 
 
 def _by_metric(experiment: Experiment, priors: Priors | None) -> dict[str, DKNPrior]:

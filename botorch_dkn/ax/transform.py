@@ -38,7 +38,8 @@ class ToColumns(Derelativize):
     def transform_observation_features(self, observation_features: list) -> list:
         for features in observation_features:
             (row,) = self.columns.rows([features.parameters])
-            if features.parameters and row.isfinite().all():
+            if features.parameters and self.columns.expressed(row):
+                row = self.adapter.target.completed_row(row, features.trial_index)
                 features.parameters = dict(zip(self.columns.space.names, row.tolist(), strict=True))
             else:
                 features.parameters = self.columns.partial(features.parameters)

@@ -120,6 +120,9 @@ def parser() -> argparse.ArgumentParser:
         )
         each.add_argument("--context", help="what is known about each system", **_many("COLUMN"))
         each.add_argument(
+            "--conditions", help="what the world set for each trial", **_many("COLUMN")
+        )
+        each.add_argument(
             "--task", metavar="COLUMN", help="the system (default: one for each file)"
         )
         each.add_argument("--parameters", nargs="+", metavar="COLUMN", help="the tuned settings")
@@ -188,7 +191,9 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     add("--context", help="what is known about this system", **_many("NAME=VALUE"))
     add("--objective", help="what to maximise, as -cost or '-cost, -energy'")
     add("--max-step", type=float, metavar="SHARE", help="of each range, between trials")
-    add("--bounds", help="other bounds; :STEP adds a dial", **_many("NAME=LOW:HIGH"))
-    add("--fixed", help="parameters to hold; NAME= lets one go", **_many("NAME=VALUE"))
+    add("--bounds", help="other bounds, with :STEP, or a list A,B,C", **_many("NAME=LOW:HIGH"))
+    add("--without", help="parameters that this system lacks", **_many("NAME"))
+    add("--fixed", help="values to hold, or today's; NAME= lets one go", **_many("NAME=VALUE"))
+    add("--expected-conditions", metavar="TABLE", help="the conditions to be best for")
     add("--baseline", help="the setting that is in use today", **_many("NAME=VALUE"))
     add("--drift", action=argparse.BooleanOptionalAction, help="the system may change over time")

@@ -51,13 +51,16 @@ def _example(args: Namespace) -> None:
 
 def _read(args: Namespace) -> Tasks:
     options = ("outcome", "task", "context", "parameters", "sheet", "encoding", "decimal")
-    return read_tasks(args.history, **{name: getattr(args, name) for name in options})
+    stated = {name: getattr(args, name) for name in options}
+    return read_tasks(args.history, conditions=args.conditions, **stated)
 
 
 def _inspect(args: Namespace) -> None:
     say(tasks := _read(args))
     if stated := [name for name, why in tasks.left_out.items() if why == CONTEXT]:
         say(f"To learn from each system's context, name {listing(stated, 30)} with --context.")
+    if not args.conditions:
+        say("If the world sets a column, as it does the weather, name it with --conditions.")
 
 
 def _train(args: Namespace) -> None:

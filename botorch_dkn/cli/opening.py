@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_dkn._util import listing, warn
-from botorch_dkn.cli.flags import bounded, named_values, pairs
+from botorch_dkn.cli.flags import bounded, named_values, pairs, without
 from botorch_dkn.cli.wording import CONFIRMING
 from botorch_dkn.decision.goal import BASELINE
 from botorch_dkn.history.context import Context
@@ -24,6 +24,7 @@ from botorch_dkn.run.setup import Reading
 from botorch_dkn.space import Space
 from botorch_dkn.space.expressions import parse_constraint
 from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.tables.conditions import read_conditions
 from botorch_dkn.tables.trials import Expected, NoSuchColumn, TrialTable, read_trials
 
 FLAGS = ("seed", "objective", "risk", "max_step", "drift")  # each overrules a run file's own
@@ -32,11 +33,12 @@ WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 
 
 class Opened(NamedTuple):
-    """A run, how its table is read, and that table if there is one."""
+    """A run, how its table is read, that table if there is one, and today's conditions."""
 
     run: Run
     expected: Expected
     table: TrialTable | None
+    today: dict[str, Any]
 
 
 def open_run(args: Namespace, path: Path | None) -> Opened:
@@ -70,7 +72,12 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
     elif saved is not None:
         run = run.with_record(_moved(saved.reported, setup.space, list(run.goal.outcomes)))
     warner.about_record(run)
-    return Opened(run, expected, table)
+    return Opened(run, expected, table, today_of(run, args))
+
+
+def today_of(run: Run, args: Namespace) -> dict[str, Any]:
+    """The conditions that `--fixed` states. They count for this command alone."""
+    return run.split(named_values(run.space, args.fixed, "--fixed"))[1]
 
 
 def is_snapshot(path: str) -> bool:
@@ -87,7 +94,7 @@ def open_snapshot(args: Namespace) -> Run:
     from botorch_dkn.ax.answer import run_of  # only this needs Ax
     from botorch_dkn.ax.target import CONFIRMING as IN_AX
 
-    refused = ["trials", "objective", "constraint", "bounds", *READING]
+    refused = ["trials", "objective", "constraint", "bounds", "without", *READING]
     if given := [flag for flag in refused if getattr(args, flag)]:
         what = "a table of trials" if given[0] == "trials" else f"--{given[0]}"
         raise ValueError(f"An Ax snapshot has its own goal and trials. Leave out {what}.")
@@ -137,7 +144,11 @@ def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
         known, units = [*saved.goal.outcomes, *stored.space.names, BASELINE], saved.placement.units
 
         def names(text: str) -> set[str]:
-            found = parse_constraint(text, known, stored.prior is None, units)
+            try:
+                found = parse_constraint(text, known, stored.prior is None, units)
+            except ValueError:  # it takes the place of no linear one, so it has names of its own
+                sides = re.split(r"[<>=≤≥]+", "".join(text.split()))
+                return {side for side in sides if re.search(r"[^\d.eE+-]", side)}
             return {name for each in found for name in each.weights} - {"", BASELINE}
 
         new = [names(text) for text in args.constraint]
@@ -145,9 +156,13 @@ def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
         changes["constraints"] = (*kept, *args.constraint)
     elif args.constraint:
         changes["constraints"] = tuple(args.constraint)
-    space = bounded(stored.space, args.bounds)
+    space = bounded(without(stored.space, args.without), args.bounds)
+    conditions = {*stored.conditions, *(n for p in stored.priors.values() for n in p.conditions)}
+    if args.expected_conditions:
+        given = Space(p for p in space if p.name in conditions) if conditions else None
+        changes["expected_conditions"] = read_conditions(args.expected_conditions, given)
     held = {**stored.fixed, **named_values(space, args.fixed, "--fixed")}
-    changes["fixed"] = {name: value for name, value in held.items() if value is not None}
+    changes["fixed"] = {n: x for n, x in held.items() if x is not None and n not in conditions}
     if args.baseline:
         changes["baseline"] = {
             **stored.baseline,
@@ -180,6 +195,7 @@ def _expected(setup: Setup) -> Expected:
         variables,
         len(names) > 1 or placement.failure is not None,
         setup.drift,
+        [setup.space.names[i] for i in run.given],
     )
 
 
@@ -225,5 +241,11 @@ def _moved(trials: Trials, space: Space, outcomes: list[str]) -> Trials:
     if space == trials.space:
         return trials
     X = space.from_dicts(trials.space.to_dicts(trials.X)).tolist()
-    rows = (row._replace(x=tuple(x), offered=False) for row, x in zip(trials.rows, X, strict=True))
+    places = {i: space.names.index(n) for i, n in enumerate(trials.space.names) if n in space.names}
+    rows = (
+        row._replace(
+            x=tuple(x), offered=False, unknown=tuple(places[i] for i in row.unknown if i in places)
+        )
+        for row, x in zip(trials.rows, X, strict=True)
+    )
     return Trials(space, outcomes, tuple(rows))

@@ -48,7 +48,10 @@ def render(
     if form == "csv":
         return to_csv([[*rows[0], *outcomes], *([*row, *[""] * len(outcomes)] for row in rows[1:])])
     whole = len(settings[0]) * exact
-    cells = [[shown(c, 15 if i < whole else DIGITS) for i, c in enumerate(row)] for row in rows]
+    cells = [
+        ["-" if c is None else shown(c, 15 if i < whole else DIGITS) for i, c in enumerate(row)]
+        for row in rows
+    ]
     return aligned(cells)
 
 

@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from botorch_dkn.cli.opening import is_snapshot, open_run, open_snapshot
+from botorch_dkn.cli.opening import is_snapshot, open_run, open_snapshot, today_of
 from botorch_dkn.cli.output import aligned, note, say
 from botorch_dkn.cli.saving import check_output
 from botorch_dkn.cli.wording import in_flags
@@ -20,7 +20,7 @@ def status(args: Namespace) -> None:
     if args.report is not None:
         check_output(args, args.report, "page", [args.prior, path])
     run = open_snapshot(args) if is_snapshot(args.prior) else open_run(args, path).run
-    standing = standing_of(run, args.tolerance)
+    standing = standing_of(run, args.tolerance, today_of(run, args))
     if "reason" in standing:
         standing["reason"] = in_flags(standing["reason"])
     standing["stop"], standing["advice"] = advice_on(standing)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from botorch_dkn.cli.appending import append
@@ -37,7 +38,7 @@ def suggest(args: Namespace) -> None:
         content = None if table is None else content_of(table)
         opened = _asked(args, open_run(args, None if content == b"" else path))
         run = opened.run
-        X = run.trials.X[-args.n :]
+        X = run.trials.X.masked_fill(run.trials.unknown, torch.nan)[-args.n :]
         forecasts = _forecasts(opened, X, args.format)
         if table is not None and content is not None:
             written = append(table, content, opened, forecasts)
@@ -48,7 +49,8 @@ def suggest(args: Namespace) -> None:
             write_run(args.save, run)
             note(f"Saved the run as {args.save}.")
     outcomes = list(opened.expected.columns.values())
-    say(render(run.space.to_dicts(X), forecasts, args.format, outcomes, args.append))
+    settings = [run.as_stated(trial) for trial in run.trials.rows[-args.n :]]
+    say(render(settings, forecasts, args.format, outcomes, args.append))
 
 
 def _asked(args: Namespace, opened: Opened) -> Opened:
@@ -60,7 +62,7 @@ def _asked(args: Namespace, opened: Opened) -> Opened:
     Warner(CONFIRMING).about_baseline(run)
     if args.append:  # what goes into the table is exactly what the screen shows
         run = replace(run, method=replace(run.method, digits=DIGITS))
-    return opened._replace(run=run.asked(args.n))
+    return opened._replace(run=run.asked(args.n, None, opened.today))
 
 
 def _labelled(trials: Trials, table: TrialTable) -> Trials:

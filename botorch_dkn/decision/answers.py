@@ -11,7 +11,13 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn._util import Z90
 from botorch_dkn.decision import search
-from botorch_dkn.decision.feasibility import Feasibility, broke, mostly_failed, valid_today
+from botorch_dkn.decision.feasibility import (
+    Feasibility,
+    broke,
+    mostly_failed,
+    of_one_trial,
+    valid_today,
+)
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
@@ -89,29 +95,33 @@ def pareto(goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def recommend(models: Models, goal: Goal, trials: Trials, region: Region) -> tuple[Tensor, float]:
+def recommend(
+    models: Models, goal: Goal, trials: Trials, region: Region, untried: bool = False
+) -> tuple[Tensor, float]:
     """The setting with the best forecast among those that are likely feasible, and that forecast.
 
     It is one that was tried. If `region` holds values that some trials did not have, the forecasts
     may know of a better setting than any trial with those values, and then that is the answer.
+    With `untried`, that goes for any region.
     """
     _only_one(goal)
     completed = trials.having(Status.COMPLETED)
-    if not (region.held and (completed & ~valid_today(trials, region)).any()):
+    elsewhere = completed & ~valid_today(trials, region)
+    if not (region.held and elsewhere.any()) and not (untried and completed.any()):
         return _best_forecast(models, goal, _trusted(models, goal, trials, region))
     options = []
-    for find in (_trusted, _promising):
+    for find in (_trusted, promising):
         try:
             options.append(_best_forecast(models, goal, find(models, goal, trials, region)))
         except NoAnswer:
-            if find is _promising and not options:
+            if find is promising and not options:
                 raise
     if len(options) == 1:
         return options[0]
-    tried, untried = options
-    worth, deviation = _worth(models, goal, torch.stack([tried[0], untried[0]]))
+    tried, new = options
+    worth, deviation = _worth(models, goal, torch.stack([tried[0], new[0]]))
     clearly_better = worth[1] - worth[0] > deviation[1].clamp_min(assumptions.NOISY)
-    return untried if clearly_better else tried
+    return new if clearly_better else tried
 
 
 @torch.no_grad()
@@ -172,7 +182,8 @@ def _still_runs(models: Models, trials: Trials, X: Tensor) -> Tensor:
     return likely & ~trials.having(Status.FAILED)[ended][last]
 
 
-def _promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:
+@torch.no_grad()
+def promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Tensor:
     """The `1 x d` setting of the region with the best forecast among the likely feasible."""
     feasibility = Feasibility(models, goal)
     least = 1 - (goal.risk or 0.5)
@@ -201,6 +212,9 @@ def table(goal: Goal, trials: Trials, region: Region) -> pd.DataFrame:
     unknown = excess.isnan().any(-1) | (trials.having(Status.RUNNING) & (not len(goal.b)))
     unknown = (unknown & ~broken) | trials.having(Status.CANCELLED)
     settings = pd.DataFrame(trials.space.to_dicts(trials.X), columns=trials.space.names)
+    for column in trials.unknown.any(0).nonzero()[:, 0].tolist():
+        name = trials.space.names[column]
+        settings[name] = settings[name].mask(trials.unknown[:, column].numpy())
     columns = [
         ("status", [str(row.status) for row in trials.rows]),
         ("origin", [row.origin for row in trials.rows]),
@@ -251,4 +265,7 @@ def chance(models: Models, goal: Goal, X: Tensor) -> Tensor:
     feasibility = Feasibility(models, goal)
     if feasibility.unjudged or not len(X):
         return X.new_full((len(X),), torch.nan)
+    if models.sample is not None and feasibility:  # it is about one trial, whatever the day brings
+        safe = of_one_trial(models, goal, models.sample)
+        return torch.cat([safe(chunk) for chunk in X.split(CHUNK // len(models.sample.rows))])
     return torch.cat([feasibility(chunk).safe for chunk in X.split(CHUNK)])

@@ -1,6 +1,6 @@
 """Chooses the next trials. Ask-and-tell, Ax, the command line and the replays all come here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 
@@ -22,6 +22,7 @@ from botorch_dkn.decision.situation import Situation
 from botorch_dkn.decision.steps import last_setting, remarks_on_step, within_step
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
+from botorch_dkn.space.conditions import Sample
 from botorch_dkn.space.region import Region
 
 RANDOM_START = 3  # completed trials before the standard GP is first fitted
@@ -52,10 +53,12 @@ def choose(
     method: Method,
     q: int = 1,
     pool: Tensor | None = None,
+    today: Sample | None = None,
 ) -> Trials:
     """The record with `q` more trials, from a region or from the rows of `pool` that lie in it.
 
     Each is chosen with those before it as running. The same arguments give the same result.
+    `today` has the conditions that the trials may meet.
     """
     if not isinstance(q, Integral) or q < 1:
         raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
@@ -64,13 +67,13 @@ def choose(
     risks, steps = [], []
     for _ in range(q):
         with torch.inference_mode(False), torch.no_grad():
-            situation = _situation(models, goal, trials, region, method, pool)
+            situation = replace(_situation(models, goal, trials, region, method, pool), today=today)
             x, origin = _next(situation, method)
             if method.digits is not None:
                 unsafe = partial(too_risky, situation)
                 x = rounded(x, situation.reach, method.digits, unsafe, situation.rng)
             if too_risky(situation, x):
-                safe = float(situation.feasibility(x).safe)
+                safe = float(situation.chances(x).safe)
                 risks.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
         if goal.max_step is not None and (last := last_setting(goal, trials)) is not None:
             steps += remarks_on_step(region, last, x[0], goal.max_step)

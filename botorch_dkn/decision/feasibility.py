@@ -1,6 +1,7 @@
 """The chance that a trial runs and keeps the constraints, and how much of it a risk demands."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
 from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.space.conditions import Sample
 from botorch_dkn.space.region import Region
 
 
@@ -57,6 +59,17 @@ class Feasibility:
         for likely, kept in (chances_within(bound, X) for bound in self.bounds if bound):
             total, safe = total + likely, safe * kept
         return Chances(total, safe, runs)
+
+
+def of_one_trial(models: Models, goal: Goal, sample: Sample) -> Callable[[Tensor], Tensor]:
+    """Maps settings to the calibrated chance of one trial there, under any row of conditions."""
+    each = Feasibility(models.each, goal)
+
+    def safe(X: Tensor) -> Tensor:
+        crossed = sample.crossed(X)
+        return each(crossed.flatten(0, 1)).safe.view(crossed.shape[:2]) @ sample.weights
+
+    return safe
 
 
 def chances_within(bound: Bound, X: Tensor) -> tuple[Tensor, Tensor]:

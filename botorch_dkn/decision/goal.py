@@ -1,9 +1,10 @@
 """What a run is after: objectives, constraints on outcomes, and how carefully to proceed."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import compress
 from numbers import Real as Number
 from typing import NamedTuple
 
@@ -13,8 +14,16 @@ from torch import Tensor
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import MAX_CONSTRAINTS, check_limit
 from botorch_dkn.space import Space
-from botorch_dkn.space.constraints import LinearConstraint
-from botorch_dkn.space.expressions import Inequality, Linear, parse_constraint, parse_objectives
+from botorch_dkn.space.constraints import Constraint, LinearConstraint
+from botorch_dkn.space.expressions import (
+    Inequality,
+    Linear,
+    is_nonlinear,
+    malformed,
+    parse_constraint,
+    parse_objectives,
+)
+from botorch_dkn.space.formulas import FormulaConstraint, parse_formula
 from botorch_dkn.space.parameters import Categorical, spacing
 from botorch_dkn.space.region import Region
 
@@ -87,6 +96,10 @@ class Goal:
         """The weights of all objectives and constraints, which show what outcomes are in use."""
         return torch.cat([self.objectives, self.A])
 
+    def under(self, settled: Callable[[Tensor], Tensor]) -> "Goal":
+        """With its baseline under the usual conditions."""
+        return self if self.baseline is None else replace(self, baseline=settled(self.baseline))
+
     def described(self) -> list[str]:
         """Each objective with its direction, as in 'minimise cost'."""
         found = []
@@ -149,9 +162,13 @@ def parse_goal(
         sums = parse_objectives(objective, names, any_name)
     if wrong := [n for each in sums for n in each if n in space.names and n not in outcomes]:
         raise ValueError(f"The objective names the parameter {wrong[0]!r}. It must name outcomes.")
-    limits, cuts = list[Inequality](), list[Inequality]()
+    limits, cuts, formulas = list[Inequality](), list[Inequality](), list[Constraint]()
     for text in texts:
-        found = parse_constraint(text, [*names, BASELINE], any_name, units)
+        try:
+            found = parse_constraint(text, [*names, BASELINE], any_name, units)
+        except ValueError as error:
+            formulas += _nonlinear(text, space, outcomes, error)
+            continue
         used = [name for each in found for name in each.weights if name]
         settings = [name for name in used if name in space.names]
         if settings and (len(settings) < len(used) or set(settings) & set(outcomes)):
@@ -176,10 +193,31 @@ def parse_goal(
     goal = replace(goal, relative=relative)
     A, b = _rows([_on_settings(each, space) for each in cuts], space.names)
     texts = [each.text for each in cuts]
-    region = Region.whole(space).cut(map(LinearConstraint, A, b.tolist(), texts))
-    if cuts:
+    region = Region.whole(space).cut(map(LinearConstraint, A, b.tolist(), texts)).cut(formulas)
+    if region.constraints:
         region.any_setting()
     return goal, region
+
+
+def _nonlinear(
+    text: str, space: Space, outcomes: Sequence[str], linear_error: ValueError
+) -> list[FormulaConstraint]:
+    """A text that is no linear constraint, as one on parameters, or the error that suits it."""
+    if not isinstance(text, str) or not is_nonlinear(text):
+        raise linear_error
+    names = [*space.names, *(name for name in [*outcomes, BASELINE] if name not in space.names)]
+    found = parse_formula(text, names)
+    for constraint in found:
+        if constraint.columns[len(space) :].any():
+            raise malformed(
+                text,
+                "A constraint on outcomes must be linear: a sum of names times numbers. For "
+                "abs(y) <= 2, write '-2 <= y <= 2'.",
+            )
+        for p in compress(space, constraint.columns):
+            if isinstance(p, Categorical):
+                raise ValueError(f"{text!r} computes with the category {p.name!r}. Use fixed=.")
+    return [replace(each, columns=each.columns[: len(space)]) for each in found]
 
 
 def _relative(goal: Goal, row: int, coefficient: float) -> Relative:

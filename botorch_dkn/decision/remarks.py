@@ -123,7 +123,9 @@ def remarks_on_blends(X: Tensor, region: Region, placement: Placement) -> list[s
     notes, names = [], region.space.names
     blends = {blend for prior in placement.given.values() for blend in learned_by(prior).blends}
     for parts, total in sorted(blends):
-        columns = [placement.column(name) for name in parts]
+        columns = [column for name in parts if (column := placement.column(name)) is not None]
+        if len(columns) < len(parts) or set(columns) & set(region.given):
+            continue
         if any(each.equality and each.columns[columns].all() for each in region.constraints):
             continue
         if ((X[:, columns].sum(-1) - total).abs() > ROUNDING * abs(total)).any():

@@ -34,7 +34,7 @@ def score_of(gain: Gain, situation: Situation, apart: float = 0.0) -> Score:
     def score(X: Tensor) -> tuple[Tensor, Tensor]:
         worth, miss = gain.values(X), X.new_zeros(len(X))
         if feasibility:
-            chances = feasibility(X)
+            chances = situation.chances(X)
             miss = shortfall(chances)
             if gain.weighable:
                 worth = worth + chances.log_likely
@@ -53,14 +53,14 @@ def too_risky(situation: Situation, X: Tensor) -> Tensor:
     """Marks the settings that do not keep the goal's risk."""
     if situation.goal.risk is None:
         return torch.zeros(len(X), dtype=torch.bool)
-    return situation.feasibility(X).safe < 1 - situation.goal.risk
+    return situation.chances(X).safe < 1 - situation.goal.risk
 
 
 def _gate(situation: Situation) -> Callable[[Chances], Tensor]:
     """Maps chances to how far they fall short of what a trial must have: 0 if they do not."""
     goal, trials, failure = situation.goal, situation.trials, situation.models.failure
     if goal.risk is not None:
-        allowed = allowed_risk(goal, trials)
+        allowed = allowed_risk(goal, situation.models.record)
         return lambda chances: ((1 - chances.safe).clamp_min(1e-300) / allowed).log().clamp_min(0)
     least = 0.0
     if failure is not None:

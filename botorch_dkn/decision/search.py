@@ -81,7 +81,8 @@ def moved(region: Region, X: Tensor, radius: Tensor | float, rng: Generator) -> 
     near = torch.where(unordered, X, near)
     any_category = where * (space.bounds[1] + 1) - 0.5
     anywhere = torch.where(unordered, any_category, space.from_unit(where))
-    far = jumps & (unordered | (steps == 0) | (how_far < 0.2))
+    listed = torch.tensor([i in region.levels for i in range(len(space))])
+    far = jumps & (unordered | listed | (steps == 0) | (how_far < 0.2))
     return region.nearest(torch.where(far, anywhere, near))
 
 

@@ -1,6 +1,7 @@
 """What is known when one trial is chosen. Every acquisition is built from it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,12 +9,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn.decision.feasibility import Feasibility, broke, mostly_failed, valid_today
+from botorch_dkn.decision.feasibility import (
+    Chances,
+    Feasibility,
+    broke,
+    mostly_failed,
+    of_one_trial,
+    valid_today,
+)
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster
 from botorch_dkn.model.outcome import MOST_PENDING
+from botorch_dkn.space.conditions import Sample
 from botorch_dkn.space.region import Region
 
 REFERENCES = 256
@@ -38,6 +47,7 @@ class Situation:
         pool: Those that are still open, if they can be listed.
         rng: The source of this choice's randomness.
         fallback: Whether the target may be unrelated to the history.
+        today: The conditions that this trial may meet, if there are any.
     """
 
     models: Models
@@ -48,11 +58,24 @@ class Situation:
     pool: Tensor | None
     rng: torch.Generator
     fallback: bool
+    today: Sample | None = None
 
     @cached_property
     def feasibility(self) -> Feasibility:
         """The chances of running and of keeping the constraints."""
         return Feasibility(self.models, self.goal)
+
+    def chances(self, X: Tensor) -> Chances:
+        """Those of the settings' average outcomes. A risk is about the trial itself, however."""
+        chances = self.feasibility(X)
+        if self.today is None or self.goal.risk is None:
+            return chances
+        return chances._replace(safe=self._safe_today(X))
+
+    @cached_property
+    def _safe_today(self) -> Callable[[Tensor], Tensor]:
+        assert self.today is not None
+        return of_one_trial(self.models, self.goal, self.today)
 
     @cached_property
     def noisy(self) -> bool:
@@ -108,7 +131,7 @@ class Situation:
     def novelty(self, X: Tensor) -> Tensor:
         """How far each setting lies outside what the objectives' priors have seen: 0 within."""
         for model in self.models.used_by(self.goal.objectives):
-            if model.prior and model.prior.mapping.notes:
+            if model.prior and model.prior.mapping.novel:
                 return model.prior.mapping(X)[1][:, 0]
         return X.new_zeros(len(X))
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
@@ -34,8 +35,8 @@ def moves(region: Region, last: Tensor, X: Tensor) -> Tensor:
     found = (space.to_unit(X) - space.to_unit(last)).abs()
     found[:, [i for i, p in enumerate(space) if isinstance(p, Categorical)]] = 0
     found[:, [rule.column for rule in region.derived]] = 0
-    for rule in region.conditionals:  # switching a parameter on or off is no move of it
-        found[(X[:, rule.column] == rule.idle) | (last[rule.column] == rule.idle), rule.column] = 0
+    # Switching a parameter on or off is no move of it.
+    found[idle_marks(space.conditionals, X) | idle_marks(space.conditionals, last)] = 0
     return found
 
 
@@ -43,6 +44,8 @@ def remarks_on_step(region: Region, last: Tensor, x: Tensor, step: float) -> lis
     """Notes on each parameter that moves too far from `last` to `x`, or that cannot move at all."""
     notes, moved = [], moves(region, last, x[None])[0]
     for i, p in enumerate(region.space):
+        if i in region.given:
+            continue
         if moved[i] > step + 1e-6:
             size = f"{moved[i]:.0%} of its range" if p.lower < p.upper else "to its only value"
             notes.append(

@@ -12,7 +12,6 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn.decision import answers
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.rivals import Axes, Contenders
@@ -59,8 +58,12 @@ def chance_near_optimum(
     tolerance: float,
     seed: int = 0,
     pool: Tensor | None = None,
+    answer: Tensor | None = None,
 ) -> float:
-    """The share of joint paths, in a region or on a pool, that have no such setting."""
+    """The share of joint paths, in a region or on a pool, that have no such setting.
+
+    `answer` is the recommended setting, or None while there is none.
+    """
     check_tolerance(tolerance)
     check_one_objective(goal)
     if pool is None:
@@ -69,11 +72,7 @@ def chance_near_optimum(
         raise ValueError("No candidate meets the parameter constraints. Give some that do.")
     informed = all(model.informed for model in models.used_by(goal.objectives))
     judged = all(model.forecaster() for model in models.used_by(goal.A)) and not goal.unresolved
-    if not (informed and judged):
-        return 0.0
-    try:
-        answer, _ = answers.recommend(models, goal, trials, region)
-    except answers.NoAnswer:
+    if answer is None or not (informed and judged):
         return 0.0
     if models.failure is not None and models.failure(answer[None]).exp() < 0.5:
         return 0.0  # an answer that will probably fail is near nothing

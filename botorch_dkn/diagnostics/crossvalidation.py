@@ -29,6 +29,7 @@ def diagnose(
     bounds: Any = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
+    conditions: Iterable[str] | None = None,
     constraints: Iterable[str] | None = None,
     risk: float | None = None,
     folds: int = FOLDS,
@@ -47,6 +48,7 @@ def diagnose(
         bounds: `2 x d` bounds.
         space: The parameters.
         minimize: Whether smaller outcomes are better.
+        conditions: As for `meta_train`. A held-out task's rows are compared under the usual ones.
         constraints: Those to replay under, as for `DKNOptimizer`. With several outcomes, the
             default keeps the second at or below its median.
         risk: The risk to replay them with. The default is 0.05.
@@ -62,7 +64,7 @@ def diagnose(
     """
     if min(folds, shots, max_tasks) < 2 or trials < 1:
         raise ValueError("folds, shots and max_tasks must be 2 or more, and trials 1 or more.")
-    history = prepare(tasks, resolve_space(space, bounds), minimize)
+    history = prepare(tasks, resolve_space(space, bounds), minimize, conditions)
     safety = safety_for(history, constraints, risk)
     return cross_validate(history, folds, shots, trials, max_tasks, seed, safety, **options)
 

@@ -10,6 +10,7 @@ from botorch_dkn.diagnostics.page import escape, image, page, table
 from botorch_dkn.diagnostics.wording import answer_tables, gain_in_words, goal_in_words, remarks
 from botorch_dkn.run import Run
 from botorch_dkn.run.standing import Standing, doubts
+from botorch_dkn.space.named import setting_rows
 
 MATTERS, MOST_SLICES = 0.02, 12  # the least share for which a parameter gets a slice
 PAGE_WIDTH, LONGEST_CELL = 100, 24  # characters: a printed table's, and a cell's before it wraps
@@ -65,9 +66,11 @@ def _slices(run: Run, standing: Standing) -> list[str]:
         return []
     goal = run.goal
     outcomes = [name for name, flag in zip(goal.outcomes, goal.rows.any(0), strict=True) if flag]
-    names = [name for name, share in standing["importance"].items() if share >= MATTERS]
+    names = [
+        name for name, share in standing["importance"].items() if share >= MATTERS and name in at
+    ]
     slices = [(name, outcome) for name in names for outcome in outcomes][:MOST_SLICES]
-    x = run.space.from_dicts([at])[0]
+    x = setting_rows(run.space, at, "the answer", run.given)[0]
 
     def plot(name: str, outcome: str, ax: Axes) -> None:
         plots.plot_slice(run, name, at=at, outcome=outcome, ax=ax)

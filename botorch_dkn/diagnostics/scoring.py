@@ -1,6 +1,7 @@
 """Treats one past task as a new system: predicts its rows from a few, and replays its tuning."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +14,13 @@ from botorch_dkn._util import silenced
 from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.diagnostics.replay import picker, regrets, replay
 from botorch_dkn.history.logs import History, Log, Sample
+from botorch_dkn.model.averaging import AveragedOutcome
 from botorch_dkn.model.forecasts import moments
+from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.optimizer import optimizer_of
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.run import Run, Setup
+from botorch_dkn.space.conditions import Conditions, Table, table_of
 
 MOST_ROWS, DRAWS = 500, 2
 TOLERANCE, STOP_TRIALS = 0.05, 12  # of the replayed stops: a share of a task's range, and a budget
@@ -74,14 +78,18 @@ def score_task(
 ) -> Result:
     """Scores the prior and a cold GP on the same rows of a task that the prior has not seen."""
     log = log.rows(torch.from_numpy(np.random.default_rng(seed).permutation(len(log))[:MOST_ROWS]))
+    log, usual = _under_usual_conditions(prior, log)
+    setup = partial(
+        Setup, space=prior.space, seed=seed, conditions=(*usual,), expected_conditions=usual
+    )
     sample, first = history.sample(log, 0), prior[learned_by(prior).labels[0]]
     facts = {name: value for name, value in log.context.items() if name in prior.context}
     score = partial(_scores, sample, history.minimize, min(shots, len(sample) // 2), trials, seed)
     with silenced():  # a held-out task is often new in some way
-        dkn = score(Setup(first, prior.space, facts, seed))
-        blind = score(Setup(first, prior.space, seed=seed)) if facts else None
-        gp = score(Setup(None, prior.space, seed=seed, minimize=prior.minimize))
-        stop = _stop(Setup(first, prior.space, facts, seed), sample, history.minimize)
+        dkn = score(setup(first, context=facts))
+        blind = score(setup(first)) if facts else None
+        gp = score(setup(None, minimize=prior.minimize))
+        stop = _stop(setup(first, context=facts), sample, history.minimize)
         broken: tuple[list[bool], list[bool]] = [], []
         if safety is not None and (safety.constraints or learned_by(prior).failure is not None):
             Y = log.Y.clone()
@@ -90,7 +98,7 @@ def score_task(
             X, Y = log.X[usable], Y[usable]
             for risk, found in zip((safety.risk, None), broken, strict=True):
                 constraints = tuple(safety.constraints)
-                run = Run.start(Setup(prior, prior.space, facts, seed, None, constraints, risk))
+                run = Run.start(setup(prior, context=facts, constraints=constraints, risk=risk))
                 # Half the rows at most, or the search would be forced onto the unsafe ones.
                 _, rows = replay(
                     picker(optimizer_of(run), X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2)
@@ -98,6 +106,23 @@ def score_task(
                 run = run.told(X[rows], Y[rows])
                 found += broke(run.goal, run.trials).tolist()
     return Result(log.name, len(sample), dkn, gp, blind, broken, stop)
+
+
+def _under_usual_conditions(prior: DKNPrior, log: Log) -> tuple[Log, Table]:
+    """A log as if every trial had run on the usual day, and that day.
+
+    A standard GP of the whole log makes the correction, so it does not favour the prior.
+    """
+    if not prior.conditions:
+        return log, {}
+    conditions = Conditions.of(prior.space, prior.conditions, [learned_by(prior).conditions])
+    day = replace(conditions, rows=conditions.usual[None]).few
+    X, Y = conditions.settled(log.X), log.Y.clone()
+    for y, variance in zip(Y.T, log.Yvar.T, strict=True):
+        rows = ~y.isnan()
+        model = OutcomeModel(prior.space, None, None, log.X[rows], y[rows], variance[rows])
+        y[rows] = AveragedOutcome.of(model, day, X[rows]).y
+    return replace(log, X=X, Y=Y), table_of(prior.space, X[:1], prior.conditions)
 
 
 def _stop(setup: Setup, task: Sample, minimize: bool) -> bool | None:

@@ -14,6 +14,8 @@ def goal_in_words(standing: Standing) -> str:
         text += f", while {' and '.join(goal['constraints'])}"
     if goal["held"]:
         text += f", with {_pairs(goal['held'])} held"
+    if goal["conditions"]:
+        text += f", on average over {' and '.join(goal['conditions'])}"
     return text + "."
 
 
@@ -41,6 +43,8 @@ def remarks(standing: Standing) -> list[str]:
     """The trials, the trust and any change, in words."""
     counts = ", ".join(f"{number} {status}" for status, number in standing["trials"].items())
     found = [f"Trials: {counts}."]
+    for text, share in standing.get("broken_under", {}).items():
+        found.append(f"The answer would break {text} under about {share:.0%} of the conditions.")
     if trust := standing["trust_by_outcome"]:
         each = ", ".join(f"{percent(chance)} for {name}" for name, chance in trust.items())
         found.append(f"Trust in the history: {each}.")
@@ -64,10 +68,11 @@ def answer_tables(standing: Standing) -> list[Rows]:
 
 
 def _front(front: list[Standing]) -> Rows:
-    header = ["trial", *front[0]["parameters"], *front[0]["outcomes"], *front[0]["constraints"]]
+    names = dict.fromkeys(name for each in front for name in each["parameters"])
+    header = ["trial", *names, *front[0]["outcomes"], *front[0]["constraints"]]
     rows = [
         [
-            *map(shown, [each["trial"], *each["parameters"].values()]),
+            *map(shown, [each["trial"], *(each["parameters"].get(name, "") for name in names)]),
             *(shown(forecast["predicted"], 4) for forecast in each["outcomes"].values()),
             *map(percent, each["constraints"].values()),
         ]
@@ -90,8 +95,8 @@ def _settings(standing: Standing) -> Rows:
     if standing["baseline"]:
         columns["baseline"] = standing["baseline"]
     rows = [
-        [name, *(shown(each["parameters"][name]) for each in columns.values())]
-        for name in standing["parameters"]
+        [name, *(shown(each["parameters"].get(name, "")) for each in columns.values())]
+        for name in dict.fromkeys(name for each in columns.values() for name in each["parameters"])
     ]
     return [["parameter", *columns], *rows]
 

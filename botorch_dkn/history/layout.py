@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,8 +51,14 @@ def _stated(task: SourceTask) -> tuple[Parameter, ...]:
 
 
 def _union(a: Parameter, b: Parameter) -> Parameter:
+    if a == b:
+        return a
+    rules: dict[str, Any] = {}
+    if a.active_when and b.active_when and a.active_when.keys() == b.active_when.keys():
+        both = {n: [*dict.fromkeys([*v, *b.active_when[n]])] for n, v in a.active_when.items()}
+        rules = {"active_when": both, "idle": a.idle}
     if isinstance(a, Categorical) and isinstance(b, Categorical):
-        return Categorical(a.name, list(dict.fromkeys([*a.choices, *b.choices])))
+        return Categorical(a.name, list(dict.fromkeys([*a.choices, *b.choices])), **rules)
     if isinstance(a, Categorical) or isinstance(b, Categorical):
         raise ValueError(
             f"Parameter {a.name!r} is categorical in one task and numeric in another. "
@@ -59,9 +66,12 @@ def _union(a: Parameter, b: Parameter) -> Parameter:
         )
     kind = Integer if isinstance(a, Integer) and isinstance(b, Integer) else Real
     lower = min(a.lower, b.lower)
-    whole = kind(a.name, lower, max(a.upper, b.upper), (a.log or b.log) and lower > 0)
+    listed = [p.values or (p.lower == p.upper and [p.lower]) for p in (a, b)]
+    if (a.values or b.values) and listed[0] and listed[1]:
+        rules["values"] = [*listed[0], *listed[1]]
+    whole = kind(a.name, lower, max(a.upper, b.upper), (a.log or b.log) and lower > 0, **rules)
     on_one_dial = kind is Real and spacing(a) == spacing(b) > 0 and a.lower == b.lower
-    return replace(a, upper=whole.upper, log=whole.log) if on_one_dial else whole
+    return replace(whole, step=spacing(a)) if on_one_dial and isinstance(whole, Real) else whole
 
 
 def columns(task: SourceTask, space: Space, label: str) -> Tensor:
@@ -84,7 +94,11 @@ def columns(task: SourceTask, space: Space, label: str) -> Tensor:
     X = torch.full((len(X), len(space)), torch.nan, dtype=torch.float64)
     for i, p in enumerate(space):
         if p.name in own and not own[p.name][1].isnan().all():
-            X[:, i] = _recode(*own[p.name], p, label)
+            (old, x), known = own[p.name], ~own[p.name][1].isnan()
+            X[known, i] = _recode(old, x[known], p, label)
+        elif p.name in task.constants:
+            constant = Categorical(p.name, [task.constants[p.name]])
+            X[:, i] = _recode(constant, X.new_zeros(1), p, label)
     space.check(torch.where(X.isnan(), space.bounds[0], X), f"X of {label}")
     return X
 

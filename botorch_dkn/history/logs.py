@@ -60,6 +60,7 @@ class History:
     repairs: list[str]
     conventions: Conventions
     directed: bool  # whether the user stated `minimize`
+    conditions: tuple[str, ...]
 
     def sample(self, log: Log, outcome: int) -> Sample:
         """One outcome of one log. For the first, a failed run is a little worse than all others."""

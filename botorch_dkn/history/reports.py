@@ -15,6 +15,7 @@ from botorch_dkn.history.task import UNNAMED, check_variances
 from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import as_outcomes, named_columns, outcomes_given, setting_rows
+from botorch_dkn.space.parameters import spacing
 
 Results = dict[int, tuple[float, float]]  # the value and the variance of some outcomes, by place
 
@@ -46,29 +47,54 @@ def results_of(outcomes: Sequence[str], Y: Any, Yvar: Any, rows: int) -> list[Re
     return [{i: (y[i], variance[i]) for i in given} for y, variance in pairs]
 
 
-def told(trials: Trials, X: Tensor, results: list[Results], objectives: Sequence[int]) -> Trials:
-    """The record with the results of some settings. One that matches no trial starts a new one."""
-    numbers = trials.matches(X)
+def told(
+    trials: Trials,
+    X: Tensor,
+    results: list[Results],
+    objectives: Sequence[int],
+    conditions: Sequence[int] = (),
+) -> Trials:
+    """The record with the results of some settings. One that matches no trial starts a new one.
+
+    The columns `conditions` take no part in matching, and may be NaN.
+    """
+    numbers = trials.matches(X, ignored=conditions)
     if results and not results[0].keys() & set(objectives):
-        numbers = _with_late(trials, X, numbers, list(results[0]))
+        numbers = _with_late(trials, X, numbers, list(results[0]), conditions)
     fresh = itertools.count(len(trials))
     trials = trials.started(X[[i for i, number in enumerate(numbers) if number is None]])
     changes = []
     for number, x, found in zip(numbers, X.tolist(), results, strict=True):
         number = next(fresh) if number is None else number
-        trial = trials.rows[number]._replace(x=tuple(x))
+        trial = _run_at(trials.rows[number], x, trials.space)
         changes.append((number, with_results(trial, found, objectives)))
     return trials.changed(changes)
 
 
+def _run_at(trial: Trial, x: list[float], space: Space) -> Trial:
+    """A trial with the settings that it ran at. A condition that is NaN stays as it was.
+
+    So do the stand-ins for unknown conditions, if they come back just as `ask` gave them.
+    """
+    measured = any(not spacing(space[i]) for i in trial.unknown)  # a category may well be usual
+    echoed = measured and all(x[i] == trial.x[i] for i in trial.unknown)
+    unknown = tuple(i for i in trial.unknown if echoed or math.isnan(x[i]))
+    values = (old if math.isnan(new) else new for old, new in zip(trial.x, x, strict=True))
+    return trial._replace(x=tuple(values), unknown=unknown)
+
+
 def _with_late(
-    trials: Trials, X: Tensor, numbers: list[int | None], outcomes: list[int]
+    trials: Trials,
+    X: Tensor,
+    numbers: list[int | None],
+    outcomes: list[int],
+    conditions: Sequence[int],
 ) -> list[int | None]:
     """Gives the rows that match no running trial to finished ones that still lack `outcomes`."""
     ended = trials.having(Status.COMPLETED, Status.FAILED)
     waiting = ended & trials.reported[:, outcomes].isnan().all(-1)
     strays = [i for i, number in enumerate(numbers) if number is None]
-    late = dict(zip(strays, trials.matches(X[strays], waiting), strict=True))
+    late = dict(zip(strays, trials.matches(X[strays], waiting, conditions), strict=True))
     return [late.get(i, number) for i, number in enumerate(numbers)]
 
 
@@ -103,17 +129,20 @@ def _with_settings(trial: Trial, space: Space, X: Any) -> Trial:
     """A trial with all its settings replaced, or some of them by name."""
     x = torch.tensor(trial.x, dtype=torch.float64)
     if (named := named_columns(X, "X")) is not None:
-        if unknown := [name for name in named if name not in space.names]:
-            raise unknown_name("parameter", unknown[0], space.names)
-        X = space.to_dicts(x[None])[0] | named
+        if strange := [name for name in named if name not in space.names]:
+            raise unknown_name("parameter", strange[0], space.names)
+        unknown = tuple(i for i in trial.unknown if space.names[i] not in named)
+        trial, X = trial._replace(unknown=unknown), space.to_dicts(x[None])[0] | named
+    else:
+        trial = trial._replace(unknown=())
     if len(rows := setting_rows(space, X, "X")) != 1:
         raise ValueError(f"X has {len(rows)} rows. Give the one setting of this trial.")
     return trial._replace(x=tuple(rows[0].tolist()))
 
 
-def cancelled(trials: Trials, X: Tensor) -> Trials:
+def cancelled(trials: Trials, X: Tensor, conditions: Sequence[int] = ()) -> Trials:
     """The record in which the running trials at some settings will not run."""
-    numbers = [number for number in trials.matches(X) if number is not None]
+    numbers = [number for number in trials.matches(X, ignored=conditions) if number is not None]
     return trials.changed((n, trials.rows[n]._replace(status=Status.CANCELLED)) for n in numbers)
 
 

@@ -14,10 +14,11 @@ from botorch_dkn.history.layout import columns, common_space
 from botorch_dkn.history.logs import History, Log
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
+from botorch_dkn.space.conditions import condition_names
 
 LOG_REACH = 0.5  # of a range: rows further beyond the bounds say little about what is within
 REPAIRS = {  # in the order that the warning lists them
-    "lacking": "Lacking a parameter, so given its median in the other tasks",
+    "lacking": "Lacking a parameter or a condition, so given its median in the other rows",
     "outside": "Beyond the bounds, and still used",
     "far": "Far beyond the bounds, so left out",
     "penalty": "Infinite or huge penalty, so counted as a failed run, worse than all others",
@@ -45,7 +46,12 @@ class _Repairs:
         ]
 
 
-def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | None) -> History:
+def prepare(
+    tasks: Iterable[SourceTask],
+    space: Space | None,
+    minimize: bool | None,
+    conditions: str | Iterable[str] | None = None,
+) -> History:
     """Validates and repairs the tasks, with one warning for all the repairs."""
     tasks = [tasks] if isinstance(tasks, SourceTask) else list(tasks)
     check_limit(len(tasks), MAX_TASKS, "tasks", "Use a random sample of them.")
@@ -57,6 +63,9 @@ def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | N
     check_limit(rows, MAX_ROWS, "rows", "Use a random sample of each task's rows.")
     names = [task.name or f"#{i}" for i, task in enumerate(tasks)]
     labels = [f"task {task.name!r}" if task.name else f"task {i}" for i, task in enumerate(tasks)]
+    named = [conditions] if isinstance(conditions, str) else list(conditions or ())
+    named = named or list(dict.fromkeys(name for task in tasks for name in task.conditions))
+    tasks = [task.with_conditions(named) for task in tasks]
     space = common_space(tasks, labels, space)
     check_limit(rows * space.width, MAX_CELLS, "encoded values", "Use fewer rows or categories.")
     if minimize is None:
@@ -82,7 +91,16 @@ def prepare(tasks: Iterable[SourceTask], space: Space | None, minimize: bool | N
         )
     conventions = Conventions.merged(task.conventions for task in tasks)
     directed = minimize is not None
-    history = History(logs, space, outcomes, bool(minimize), repairs.notes(), conventions, directed)
+    history = History(
+        logs,
+        space,
+        outcomes,
+        bool(minimize),
+        repairs.notes(),
+        conventions,
+        directed,
+        condition_names(named, space),
+    )
     if empty := [name for i, name in enumerate(outcomes) if not history.samples(i)]:
         raise ValueError(
             f"No task has usable values of {listing(empty)}. Fill them in, or leave it out."
@@ -103,6 +121,7 @@ def _outcomes(tasks: Sequence[SourceTask], labels: list[str]) -> list[str | None
 
 
 def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[Log]:
+    logs = [replace(log, X=space.at_rest(log.X)) for log in logs]
     medians = torch.cat([log.X for log in logs]).nanmedian(0).values
     if absent := [p.name for p, m in zip(space, medians, strict=True) if m.isnan()]:
         raise ValueError(

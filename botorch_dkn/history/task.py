@@ -1,5 +1,6 @@
 """The log of one past system."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -76,9 +77,11 @@ class SourceTask:
             override it.
         context: What is known about the system, as `{"payload": 3.2, "site": "north"}`.
         failed: `n` booleans that mark the trials that are known to have failed.
+        conditions: The columns of `X` that the world set anew for each trial. They may have blanks.
     """
 
     conventions = Conventions()
+    constants: Mapping[str, Value] = {}  # what this system held fixed, and so has no column for
 
     def __init__(
         self,
@@ -92,10 +95,12 @@ class SourceTask:
         minimize: bool | None = None,
         context: Mapping[str, Any] | None = None,
         failed: Any = None,
+        conditions: str | Iterable[str] | None = None,
     ) -> None:
         self.name = None if name is None else str(name)
         label = "the task" if name is None else f"task {self.name!r}"
         self.minimize, self.context = minimize, as_context(context, f"the context of {label}")
+        self.conditions = [conditions] if isinstance(conditions, str) else list(conditions or ())
         columns = named_columns(X, f"X of {label}") if space is None else None
         self.inferred = columns is not None  # whether the space only describes a table's columns
         self.space = space_around(columns) if columns else None if space is None else Space(space)
@@ -137,7 +142,16 @@ class SourceTask:
         X = self.X
         if X.shape[1] == len(space) and len(X) > 1:
             X = torch.where(X.isnan().all(0), space.bounds[0], X)
+        if X.shape[1] == len(space):
+            optional = torch.tensor([name in self.conditions for name in space.names])
+            X = space.at_rest(torch.where(X.isnan() & optional, space.bounds[0], X))
         space.check(X, f"X of {label}")
+
+    def with_conditions(self, names: list[str]) -> "SourceTask":
+        """The same log with these columns as its conditions."""
+        task = copy.copy(self)
+        task.conditions = names
+        return task
 
     def __len__(self) -> int:
         return len(self.X)

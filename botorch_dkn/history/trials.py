@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -42,6 +43,7 @@ class Trial(NamedTuple):
         confirmed: Whether the user has vouched for its numbers, however poor they are.
         offered: Whether it is a candidate of the user's that lies beyond the bounds.
         label: What the user's table or experiment calls it, if it comes from one.
+        unknown: The columns of conditions that nobody has stated. They hold their usual values.
     """
 
     x: tuple[float, ...]
@@ -54,6 +56,7 @@ class Trial(NamedTuple):
     confirmed: bool = False
     offered: bool = False
     label: int | str | None = None
+    unknown: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +125,25 @@ class Trials:
         """Their noise variances, NaN where unknown."""
         return _table([row.variance for row in self.rows], len(self.outcomes))
 
+    @cached_property
+    def unknown(self) -> Tensor:
+        """Marks the entries of `X` that stand in for an unknown condition."""
+        marked = torch.zeros_like(self.X, dtype=torch.bool)
+        for number, row in enumerate(self.rows):
+            if row.unknown:
+                marked[number, row.unknown] = True
+        return marked
+
+    def filled(self, usual: Tensor) -> "Trials":
+        """With the `d` usual values in the place of NaN, and of every other unknown condition."""
+        unknown = self.unknown | self.X.isnan()
+        rows = zip(self.rows, usual.where(unknown, self.X).tolist(), unknown.tolist(), strict=True)
+        filled = (
+            row._replace(x=tuple(x), unknown=tuple(compress(range(len(x)), marks)))
+            for row, x, marks in rows
+        )
+        return replace(self, rows=tuple(filled))
+
     def having(self, *statuses: Status) -> Tensor:
         """Marks the trials that have one of these statuses."""
         return torch.tensor([row.status in statuses for row in self.rows], dtype=torch.bool)
@@ -172,17 +194,22 @@ class Trials:
             rows[number] = row._replace(ended=(turn := turn + 1)) if ends else row
         return replace(self, rows=tuple(rows))
 
-    def matches(self, X: Tensor, among: Tensor | None = None) -> list[int | None]:
+    def matches(
+        self, X: Tensor, among: Tensor | None = None, ignored: Sequence[int] = ()
+    ) -> list[int | None]:
         """For each row of `X`, the number of the running trial that it stands for, if any.
 
         That is the nearest one that it equals, is close to, or is a rounding of. Exact pairs are
-        settled first, and no trial is matched twice. `among` marks other trials to choose from.
+        settled first, and no trial is matched twice. `among` marks other trials to choose from,
+        and the `ignored` columns take no part.
         """
         found: list[int | None] = [None] * len(X)
         among = self.having(Status.RUNNING) if among is None else among
         numbers, pending = among.nonzero()[:, 0], self.X[among]
         if not len(pending) or not len(X):
             return found
+        X, ignored = X.clone(), list(ignored)
+        X[:, ignored] = pending[:, ignored] = self.space.bounds[0, ignored]
         gaps = self.space.distances(X, pending)
         for row in gaps.amin(1).argsort(stable=True).tolist():
             gap, nearest = gaps[row].min(0)

@@ -66,6 +66,9 @@ class Sampler(Forecaster, Protocol):
     kind: Tensor
     dof: Tensor
 
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `n x q x H` means of `n x q x d` settings, and `n x J x q x q` unit covariances."""
+
     def locate(self, X: Tensor) -> Located:
         """The forecasts at `n x d` settings, for `covariance`."""
 
@@ -141,6 +144,15 @@ class MixtureForecaster:
         means, deviations, _ = self._conditioned(*self._marginals(X))
         return means, deviations
 
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The prior's covariances within each group, less what the trials explain."""
+        groups = X.shape[:2]
+        projected = self._marginals.project(X.flatten(0, 1))
+        means, _, explained = self._conditioned(*self._marginals.of(projected))
+        explained = explained.unflatten(1, groups).transpose(0, 1)
+        before = self._marginals.within(projected, groups)
+        return means.unflatten(0, groups), before - explained @ explained.mT
+
     def locate(self, X: Tensor) -> Located:
         """Their state is the kernels' view of the settings, and each kind's `W k(X, x)`."""
         projected = self._marginals.project(X)
@@ -189,6 +201,12 @@ class GaussianForecaster:
         with quiet():
             posterior = self.posterior(X.unsqueeze(1))
             return posterior.mean.view(-1, 1), posterior.variance.view(-1, 1).sqrt()
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The process's own."""
+        with quiet():
+            normal = self.posterior(X).distribution
+            return normal.mean.unsqueeze(-1), normal.covariance_matrix.unsqueeze(1)
 
     def locate(self, X: Tensor) -> Located:
         """Their state is the settings themselves."""

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn.functional import pad as pad_sides
 
 from botorch_dkn.model.target import Features, Inputs, TargetPrior
-from botorch_dkn.prior.kernel import correlation, lifted, opposite, pad
+from botorch_dkn.prior.kernel import correlation, lifted, matern, opposite, pad
 
 CHUNK = 2**17  # kernel entries at a time, which then stay in the processor's cache
 
@@ -124,14 +124,25 @@ class Marginals:
         variance = torch.addmm(linear, new.amplitudes.square().flatten(1), self._term_variances)
         return new.features[:, : self._curves], variance, new.cross
 
+    def within(self, new: Projected, groups: torch.Size) -> Tensor:
+        """The `n x J x q x q` covariances within `n` groups of `q` consecutive settings."""
+        points = new.points.unflatten(1, groups)
+        amplitudes = new.amplitudes.sum(1).T.unflatten(1, groups).unsqueeze(-1)
+        terms = matern(points, points, self._nu) * (amplitudes * amplitudes.mT)
+        features = new.features.unflatten(0, groups).unsqueeze(1)
+        linear = new.weighted.unflatten(0, groups).transpose(1, 2) @ features.mT
+        return linear + torch.tensordot(self._variances[:, self._group_of], terms, 1).transpose(
+            0, 1
+        )
+
     def between(self, a: Projected, b: Projected) -> Tensor:
         """The `J x n x m` covariances between two sets of settings."""
         groups = a.features.new_zeros(self._variances.shape[1], len(a.features), len(b.features))
         left, right = lifted(a.points), opposite(b.points, self._nu)
         for term, group in enumerate(self._group_of):  # one at a time, which stays in the cache
-            matern = correlation(left[term] @ right[term], self._nu)
-            matern *= a.amplitudes[:, group, term, None]
-            groups[group].addcmul_(matern, b.amplitudes[:, group, term])
+            each = correlation(left[term] @ right[term], self._nu)
+            each *= a.amplitudes[:, group, term, None]
+            groups[group].addcmul_(each, b.amplitudes[:, group, term])
         linear = a.weighted.transpose(0, 1) @ b.features.T
         return linear.add_(torch.tensordot(self._variances, groups, 1))
 

@@ -14,6 +14,7 @@ from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.variables import check_context_names
 from botorch_dkn.space import Space, resolve_space
+from botorch_dkn.space.conditions import Table
 from botorch_dkn.space.matching import SpaceMap
 from botorch_dkn.space.named import bounds_by_name
 from botorch_dkn.space.parameters import Parameter
@@ -54,10 +55,19 @@ class Placement(NamedTuple):
         sizes = [max(map(abs, self.ranges.get(name, (0.0,)))) for name in outcomes]
         return torch.tensor(sizes, dtype=torch.float64)
 
-    def column(self, name: str) -> int:
-        """The target's column for a parameter of the priors."""
+    @property
+    def conditions(self) -> Table:
+        """The history's conditions, under the names of the target's columns."""
+        found: Table = {}
+        for outcome, prior in self.given.items():
+            columns, table = self.priors[outcome].mapping.columns, learned_by(prior).conditions
+            found = {self.space.names[columns[n]]: table[n] for n in table if n in columns} | found
+        return found
+
+    def column(self, name: str) -> int | None:
+        """The target's column for a parameter of the priors, if it has that parameter."""
         columns = (prior.mapping.columns for prior in self.priors.values())
-        return next(each[name] for each in columns if name in each)
+        return next((each[name] for each in columns if name in each), None)
 
     def announced(self) -> "Placement":
         """Gives one warning for all the notes, if there are any."""
@@ -88,7 +98,7 @@ def target_space(prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any
     own = resolve_space(space, bounds)
     if own is not None and bounds is not None:
         own = known.within(own)
-    return known if own is None or own == known else own
+    return known if own is None or own == known else own.idling_as(known)
 
 
 def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placement:
@@ -100,7 +110,12 @@ def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placeme
         )
     placed, failure, notes = {}, None, []
     for name, each in learned.items():
-        mapping = SpaceMap(each.space, each.space if space == each.space else space)
+        mapping = SpaceMap(
+            each.space,
+            each.space if space == each.space else space,
+            each.usual_setting,
+            [*each.conditions],
+        )
         placed[name] = TargetPrior(each.outcomes[0], mapping, context)
         stated = each.variables.encode(context)
         if failure is None and each.failure is not None:

@@ -55,7 +55,7 @@ class TargetPrior:
 
     def __init__(self, outcome: OutcomePrior, mapping: SpaceMap, context: Context) -> None:
         self.outcome, self.mapping, self.context = outcome, mapping, context
-        self.space, self.plain_terms = mapping.space, 1 + bool(mapping.notes)
+        self.space, self.plain_terms = mapping.space, 1 + mapping.novel
         length = assumptions.LENGTHSCALE * math.sqrt(len(self.space))
         self.lengthscale = torch.full((self.space.width,), length, dtype=torch.float64)
         self._kinds: dict[bool, Kinds] = {}

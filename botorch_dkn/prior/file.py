@@ -14,11 +14,11 @@ from botorch_dkn.history.task import Conventions, outcome_names
 from botorch_dkn.prior.container import Format
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.migration import (
+    from_the_anchors,
     from_version_1,
     from_version_2,
     from_version_3,
     resampled,
-    with_blends,
 )
 from botorch_dkn.prior.outcome import Calibration, OutcomePrior, Training
 from botorch_dkn.prior.recipe import Recipe
@@ -33,6 +33,7 @@ from botorch_dkn.prior.tensors import (
 from botorch_dkn.prior.variables import Variable, Variables
 from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space
+from botorch_dkn.space.conditions import as_table, condition_names
 from botorch_dkn.space.parameters import Categorical, Integer, Real
 
 PRIOR = Format(
@@ -47,7 +48,10 @@ KINDS: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Catego
 
 def space_to_json(space: Space) -> list[dict[str, Any]]:
     """Each parameter's kind and fields."""
-    return [{"kind": type(p).__name__.lower(), **asdict(p)} for p in space]
+    return [
+        {"kind": type(p).__name__.lower(), **{k: v for k, v in asdict(p).items() if v is not None}}
+        for p in space
+    ]
 
 
 def space_from_json(stored: list[dict[str, Any]]) -> Space:
@@ -67,6 +71,8 @@ def to_bytes(learned: Learned) -> bytes:
         "minimize": learned.minimize,
         "directed": learned.directed,
         "leading": learned.leading,
+        "conditions": learned.conditions,
+        "usual": learned.usual,
         "blends": learned.blends,
         "context": [asdict(variable) for variable in learned.variables],
         "conventions": asdict(learned.conventions),
@@ -143,7 +149,12 @@ def _rebuild(
     learned = Learned(space, minimize, outcomes, failure, variables, conventions, directed, blends)
     learned = replace(learned, leading=bool(stored["leading"]))
     if version < 4:
-        learned = with_blends(learned)
+        learned = from_the_anchors(learned)
+    else:
+        conditions, usual = as_table(stored["conditions"]), tuple(map(float, stored["usual"]))
+        learned = replace(learned, conditions=conditions, usual=usual)
+        space.check(learned.usual_setting[None], "the usual setting")
+        condition_names(conditions, space)
     return resampled(learned, stored["failure"] is not None, original) if version == 2 else learned
 
 

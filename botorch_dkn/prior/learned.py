@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass, field
 
+import torch
+from torch import Tensor
+
 from botorch_dkn.history.blends import Blend
 from botorch_dkn.history.task import UNNAMED, Conventions
 from botorch_dkn.prior.margin import Margin
 from botorch_dkn.prior.outcome import OutcomePrior
 from botorch_dkn.prior.variables import Variables
 from botorch_dkn.space import Space
+from botorch_dkn.space.conditions import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class Learned:
         directed: Whether `minimize` was stated in training, and is not a guess.
         blends: The groups of parameters that add up to one constant in every logged row.
         leading: Whether the first outcome was the first in training too, and so had a direction.
+        conditions: Some of the logged rows, for the columns that the world set.
+        usual: Each column's median in the logs, or its commonest category.
     """
 
     space: Space
@@ -35,6 +41,13 @@ class Learned:
     directed: bool = True
     blends: tuple[Blend, ...] = ()
     leading: bool = True
+    conditions: Table = field(default_factory=dict)
+    usual: tuple[float, ...] = ()
+
+    @property
+    def usual_setting(self) -> Tensor:
+        """`usual` as a tensor."""
+        return torch.tensor(self.usual, dtype=torch.float64)
 
     @property
     def labels(self) -> list[str]:

@@ -14,6 +14,7 @@ from botorch_dkn.prior.outcome import OutcomePrior
 from botorch_dkn.prior.regression import regress
 from botorch_dkn.prior.tensors import Tensors, group
 from botorch_dkn.prior.variables import Variables
+from botorch_dkn.space.parameters import Categorical
 
 SAMPLED_TASKS = 128
 BLUR = 0.3  # the error that version 2 assumed in a standardised context variable
@@ -76,11 +77,16 @@ def from_version_3(old: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any
     return old | {"blends": [], "leading": old["directed"]}, kept
 
 
-def with_blends(learned: Learned) -> Learned:
-    """Files before version 4 have only their anchor points to show which parameters are blended."""
+def from_the_anchors(learned: Learned) -> Learned:
+    """Files before version 4 have only their anchor points to show the usual setting and blends."""
     space, anchors = learned.space, learned.outcomes[0].summary.anchors
-    first_columns = [space.column_of.index(i) for i in range(len(space))]
-    X = space.from_unit(anchors[:, first_columns])
+    anchors = anchors if len(anchors) else space.encode(space.bounds)
+    blocks = anchors.split([space.column_of.count(i) for i in range(len(space))], dim=1)
+    X = space.from_unit(torch.stack([block[:, 0] for block in blocks], dim=1))
+    for i, p in enumerate(space):
+        if isinstance(p, Categorical):
+            X[:, i] = blocks[i].argmax(1)
+    learned = replace(learned, usual=tuple(space.usual(X).tolist()))
     lower, upper = space.bounds
     if ((X[:1] == X).all(0) & (lower < upper)).any():  # they miss a rare part, and would mislead
         return learned

@@ -12,6 +12,7 @@ from botorch_dkn.prior.destination import check_destination
 from botorch_dkn.prior.file import PRIOR, from_bytes, to_bytes
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.space import Space
+from botorch_dkn.space.conditions import described
 
 
 class _UnknownOutcome(KeyError, ValueError):
@@ -57,6 +58,11 @@ class DKNPrior:
     def context(self) -> list[str]:
         """The names of the context variables that it was trained with."""
         return self._learned.variables.names
+
+    @property
+    def conditions(self) -> list[str]:
+        """The names of the columns of `space` that the world sets anew for each trial."""
+        return list(self._learned.conditions)
 
     def __getitem__(self, outcome: str) -> "DKNPrior":
         if outcome not in (labels := self._learned.labels):
@@ -119,9 +125,8 @@ class DKNPrior:
             f"with outcomes from {training.lowest:.4g} to {training.highest:.4g}",
             f"  recipe {training.recipe!r}, {count(training.steps, 'step')}"
             + (", interrupted" if self._learned.interrupted else ""),
-            f"  {count(len(self.space), 'parameter')}:",
         ]
-        lines += [f"    {p}" for p in self.space]
+        lines += [f"  {line}" for line in described(self.space, self.conditions)]
         for other in self._learned.outcomes[1:]:
             record = other.training
             lines.append(f"  also {other.name}, from {record.lowest:.4g} to {record.highest:.4g}")

@@ -1,12 +1,14 @@
 """One run at one moment: its setup, its record, and all that follows from the two."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from botorch_dkn._util import count
@@ -17,18 +19,29 @@ from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.importance import importance
 from botorch_dkn.decision.models import Models
-from botorch_dkn.decision.stopping import chance_near_optimum
+from botorch_dkn.decision.stopping import chance_near_optimum, check_one_objective
 from botorch_dkn.history import reports
 from botorch_dkn.history.task import UNNAMED, SourceTask
-from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.model.placement import Placement, place
 from botorch_dkn.prior import learned_by
-from botorch_dkn.run.setup import Setup
+from botorch_dkn.run.setup import Setup, Terms
 from botorch_dkn.space import Space
+from botorch_dkn.space.conditionals import idle_marks
+from botorch_dkn.space.conditions import Conditions, table_of
 from botorch_dkn.space.named import one_setting, setting_rows
 from botorch_dkn.space.region import Region
 
 Fixed = Mapping[str, Any] | None
+
+
+class View(NamedTuple):
+    """A run as `decision` takes it: every trial under the same conditions, and some values held."""
+
+    models: Models
+    goal: Goal
+    trials: Trials
+    region: Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +76,9 @@ class Run:
         method = setup.method()
         placement = place(setup.priors, setup.space, setup.context)
         goal, region = setup.checked_terms(placement)
-        trials = Trials(setup.space, goal.outcomes)
-        models = Models(placement, trials, setup.retrain, setup.drift)
-        return cls(setup, placement, goal, region, method, trials, trials, (), models)
+        none = Trials(setup.space, goal.outcomes)
+        run = cls(setup, placement, goal, region, method, none, none, (), Models(placement, none))
+        return run.with_record(none)
 
     @property
     def space(self) -> Space:
@@ -73,104 +86,214 @@ class Run:
         return self.setup.space
 
     @cached_property
+    def given(self) -> list[int]:
+        """The columns of the conditions."""
+        return self.setup.condition_columns(self.placement)
+
+    @cached_property
     def goal(self) -> Goal:
         """The stated goal, with bounds that are relative to the baseline as numbers."""
-        return baseline.resolved(self.stated, self.models)
+        conditions = self.models.conditions
+        stated = self.stated if conditions is None else self.stated.under(conditions.settled)
+        return baseline.resolved(stated, self._on_average) if stated.relative else stated
+
+    @cached_property
+    def _on_average(self) -> Models:
+        conditions = self.models.conditions
+        return self.models if conditions is None else self.models.averaged(conditions.many)
+
+    def view(self, fixed: Fixed = None, searching: bool = False) -> View:
+        """The run on average over the conditions that `fixed` does not hold.
+
+        The region holds the run's own values too, unless `fixed` gives None for them. For
+        `searching`, the average is over fewer rows of conditions.
+        """
+        parameters, today = self.split({**self.setup.fixed, **one_setting(fixed, "fixed")})
+        region, conditions = self.region.holding(parameters), self.models.conditions
+        if conditions is None:
+            return View(self.models, self.goal, self.trials, region)
+        models, goal = self._on_average, self.goal
+        if today or searching:
+            expected = conditions.holding(today)
+            models = self.models.averaged(expected.few if searching else expected.many)
+            goal = baseline.resolved(self.stated.under(conditions.settled), models)
+        region = region.at(conditions.columns, conditions.usual)
+        return View(models, goal, models.levelled(self.trials), region)
+
+    def whole(self) -> View:
+        """The view in which no value is held."""
+        return self.view(dict.fromkeys(self.setup.fixed))
+
+    def split(self, fixed: Fixed) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The values that `fixed` has for parameters, and those that it has for conditions."""
+        names = [self.space.names[i] for i in self.given]
+        held = {name: x for name, x in one_setting(fixed, "fixed").items() if x is not None}
+        today = {name: held.pop(name) for name in names if name in held}
+        return held, today
 
     def settings(self, x: Tensor) -> dict[str, Any]:
-        """One setting by name, as an answer states it."""
-        return self.space.to_dicts(x[None])[0]
+        """One setting by name, without the conditions and the parameters that do not apply."""
+        idle = idle_marks(self.space.conditionals, x)
+        values = enumerate(self.space.to_dicts(x[None])[0].items())
+        return {name: value for i, (name, value) in values if i not in self.given and not idle[i]}
+
+    def as_stated(self, trial: Trial) -> dict[str, Any]:
+        """A trial's columns by name, with None for one that is unknown or does not apply."""
+        x = self.space.bounds.new_tensor(trial.x)
+        idle = idle_marks(self.space.conditionals, x)
+        values = enumerate(self.space.to_dicts(x[None])[0].items())
+        return {
+            name: None if i in trial.unknown or idle[i] else value for i, (name, value) in values
+        }
+
+    def same_setting(self, X: Tensor, x: Tensor) -> Tensor:
+        """Marks the rows of `X` that are the setting `x`, under whatever conditions."""
+        return self.space.among(self.settled(X), self.settled(x[None]))
+
+    def settled(self, X: Tensor, today: Fixed = None) -> Tensor:
+        """The settings under the usual conditions, or under those of `today`."""
+        conditions = self.models.conditions
+        return X if conditions is None else conditions.holding(today or {}).settled(X)
 
     # What happens to a run.
 
+    def within(self, region: Region) -> Self:
+        """The run in another region of its space. Constraints that were given as text stay."""
+        setup = replace(self.setup, terms=Terms(self.stated, region))
+        return replace(self, setup=setup, region=setup.checked_terms(self.placement).region)
+
     def with_record(self, reported: Trials) -> Self:
         """The run with these trials in place of its own. Their results are screened."""
+        if (conditions := self._expected(reported)) is not None:
+            reported = reported.filled(conditions.settled(self.space.bounds[0]))
         sizes = self.placement.sizes(self.stated.outcomes)
         trials, penalties = reports.screened(reported, self.stated.signs, sizes)
-        models = Models(self.placement, trials, self.setup.retrain, self.setup.drift)
+        models = Models(self.placement, trials, self.setup.retrain, self.setup.drift, conditions)
         return replace(
             self, reported=reported, trials=trials, penalties=tuple(penalties), models=models
         )
 
+    def _expected(self, trials: Trials) -> Conditions | None:
+        """The conditions that the user expects, or else the history's, or else the trials'."""
+        if not self.given:
+            return None
+        names = [self.space.names[i] for i in self.given]
+        tables = [self.setup.expected_conditions, self.placement.conditions]
+        if set(names) - tables[0].keys() - tables[1].keys():
+            known = ~(trials.unknown | trials.X.isnan()).any(-1)
+            ran = trials.having(Status.COMPLETED, Status.FAILED)
+            tables.append(table_of(self.space, trials.X[known & ran], names))
+        elif self.models.conditions is not None:  # they do not depend on the trials
+            return self.models.conditions
+        return Conditions.of(self.space, names, tables)
+
     def asked(self, q: int = 1, candidates: Any = None, fixed: Fixed = None) -> Self:
-        """With `q` suggestions running. They are the last trials."""
-        pool, region = self._pool(candidates), self.holding(fixed)
-        trials = choose(self.models, self.goal, self.trials, region, self.method, q, pool)
-        return self._extended(trials)
+        """With `q` suggestions running. They are the last trials.
+
+        The search aims at the average over the conditions. Those that `fixed` states are today's,
+        and count for the risk.
+        """
+        _, today = self.split(fixed)
+        view = self.view(one_setting(fixed, "fixed") | dict.fromkeys(today), searching=True)
+        conditions = self.models.conditions
+        sample = None if conditions is None else conditions.holding(today).few
+        chosen = choose(*view, self.method, q, self._pool(candidates), sample)
+        unknown = tuple(i for i in self.given if self.space.names[i] not in today)
+        rows = zip(chosen.rows[-q:], self.settled(chosen.X[-q:], today).tolist(), strict=True)
+        return self._extended([row._replace(x=tuple(x), unknown=unknown) for row, x in rows])
 
     def with_pending(self, X: Any) -> Self:
         """With settings running that were not suggested."""
-        return self._extended(self.trials.started(setting_rows(self.space, X, "X")))
+        new = Trials(self.space, self.stated.outcomes).started(self._rows(X, "X"))
+        return self._extended(new.filled(self.settled(self.space.bounds[0])).rows)
 
     def told(self, X: Any, Y: Any, Yvar: Any = None) -> Self:
         """With the outcomes of some settings, running or new."""
-        X = setting_rows(self.space, X, "X")
-        results = reports.results_of(self.goal.outcomes, Y, Yvar, len(X))
-        return self.with_record(reports.told(self.reported, X, results, self.goal.optimised))
+        X, objectives = self._rows(X, "X"), self.stated.optimised
+        results = reports.results_of(self.stated.outcomes, Y, Yvar, len(X))
+        return self.with_record(reports.told(self.reported, X, results, objectives, self.given))
 
     def amended(self, trial: int, changes: reports.Amendment) -> Self:
         """With one trial corrected."""
-        objectives = self.goal.optimised
+        objectives = self.stated.optimised
         return self.with_record(reports.amended(self.reported, trial, changes, objectives))
 
     def cancelled(self, X: Any = None) -> Self:
         """Without the running trials at `X`, or without all of them."""
-        X = self.trials.pending if X is None else setting_rows(self.space, X, "X")
-        return self.with_record(reports.cancelled(self.reported, X))
+        X = self.trials.pending if X is None else self._rows(X, "X")
+        return self.with_record(reports.cancelled(self.reported, X, self.given))
 
-    def _extended(self, trials: Trials) -> Self:
+    def _extended(self, rows: Sequence[Trial]) -> Self:
         """With further running trials. They have no results, so the models stay as they are."""
-        rows = (*self.reported.rows, *trials.rows[len(self.reported) :])
-        return replace(self, reported=replace(self.reported, rows=rows), trials=trials)
+        reported = replace(self.reported, rows=(*self.reported.rows, *rows))
+        trials = replace(self.trials, rows=(*self.trials.rows, *rows))
+        return replace(self, reported=reported, trials=trials)
 
     # What it has found.
 
-    def holding(self, fixed: Fixed = None) -> Region:
-        """The region with the run's held values and these. A value of None lets a parameter go."""
-        held = {**self.setup.fixed, **one_setting(fixed, "fixed")}
-        return self.region.holding({name: x for name, x in held.items() if x is not None})
-
     def predict(self, X: Any, noise: bool = True) -> pd.DataFrame:
-        """Each outcome's median and interval, and the chance of being feasible."""
-        rows, columns = setting_rows(self.space, X, "X"), dict[str, Tensor]()
-        for name, model in zip(self.goal.outcomes, self.models.outcomes, strict=True):
-            labels = (name, f"{name}_lower_90", f"{name}_upper_90")
-            columns |= zip(labels, answers.interval(model, rows, noise), strict=True)
-        columns["chance_within_limits"] = answers.chance(self.models, self.goal, rows)
+        """Each outcome's median and interval, and the chance of being feasible.
+
+        A row's forecasts are averaged over the conditions that it leaves out.
+        """
+        rows = self._rows(X, "X")
+        ends = ("", "_lower_90", "_upper_90")
+        labels = [name + end for name in self.stated.outcomes for end in ends]
+        values = rows.new_empty(len(rows), len(labels) + 1)
+        for models, own in self._by_conditions(rows):
+            known = rows[own] if models.sample is None else self.settled(rows[own])
+            columns = [part for m in models.outcomes for part in answers.interval(m, known, noise)]
+            values[own] = torch.stack([*columns, answers.chance(models, self.goal, known)], dim=1)
         index = X.index if isinstance(X, pd.DataFrame) else None
-        return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
+        return pd.DataFrame(values.numpy(), index, [*labels, "chance_within_limits"])
+
+    def _by_conditions(self, rows: Tensor) -> Iterator[tuple[Models, Tensor]]:
+        """Groups of rows, each with the models that average over the conditions that it lacks."""
+        whole = ~rows.isnan().any(-1)
+        yield self.models, whole
+        stated = rows[:, self.given].nan_to_num(torch.inf)
+        for values in stated[~whole].unique(dim=0) if not whole.all() else ():
+            own = (stated == values).all(-1)
+            first = rows[own][:1]
+            (known,) = self.space.to_dicts(first.where(~first.isnan(), self.space.bounds[0]))
+            names = (self.space.names[i] for i in compress(self.given, values.isfinite()))
+            yield self.view({name: known[name] for name in names}).models, own
 
     def recommend(self, fixed: Fixed = None) -> tuple[Tensor, float]:
         """The answer, and its forecast."""
-        return answers.recommend(self.models, self.goal, self.trials, self.holding(fixed))
+        _, today = self.split(fixed)
+        x, forecast = answers.recommend(*self.view(fixed), untried=bool(today))
+        return self.settled(x, today), forecast
 
     def chance_near_optimum(
         self, tolerance: float, candidates: Any = None, fixed: Fixed = None
     ) -> float:
         """The chance that no feasible setting beats the answer by more than `tolerance`."""
-        region, pool = self.holding(fixed), self._pool(candidates)
-        return chance_near_optimum(
-            self.models, self.goal, self.trials, region, tolerance, self.setup.seed, pool
-        )
+        check_one_objective(self.stated)
+        view, pool, answer = self.view(fixed, searching=True), self._pool(candidates), None
+        with contextlib.suppress(answers.NoAnswer):
+            answer = self.settled(self.recommend(fixed)[0])
+        return chance_near_optimum(*view, tolerance, self.setup.seed, pool, answer)
 
     def compare_to_baseline(self, fixed: Fixed = None) -> pd.DataFrame:
         """Each outcome's change from the baseline to the answer."""
-        baseline.check_named(self.goal)
-        answer, _ = self.recommend(fixed)
-        return baseline.compared(self.models, self.goal, answer, self.setup.seed)
+        baseline.check_named(self.stated)
+        view, (answer, _) = self.view(fixed), self.recommend(fixed)
+        return baseline.compared(view.models, view.goal, self.settled(answer), self.setup.seed)
 
     def importance(self) -> pd.Series:
         """Each parameter's share of the objective's variation."""
-        shares = importance(self.models, self.goal, self.region)
-        return pd.Series(shares.numpy(), self.space.names, name="importance")
+        models, goal, _, region = self.view(dict.fromkeys(self.setup.fixed), searching=True)
+        shares = pd.Series(importance(models, goal, region).numpy(), self.space.names)
+        return shares.drop(shares.index[self.given]).rename("importance")
 
     def best(self) -> tuple[Tensor, float]:
-        """The feasible setting that measured best, and its objective."""
-        return answers.best(self.goal, self.trials, self.region)
+        """The feasible setting that measured best under equal conditions, and its objective."""
+        return answers.best(*self.whole()[1:])
 
     def pareto(self) -> tuple[Tensor, Tensor]:
         """The feasible settings that no other trial beats, and their objectives."""
-        return answers.pareto(self.goal, self.trials, self.region)
+        return answers.pareto(*self.whole()[1:])
 
     def table(self) -> pd.DataFrame:
         """The record as the user reads it."""
@@ -190,7 +313,7 @@ class Run:
         """The finished trials as a past task."""
         trials, rows, outcomes = self.trials, self.trials.finished, list(self.goal.outcomes)
         task = SourceTask(
-            trials.X[rows],
+            trials.X.masked_fill(trials.unknown, torch.nan)[rows],
             trials.Y[rows],
             None if trials.Yvar[rows].isnan().all() else trials.Yvar[rows],
             name,
@@ -199,6 +322,7 @@ class Run:
             minimize=self._direction(),
             context=self.placement.context,
             failed=trials.having(Status.FAILED)[rows],
+            conditions=[self.space.names[i] for i in self.given],
         )
         task.conventions = self.placement.conventions
         return task
@@ -232,9 +356,12 @@ class Run:
         parts.append(f"trust in the prior {' and '.join(each)}" if trust else "no prior")
         return ", ".join(parts)
 
+    def _rows(self, X: Any, what: str) -> Tensor:
+        return setting_rows(self.space, X, what, self.given)
+
     def _pool(self, candidates: Any) -> Tensor | None:
         if candidates is None:
             return None
-        pool = setting_rows(self.space, candidates, "candidates")
+        pool = self.settled(self._rows(candidates, "candidates"))
         check_limit(len(pool), MAX_ROWS, "candidates", "Use a sample.")
         return pool

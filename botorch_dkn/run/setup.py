@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from botorch_dkn._util import unknown_name
+from botorch_dkn._util import listing, unknown_name
 from botorch_dkn.decision.acquisition import Acquisition, built_in
 from botorch_dkn.decision.choose import Method
 from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
@@ -15,6 +16,7 @@ from botorch_dkn.history.task import UNNAMED, outcome_names
 from botorch_dkn.model.placement import Placement, by_outcome
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.space import Space
+from botorch_dkn.space.conditions import Table, as_table, condition_names
 from botorch_dkn.space.named import named_columns, one_setting, setting_rows
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
@@ -73,6 +75,8 @@ class Setup:
     drift: bool = False
     fixed: Mapping[str, Any] = field(default_factory=dict)
     baseline: Mapping[str, Any] = field(default_factory=dict)
+    conditions: tuple[str, ...] = ()
+    expected_conditions: Table = field(default_factory=dict)
     reading: Reading = field(default_factory=Reading)
     terms: Terms | None = None
 
@@ -89,6 +93,8 @@ class Setup:
             "retrain": bool(self.retrain),
             "fallback": bool(self.fallback),
             "drift": bool(self.drift),
+            "conditions": condition_names(self.conditions, self.space),
+            "expected_conditions": as_table(self.expected_conditions),
             "baseline": self._named_baseline(),
             "fixed": one_setting(self.fixed, "fixed"),
         }
@@ -110,9 +116,13 @@ class Setup:
     def checked_terms(self, placement: Placement) -> Terms:
         """The goal and the region, or an error if they cannot be kept."""
         goal, region = self.terms or self._parsed(placement)
+        if self.terms and self.constraints:
+            region = self._further_constraints(goal, region)
+        conditions = self.condition_columns(placement)
+        self._check_conditions([self.space.names[i] for i in conditions], region)
         goal = replace(goal, risk=self.risk, max_step=self.max_step)
         if self.baseline:
-            goal = replace(goal, baseline=self._baseline_setting())
+            goal = replace(goal, baseline=self._baseline_setting(conditions))
         if goal.relative and goal.baseline is None:
             raise ValueError(
                 f"The constraint {goal.texts[goal.relative[0].row]!r} is relative to a baseline, "
@@ -121,6 +131,40 @@ class Setup:
         check_risk(goal, placement.failure is not None)
         region.holding(self.fixed)  # refuses a value that cannot be held
         return Terms(goal, region)
+
+    def condition_columns(self, placement: Placement) -> list[int]:
+        """The columns that the world sets: those of the history, and any that the user named."""
+        names = {*placement.conditions, *self.conditions}
+        return [i for i, name in enumerate(self.space.names) if name in names]
+
+    def _check_conditions(self, names: list[str], region: Region) -> None:
+        if self.expected_conditions and not self.expected_conditions.keys() & set(names):
+            raise ValueError(
+                f"expected_conditions has {listing(self.expected_conditions)}, but the conditions "
+                f"are {listing(names) or 'none'}. Use their names, or name them with conditions=."
+            )
+        if held := [name for name in names if name in self.fixed]:
+            raise ValueError(
+                f"{held[0]!r} is a condition, so it cannot be held throughout. Hold it in one "
+                "call, or give it as expected_conditions."
+            )
+        for constraint in region.constraints:
+            if used := [n for n in compress(self.space.names, constraint.columns) if n in names]:
+                raise ValueError(
+                    f"The constraint {constraint.text!r} is about the condition {used[0]!r}, which "
+                    "no search can choose. Constrain parameters or outcomes."
+                )
+
+    def _further_constraints(self, goal: Goal, region: Region) -> Region:
+        """Constraints on parameters that are given as text, beside the terms."""
+        outcomes = [name for name in goal.outcomes if name not in self.space.names] or [UNNAMED]
+        parsed, own = parse_goal(self.space, outcomes, None, self.constraints, False)
+        if parsed.texts:
+            raise ValueError(
+                f"{parsed.texts[0]!r} is about outcomes. Give it to the experiment as an outcome "
+                "constraint: constraints= is for parameters."
+            )
+        return region.cut(own.constraints)
 
     def idle_options(self, goal: Goal) -> list[str]:
         """A note on each option that was given and can have no effect."""
@@ -142,10 +186,10 @@ class Setup:
             (given,) = self.space.to_dicts(setting_rows(self.space, given, "baseline"))
         return one_setting(given, "baseline")
 
-    def _baseline_setting(self) -> Tensor:
+    def _baseline_setting(self, conditions: list[int]) -> Tensor:
         if unknown := [name for name in self.baseline if name not in self.space.names]:
             raise unknown_name("parameter", unknown[0], self.space.names)
-        return setting_rows(self.space, {**self.fixed, **self.baseline}, "baseline")[0]
+        return setting_rows(self.space, {**self.fixed, **self.baseline}, "baseline", conditions)[0]
 
     def _parsed(self, placement: Placement) -> tuple[Goal, Region]:
         if self.objective is not None and self.minimize is not None:

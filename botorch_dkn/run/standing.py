@@ -13,7 +13,7 @@ from botorch_dkn.decision import answers
 from botorch_dkn.decision.feasibility import Feasibility, chances_within
 from botorch_dkn.decision.stopping import check_tolerance
 from botorch_dkn.history.trials import Status
-from botorch_dkn.run.run import Fixed, Run
+from botorch_dkn.run.run import Fixed, Run, View
 
 Standing = dict[str, Any]  # docs/stopping.md specifies it, since `status` prints it as JSON
 
@@ -22,7 +22,7 @@ def answer_of(
     run: Run, tolerance: float | None, candidates: Any = None, fixed: Fixed = None
 ) -> Standing:
     """The answer or the front, the safe alternative if one is needed, and the stopping signal."""
-    several, region = len(run.goal.objectives) > 1, run.holding(fixed)
+    several, view = len(run.goal.objectives) > 1, run.view(fixed)
     if tolerance is not None:
         check_tolerance(tolerance)
         if several:
@@ -31,10 +31,12 @@ def answer_of(
     try:
         if several:
             X, _ = run.pareto()
-            found["front"] = [_described(run, x) for x in X[region.contains(X, False, True)]]
+            found["front"] = [
+                _described(run, view, x) for x in X[view.region.contains(X, False, True)]
+            ]
         else:
-            found |= _described(run, run.recommend(fixed)[0])
-            found["safe"] = _safe_alternative(run, found, fixed)
+            found |= _described(run, view, run.recommend(fixed)[0])
+            found["safe"] = _safe_alternative(run, view, found)
     except answers.NoAnswer as reason:
         found |= {"front": []} if several else {}
         found["reason"] = str(reason)
@@ -43,15 +45,18 @@ def answer_of(
     return found
 
 
-def standing_of(run: Run, tolerance: float | None) -> Standing:
-    """All that `botorch-dkn status` says."""
-    found, goal = answer_of(run, tolerance), run.goal
+def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Standing:
+    """All that `botorch-dkn status` says. `today` holds some conditions."""
+    found, goal = answer_of(run, tolerance, fixed=today), run.goal
     found["goal"] = {
         "objectives": goal.described(),
         "constraints": [*dict.fromkeys([*goal.texts, *goal.unresolved, *_texts(run)])],
-        "held": dict(run.setup.fixed),
+        "held": {**run.setup.fixed, **(today or {})},
+        "conditions": [
+            name for i in run.given if (name := run.space.names[i]) not in (today or {})
+        ],
     }
-    found["baseline"] = _baseline(run, found)
+    found["baseline"] = _baseline(run, found, today)
     found["trust"] = run.trust if run.setup.priors else None
     found["trust_by_outcome"] = run.trust_by_outcome()
     found["importance"] = {}
@@ -73,26 +78,26 @@ def _texts(run: Run) -> list[str]:
     return [constraint.text for constraint in run.region.constraints if constraint.text]
 
 
-def _safe_alternative(run: Run, answer: Standing, fixed: Fixed) -> Standing | None:
+def _safe_alternative(run: Run, view: View, answer: Standing) -> Standing | None:
     if not doubts(answer):
         return None
-    x = answers.safest_choice(run.models, run.goal, run.trials, run.holding(fixed))
-    return None if x is None else _described(run, x)
+    x = answers.safest_choice(*view)
+    return None if x is None else _described(run, view, x)
 
 
-def _baseline(run: Run, answer: Standing) -> Standing | None:
+def _baseline(run: Run, answer: Standing, today: Fixed) -> Standing | None:
     if (x := run.goal.baseline) is None:
         return None
     found = {"parameters": run.settings(x), "trial": _trial_at(run, x), "outcomes": {}}
     if answer["parameters"] is not None:
-        table = run.compare_to_baseline()
+        table = run.compare_to_baseline(today)
         found["outcomes"] = {name: _finite(row.to_dict()) for name, row in table.iterrows()}
     return found
 
 
 @torch.no_grad()
-def _described(run: Run, x: Tensor) -> Standing:
-    goal, models, X = run.goal, run.models, x[None]
+def _described(run: Run, view: View, x: Tensor) -> Standing:
+    goal, models, X = view.goal, view.models, x[None]
     forecasts = {}
     for name, model in zip(goal.outcomes, models.outcomes, strict=True):
         ends = map(float, answers.interval(model, X))
@@ -109,14 +114,28 @@ def _described(run: Run, x: Tensor) -> Standing:
         "trial": _trial_at(run, x),
         "outcomes": forecasts,
         "constraints": chances,
+        "broken_under": _broken_under(view, x),
         "chance_of_running": None if models.failure is None else float(feasibility(X).runs),
     }
+
+
+def _broken_under(view: View, x: Tensor) -> dict[str, float]:
+    """For each constraint, the share of the conditions under which its forecast breaks it."""
+    models, goal = view.models, view.goal
+    if models.sample is None or len(models.sample.rows) == 1:
+        return {}
+    X = models.sample.crossed(x[None])[0]
+    Y = torch.stack([answers.interval(model, X).median for model in models.each.outcomes], dim=1)
+    broken = dict.fromkeys(goal.texts, torch.zeros(len(X), dtype=torch.bool))
+    for text, excess in zip(goal.texts, goal.excess(Y).T, strict=True):
+        broken[text] = broken[text] | (excess > 0)
+    return {text: float(models.sample.weights[rows].sum()) for text, rows in broken.items()}
 
 
 def _trial_at(run: Run, x: Tensor) -> int | str | None:
     """What the user calls the latest completed trial at a setting, if there is one."""
     trials = run.trials
-    same = trials.space.among(trials.X, x[None]) & trials.having(Status.COMPLETED)
+    same = run.same_setting(trials.X, x) & trials.having(Status.COMPLETED)
     return trials.label(int(same.nonzero()[-1])) if same.any() else None
 
 

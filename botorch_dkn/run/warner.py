@@ -36,10 +36,13 @@ class Warner:
         """Says what counts as a penalty, what breaks the step, and if the system has changed."""
         if notes := self.unsaid([_on_penalty(run, *penalty) for penalty in run.penalties]):
             warn("A finite value counts as a failure:", [*notes[:5], self._confirming])
-        if (step := run.goal.max_step) is not None:
-            notes = remarks_on_gaps(run.goal, run.trials, run.region, step)
+        if lacking := self.unsaid(_on_unknown_conditions(run)):
+            remedy = "They are still used, and what the conditions may have done counts as noise."
+            warn("Some trials lack a condition:", [*lacking[:5], remedy])
+        if (step := run.stated.max_step) is not None:
+            notes = remarks_on_gaps(*run.whole()[1:], step)
             warn(f"max_step={step} is broken by a running trial:", self.unsaid(notes))
-        if DRIFT not in self._said and (notes := remarks_on_drift(run.models, run.goal)):
+        if DRIFT not in self._said and (notes := remarks_on_drift(run.models, run.stated)):
             self._said.add(DRIFT)
             warn(DRIFT, notes)
 
@@ -66,8 +69,9 @@ class Warner:
             warn("A setting was told that is none of those running:", [note])
 
     def knows_of(self, run: Run) -> None:
-        """Counts the penalties of a run that is resumed as said."""
+        """Counts what there is to say of a resumed run's trials as said."""
         self.unsaid([_on_penalty(run, *penalty) for penalty in run.penalties])
+        self.unsaid(_on_unknown_conditions(run))
 
     def unsaid(self, notes: list[str]) -> list[str]:
         """Those of the notes that are new. They count as said from now on."""
@@ -82,3 +86,12 @@ def _on_penalty(run: Run, trial: int, outcome: int) -> str:
         f"Trial {run.trials.label(trial)} has {value:g} for {name!r}, which is far beyond all "
         "other values. It was taken for a penalty, and the trial counts as failed."
     )
+
+
+def _on_unknown_conditions(run: Run) -> list[str]:
+    names = run.space.names
+    return [
+        f"Trial {run.trials.label(number)} has no {listing(names[i] for i in row.unknown)}."
+        for number, row in enumerate(run.trials.rows)
+        if row.unknown and row.status == Status.COMPLETED
+    ]

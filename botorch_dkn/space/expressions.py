@@ -13,13 +13,13 @@ from botorch_dkn.capacity import MAX_EXPRESSION, check_limit
 Linear = dict[str, float]  # a weight for each name; the constant has the name ""
 Token = tuple[str, str]  # "name", "number" or an operator, and its text
 
-_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?(?![\w.])", re.IGNORECASE | re.ASCII)
+NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?(?![\w.])", re.IGNORECASE | re.ASCII)
 _OPERATOR = re.compile(r"<=|>=|==|=<|=>|[-+*/,<>=≤≥−]")
 _NONLINEAR = re.compile(
     r"\||\^|\*\*|!=|[²³√]|\b(abs|min|max|sqrt|exp|log\w*|ln|pow|a?sin|a?cos|a?tan)\s*\(", re.I
 )
 _WORDS = re.compile(r"(\([^()]*\)|\[[^\[\]]*\]|[^-+*/,<>=≤≥−])+|.", re.DOTALL)
-_SPELLINGS = {"≤": "<=", "=<": "<=", "≥": ">=", "=>": ">=", "=": "==", "−": "-"}
+SIGNS = {"≤": "<=", "=<": "<=", "≥": ">=", "=>": ">=", "=": "==", "−": "-"}
 _SIDES = {"<=": [1], "<": [1], ">=": [-1], ">": [-1], "==": [1, -1]}
 _LINEAR = (
     "It must be linear: a sum of names times numbers, without brackets or functions, such as "
@@ -48,7 +48,7 @@ def parse_objectives(text: str, names: Sequence[str], any_name: bool = False) ->
     sums = [_sum(part, text, "Write it as 'yield', '-cost' or '-cost, -energy'.") for part in parts]
     sums = [{name: weight for name, weight in each.items() if name and weight} for each in sums]
     if not all(sums):
-        raise _malformed(text, "Each objective must name an outcome.")
+        raise malformed(text, "Each objective must name an outcome.")
     return sums
 
 
@@ -69,27 +69,32 @@ def parse_constraint(
         ]
     parts, signs = _split(tokens, set(_SIDES))
     if not signs:
-        raise _malformed(text, f"It has no <= or >=. {remedy}")
+        raise malformed(text, f"It has no <= or >=. {remedy}")
     found, sums = [], (_sum(part, text, remedy) for part in parts)
     for (left, right), sign in zip(pairwise(sums), signs, strict=True):
         excess = {name: left.get(name, 0.0) - right.get(name, 0.0) for name in left | right}
         if not any(name and weight for name, weight in excess.items()):
-            raise _malformed(text, f"It depends on no name. {remedy}")
+            raise malformed(text, f"It depends on no name. {remedy}")
         for side in _SIDES[sign]:
             weights = {name: side * weight for name, weight in excess.items() if weight}
             found.append(Inequality(weights, sign, text))
     return found
 
 
+def is_nonlinear(text: str) -> bool:
+    """Whether a text that is no linear constraint has any of the symbols that a formula may."""
+    return bool(re.search(r"[*/^(]", text)) and "%" not in text.replace("(%)", "")
+
+
 def _percent(text: str, names: set[str], units: Mapping[str, str]) -> float:
     """What a number with a percent sign is divided by, to be in the units of these names."""
     found = {units.get(name) or POINTS * bool(re.search(r"[(\[]%[)\]]$", name)) for name in names}
     if found not in ({FRACTION}, {POINTS}):
-        raise _malformed(text, "Give the number as the log's values are read, without %.")
+        raise malformed(text, "Give the number as the log's values are read, without %.")
     return 100.0 if found == {FRACTION} else 1.0
 
 
-def _malformed(text: str, remedy: str) -> ValueError:
+def malformed(text: str, remedy: str) -> ValueError:
     return ValueError(f"Cannot read the expression {text!r:.200}. {remedy}")
 
 
@@ -97,31 +102,31 @@ def _tokens(text: str, names: Sequence[str], any_name: bool) -> Iterator[Token]:
     if not isinstance(text, str):
         raise ValueError(f"An expression is a text such as 'cost <= 5', and not {text!r:.60}.")
     check_limit(len(text), MAX_EXPRESSION, "characters in an expression", "Shorten it.")
-    spellings, at = _spellings(names), 0
+    spellings, at = spellings_of(names), 0
     while at < len(text):
         if text[at].isspace():
             at += 1
             continue
         if found := _name_at(text, at, spellings):
             kind, word = "name", found
-        elif match := _NUMBER.match(text, at):
+        elif match := NUMBER.match(text, at):
             percent = re.match(r"\s*%", text[match.end() :])
             kind, word = ("percent", match[0] + percent[0]) if percent else ("number", match[0])
         elif match := _OPERATOR.match(text, at):
-            kind, word = _SPELLINGS.get(match[0], match[0]), match[0]
+            kind, word = SIGNS.get(match[0], match[0]), match[0]
         else:
             kind, word = "name", next(_WORDS.finditer(text, at))[0].rstrip()
             if word[0] == "(" or _NONLINEAR.search(word):
-                raise _malformed(text, _LINEAR)
+                raise malformed(text, _LINEAR)
             if not word[0].isalpha():
-                raise _malformed(text, f"{word!r:.40} is no name, number or operator. {_LINEAR}")
+                raise malformed(text, f"{word!r:.40} is no name, number or operator. {_LINEAR}")
             if not any_name:
                 raise unknown_name("name", word, names)
         yield kind, spellings.get(word, spellings.get(word.lower(), word)) if found else word
         at += len(word)
 
 
-def _spellings(names: Sequence[str]) -> dict[str, str]:
+def spellings_of(names: Sequence[str]) -> dict[str, str]:
     """Each name as it is and, where that is no other's too, in lower case or without its unit."""
     loose = defaultdict(set)
     for name in names:
@@ -161,7 +166,7 @@ def _sum(tokens: list[Token], text: str, remedy: str) -> Linear:
                 total[name] += weight
                 name, weight, operator = "", 1.0, "*"
             elif not word:
-                raise _malformed(text, f"A name or a number is missing. {remedy}")
+                raise malformed(text, f"A name or a number is missing. {remedy}")
             weight *= -1 if kind == "-" else 1
         elif kind in ("*", "/") and not operator:
             operator = kind
@@ -170,7 +175,7 @@ def _sum(tokens: list[Token], text: str, remedy: str) -> Linear:
         elif kind == "name" and operator == "*" and not name:
             name, operator = word, ""
         else:
-            raise _malformed(text, _LINEAR)
+            raise malformed(text, _LINEAR)
     if not all(map(math.isfinite, total.values())):
-        raise _malformed(text, "A number in it is too large.")
+        raise malformed(text, "A number in it is too large.")
     return dict(total)

@@ -1,13 +1,14 @@
 """Maps a target's parameters to the prior's, and measures how new a setting is to the prior."""
 
-from collections.abc import Callable
+import difflib
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn._util import listing
+from botorch_dkn._util import listing, shown
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 from botorch_dkn.space.space import Space
 
@@ -22,45 +23,63 @@ class SpaceMap:
     Args:
         known: The prior's space.
         space: The target's space.
+        usual: The history's usual setting, for the parameters that the target lacks.
+        conditions: The prior's parameters whose values the world sets, so that they have no bounds.
 
     Attributes:
         columns: The target's column for each of the prior's parameters.
         unknown: The target's columns that the prior never saw.
         notes: What is new to the prior, in words.
+        novel: Whether any setting can be new to the prior.
     """
 
-    def __init__(self, known: Space, space: Space) -> None:
+    def __init__(
+        self,
+        known: Space,
+        space: Space,
+        usual: Tensor | None = None,
+        conditions: Sequence[str] = (),
+    ) -> None:
         self.known, self.space, self.notes = known, space, list[str]()
-        by_name = set(known.names) <= set(space.names)
+        self.columns, self._open_ended = _columns(known, space, usual is not None), conditions
+        blocks = {
+            p.name: (i, self._block(p, space[i]))
+            for p in known
+            if (i := self.columns.get(p.name)) is not None
+        }
         varied = [i for i, p in enumerate(space) if p.lower < p.upper]
-        if by_name:
-            columns = [space.names.index(name) for name in known.names]
-        elif (known.positional or space.positional) and len(known) in (len(space), len(varied)):
-            columns = varied if len(known) < len(space) else list(range(len(known)))
-        else:
-            lacking = [name for name in known.names if name not in space.names]
-            remedy = (
-                f"The prior has no names, so it needs exactly {len(known)} parameters, in order."
-                if known.positional
-                else f"Add {listing(lacking)}; equal bounds or fixed= hold a parameter at a value."
-            )
-            raise ValueError(
-                f"The prior has the parameters {listing(known.names, 50)}, but the target has "
-                f"{listing(space.names, 50)}. {remedy}"
-            )
-        self._blocks = [(i, self._block(p, space[i])) for i, p in zip(columns, known, strict=True)]
-        self.columns = dict(zip(known.names, columns, strict=True))
-        self.unknown = [i for i in varied if i not in columns]
+        self.unknown = [i for i in varied if i not in self.columns.values()]
         if self.unknown:
             names = listing(space.names[i] for i in self.unknown)
             self.notes.append(f"The prior never saw {names}: its effect is modelled as unknown.")
+        self.novel = bool(self.notes or conditions)
+        for place, p in enumerate(known):
+            if usual is not None and p.name not in self.columns:
+                blocks[p.name] = 0, self._held(p, usual[place].view(1, 1))
+        self._blocks = [blocks[name] for name in known.names]
+
+    def _held(self, p: Parameter, value: Tensor) -> Block:
+        own = Space([p])
+        (usual,) = own.to_dicts(value)[0].values()
+        self.notes.append(
+            f"The target lacks {p.name!r}, so the prior takes it to be at the history's usual "
+            f"value, {listing([usual]) if isinstance(usual, str) else shown(usual)}."
+        )
+        return partial(_constant, own.encode(value))
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """`n x d` settings as the prior encodes them, and their `n x 1` novelty, 0 or more."""
         if self.space is self.known:
-            return self.known.encode(X), X.new_zeros(len(X), 1)
+            return self.known.encode(X), self._beyond_the_history(X)
         U, novelty = zip(*(block(X[:, i, None]) for i, block in self._blocks), strict=True)
         return torch.cat(U, dim=-1), torch.stack(novelty).sum(0) + bool(self.unknown)
+
+    def _beyond_the_history(self, X: Tensor) -> Tensor:
+        """The novelty of settings in the prior's own space, which only a condition can have."""
+        if not self._open_ended:
+            return X.new_zeros(len(X), 1)
+        U = self.known.to_unit(X)[:, [self.columns[name] for name in self._open_ended]]
+        return _novelty(U).sum(-1, keepdim=True)
 
     def _block(self, p: Parameter, own: Parameter) -> Block:
         if isinstance(own, Categorical):
@@ -74,6 +93,8 @@ class SpaceMap:
                     "modelled as unknown."
                 )
             return partial(_by_value, torch.tensor(p.choices, dtype=torch.float64))
+        if p.name in self._open_ended:
+            return partial(_extrapolated, Space([p]))
         self._note_range(p, own.name, own.lower, own.upper)
         return partial(_numeric, Space([p]))
 
@@ -102,6 +123,33 @@ class SpaceMap:
             )
 
 
+def _columns(known: Space, space: Space, may_lack: bool) -> dict[str, int]:
+    """The target's column for each of the prior's parameters that it has."""
+    named = {name: space.names.index(name) for name in known.names if name in space.names}
+    varied = [i for i, p in enumerate(space) if p.lower < p.upper]
+    if len(named) == len(known):
+        return named
+    if (known.positional or space.positional) and len(known) in (len(space), len(varied)):
+        columns = varied if len(known) < len(space) else range(len(known))
+        return dict(zip(known.names, columns, strict=True))
+    lacking = [name for name in known.names if name not in named]
+    others = [name.casefold() for name in space.names if name not in named]
+    misspelt = any(
+        difflib.get_close_matches(name.casefold(), others, cutoff=0.8) for name in lacking
+    )
+    if may_lack and named and not misspelt and not known.positional:
+        return named
+    remedy = (
+        f"The prior has no names, so it needs exactly {len(known)} parameters, in order."
+        if known.positional
+        else f"Add {listing(lacking)}; equal bounds or fixed= hold a parameter at a value."
+    )
+    raise ValueError(
+        f"The prior has the parameters {listing(known.names, 50)}, but the target has "
+        f"{listing(space.names, 50)}. {remedy}"
+    )
+
+
 def _mismatch(p: Parameter, own: Parameter) -> str:
     return f"The prior has {p}, but the target has {own}. Declare it the same way in both."
 
@@ -109,9 +157,21 @@ def _mismatch(p: Parameter, own: Parameter) -> str:
 def _numeric(known: Space, x: Tensor) -> tuple[Tensor, Tensor]:
     u = known.to_unit(x)
     inside = u.clamp(0, 1)
-    excess = u - inside
     reach = assumptions.TREND_REACH
-    return inside + reach * torch.tanh(excess / reach), 2 * torch.tanh(2 * excess.abs())
+    return inside + reach * torch.tanh((u - inside) / reach), _novelty(u)
+
+
+def _extrapolated(known: Space, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A condition's trend carries on in full, since no search can chase it out of the history."""
+    return (u := known.to_unit(x)), _novelty(u)
+
+
+def _novelty(u: Tensor) -> Tensor:
+    return 2 * torch.tanh(2 * (u - u.clamp(0, 1)).abs())
+
+
+def _constant(encoded: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    return encoded.to(x).expand(len(x), -1), torch.zeros_like(x)
 
 
 def _one_hot(matches: Tensor) -> tuple[Tensor, Tensor]:

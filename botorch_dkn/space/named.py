@@ -73,31 +73,51 @@ def by_position(given: Sequence[str], wanted: Sequence[str], what: str) -> None:
     warn(f"The names in {what} are unknown:", [note])
 
 
-def as_settings(space: Space, X: Any, what: str) -> Tensor:
-    """Settings as a float64 tensor in the order of `space`. Further named columns are ignored."""
+def as_settings(space: Space, X: Any, what: str, optional: Sequence[int] = ()) -> Tensor:
+    """Settings as a float64 tensor in the order of `space`. Further named columns are ignored.
+
+    A parameter may be left out where it does not apply. So may the `optional` columns, which are
+    then NaN.
+    """
     if (columns := named_columns(X, what)) is None:
-        return as_tensor(X, what)
+        return _widened(space, as_tensor(X, what), optional)
     if not columns.keys() & set(space.names) and len(columns) == len(space):
         if not space.positional:
             by_position(list(columns), space.names, what)
         columns = dict(zip(space.names, columns.values(), strict=True))
     rows = len(next(iter(columns.values())))
-    for p in space:
-        if p.name not in columns and p.lower == p.upper:
+    for i, p in enumerate(space):
+        if p.name not in columns and (i in optional or p.active_when):
+            columns[p.name] = [None] * rows
+        elif p.name not in columns and p.lower == p.upper:
             columns[p.name] = [p.choices[0] if isinstance(p, Categorical) else p.lower] * rows
     if lacking := [name for name in space.names if name not in columns]:
         raise ValueError(
             f"{what} lacks {listing(lacking)}: it has {listing(columns, 30)}. Give each of "
             f"{listing(space.names, 30)}."
         )
-    return torch.stack([column_of(p, columns[p.name]) for p in space], dim=1)
+    return space.at_rest(torch.stack([column_of(p, columns[p.name]) for p in space], dim=1))
 
 
-def setting_rows(space: Space, X: Any, what: str) -> Tensor:
+def _widened(space: Space, X: Tensor, optional: Sequence[int]) -> Tensor:
+    """An array with a column for each parameter, if it lacks just the optional ones."""
+    if optional and torch.atleast_1d(X).shape[-1] == len(space) - len(optional):
+        given, X = X, X.new_full((*X.shape[:-1], len(space)), torch.nan)
+        X[..., [i for i in range(len(space)) if i not in optional]] = given
+    return space.at_rest(X) if X.shape[-1:] == (len(space),) else X
+
+
+def setting_rows(space: Space, X: Any, what: str, optional: Sequence[int] = ()) -> Tensor:
     """`as_settings` for one setting or several, checked and shaped `n x d`."""
-    X = as_settings(space, X, what)
+    X = as_settings(space, X, what, optional)
     X = X.view(1, -1) if X.dim() < 2 and X.numel() == len(space) else X
-    space.check(X, what)
+    checked = X
+    if optional and X.shape[-1:] == (len(space),):
+        checked = X.clone()
+        checked[..., optional] = X[..., optional].where(
+            ~X[..., optional].isnan(), space.bounds[0, optional]
+        )
+    space.check(checked, what)
     if X.dim() > 2:
         raise ValueError(f"{what} has shape {tuple(X.shape)}. Give n x d, without batches.")
     return X

@@ -11,6 +11,7 @@ from scipy import optimize
 from torch import Tensor
 
 from botorch_dkn._util import exclusive, listing, unknown_name
+from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.constraints import (
     FLOAT32,
     SLACK,
@@ -23,7 +24,8 @@ from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.space import Space
 
 ENUMERATED = 20_000  # a discrete region up to this size is searched whole
-PROJECTIONS = 60
+PROJECTIONS, NEWTON_STEPS = 60, 12
+SEARCHED = 2**15  # settings among which a valid one is sought, under nonlinear constraints
 
 
 class Derived(NamedTuple):
@@ -32,15 +34,6 @@ class Derived(NamedTuple):
     column: int
     weights: Tensor
     constant: float
-
-
-class Conditional(NamedTuple):
-    """A column that applies only while `parent` has one of `values`, and else rests at `idle`."""
-
-    column: int
-    parent: int
-    values: Tensor
-    idle: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,23 +45,23 @@ class Region:
         box: `2 x d` bounds. A held parameter has equal ones.
         constraints: What every setting must keep.
         levels: The only values that some numeric columns may take.
-        conditionals: Parents come before their children.
         derived: They are computed last.
         held: Whether a caller has held parameters at values of its own.
+        given: The columns that the world sets.
     """
 
     space: Space
     box: Tensor
     constraints: tuple[Constraint, ...] = ()
     levels: Mapping[int, Tensor] = field(default_factory=dict)
-    conditionals: tuple[Conditional, ...] = ()
     derived: tuple[Derived, ...] = ()
     held: bool = False
+    given: tuple[int, ...] = ()
 
     @classmethod
     def whole(cls, space: Space) -> "Region":
         """All of `space`."""
-        return cls(space, space.bounds)
+        return cls(space, space.bounds, levels=space.levels)
 
     def cut(self, constraints: Iterable[Constraint]) -> "Region":
         """With further constraints."""
@@ -91,6 +84,13 @@ class Region:
                 )
             box[:, i] = Space([p]).snap(value)
         return replace(self, box=box, held=True)
+
+    def at(self, columns: list[int], values: Tensor) -> "Region":
+        """With some columns at values that nobody chose, and that may lie beyond the bounds."""
+        box = self.box.clone()
+        box[:, columns] = values
+        levels = {i: listed for i, listed in self.levels.items() if i not in columns}
+        return replace(self, box=box, levels=levels, given=tuple(columns))
 
     def around(self, x: Tensor, step: float) -> "Region":
         """Within a share `step` of each range from the setting `x`. Categories may still change."""
@@ -121,13 +121,10 @@ class Region:
 
     def complete(self, X: Tensor) -> Tensor:
         """Fills in the conditional and the derived columns. Gradients pass through."""
-        if not self.conditionals and not self.derived:
+        X = self.space.at_rest(X)
+        if not self.derived:
             return X
-        columns, active = list(X.unbind(-1)), dict[int, Tensor]()
-        for rule in self.conditionals:
-            applies = torch.isin(columns[rule.parent].detach(), rule.values)
-            active[rule.column] = applies & active.get(rule.parent, applies)
-            columns[rule.column] = columns[rule.column].where(active[rule.column], rule.idle)
+        columns = list(X.unbind(-1))
         for column, weights, constant in self.derived:
             columns[column] = torch.stack(columns, dim=-1) @ weights + constant
         return torch.stack(columns, dim=-1)
@@ -141,7 +138,8 @@ class Region:
         lower, upper = self.box
         margin = FLOAT32 * torch.maximum(lower.abs(), upper.abs()).minimum(X.abs() + upper - lower)
         outside = torch.stack([lower - margin > X, upper + margin < X])
-        outside[..., [rule.column for rule in self.conditionals]] = False
+        if self.space.conditionals:
+            outside &= ~idle_marks(self.space.conditionals, X)
         if not bounded:
             outside &= ((self.box != self.space.bounds) | (lower == upper)).unsqueeze(1)
         invalid = outside.any(0).any(-1) | X.isnan().any(-1)
@@ -158,16 +156,13 @@ class Region:
         """The same without dropping any, so some rows may still be invalid."""
         X = X.clamp(*self.box)
         if self.constraints:
-            X = self._snap(self._project(X, self.free))
-            X = self._project(X, self.continuous)  # makes up for what snapping moved
+            X = self._snap(self._onto_constraints(X, self.free))
+            X = self._onto_constraints(X, self.continuous)  # makes up for what snapping moved
         return self.complete(self._snap(X))
 
     def sample(self, n: int, seed: int) -> Tensor:
         """Up to `n` settings, spread over the region."""
-        (low, high), bounds = self.space.to_unit(self.box), self.space.bounds
-        X = self.space.sample(n * (8 if self.constraints else 1), seed)
-        scaled = self.space.from_unit(low + (high - low) * self.space.to_unit(X))
-        X = torch.where((self.box == bounds).all(0), X, scaled)
+        X = self._in_box(n * (8 if self.constraints else 1), seed)
         X = X[(~self.contains(self.complete(X))).argsort(stable=True)[:n]]
         return found if len(found := self.nearest(X)) else self.any_setting()
 
@@ -198,7 +193,10 @@ class Region:
             return False
 
     def any_setting(self) -> Tensor:
-        """One `1 x d` setting of the region, found by an integer program, or an error."""
+        """One `1 x d` setting of the region, or an error.
+
+        An integer program settles linear constraints. Any others take a search.
+        """
         origin, steps = self.space.bounds[0], self.space.spacings
         unit = steps.where(steps > 0, 1.0)
         A, b = self._inequalities
@@ -208,12 +206,61 @@ class Region:
             found = optimize.milp(
                 0 * origin, integrality=steps > 0, bounds=bounds, constraints=rows
             ).x
-        if found is None or not len(X := self.nearest(origin + unit * torch.tensor(found)[None])):
+        X = self.box[:0]
+        if found is not None:
+            X = self.nearest(origin + unit * torch.tensor(found)[None])
+        if found is not None and not len(X):
+            X = self._in_box(SEARCHED, 0)
+            X = self.nearest(X[(~self.contains(self.complete(X))).argsort(stable=True)[:512]])[:1]
+        if not len(X):
+            curved = [each.text for each in self._curved]
+            doubt = f", or too few keep {listing(curved)} to find one" if curved else ""
             raise ValueError(
                 "No setting meets the parameter constraints, within the bounds and the fixed "
-                "values. Loosen one of them."
+                f"values{doubt}. Loosen one of them."
             )
         return X
+
+    def _in_box(self, n: int, seed: int) -> Tensor:
+        space, (low, high) = self.space, self.space.to_unit(self.box)
+        X = space.sample(n, seed)
+        scaled = space.from_unit(low + (high - low) * space.to_unit(X))
+        return torch.where((self.box == space.bounds).all(0), X, scaled)
+
+    @property
+    def _curved(self) -> list[Constraint]:
+        return [each for each in self.constraints if not isinstance(each, LinearConstraint)]
+
+    def _onto_constraints(self, X: Tensor, movable: Tensor) -> Tensor:
+        """Moves rows onto the constraints that they break, in turn until they keep all."""
+        X = self._project(X, movable)
+        for _ in range(NEWTON_STEPS if self._curved and movable.any() else 0):
+            broken = [each.broken(self.complete(X)) for each in self._curved]
+            if not any(rows.any() for rows in broken):
+                break
+            for constraint, rows in zip(self._curved, broken, strict=True):
+                X[rows] = self._newton_step(constraint, X[rows], movable)
+            X = self._project(X, movable)
+        return X
+
+    def _newton_step(self, constraint: Constraint, X: Tensor, movable: Tensor) -> Tensor:
+        """The nearest point in the unit cube at which the linearised excess is zero."""
+        space, (lower, upper) = self.space, self.space.to_unit(self.box)
+        with torch.inference_mode(False), torch.enable_grad():
+            U = space.to_unit(X).clone().requires_grad_()
+            excess = constraint.excess(self.complete(space.from_unit(U)))
+            (slope,) = torch.autograd.grad(excess.nansum(), U)
+        U, excess, slope = (
+            U.detach(),
+            excess.detach().nan_to_num()[:, None],
+            slope.nan_to_num(0, 0, 0),
+        )
+        blocked = torch.where(slope * excess > 0, lower >= U, upper <= U)
+        slope = slope * (movable & ~blocked)
+        size = slope.norm(dim=-1, keepdim=True).clamp_min(1e-150)
+        length = excess / size + (0.0 if constraint.equality else 1e-9)  # just inside
+        moved = space.from_unit(U - slope / size * length.clamp(-0.5, 0.5)).clamp(*self.box)
+        return moved.where(slope != 0, X)
 
     @cached_property
     def _inequalities(self) -> tuple[Tensor, Tensor]:
@@ -230,6 +277,7 @@ class Region:
             self.box[1] + 1e-9 * steps < X
         ).double()
         X = self.space.snap(X + steps * inward)
+        X[:, self.given] = self.box[0, self.given]
         for i, levels in self.levels.items():
             inside = levels[(levels >= self.box[0, i]) & (levels <= self.box[1, i])]
             levels = inside if len(inside) else levels
@@ -240,7 +288,7 @@ class Region:
         """Alternating projections, on which a column moves in proportion to its range."""
         reach = ((self.box[1] - self.box[0]) * movable) ** 2
         A, b = self._inequalities
-        for _ in range(PROJECTIONS):
+        for _ in range(PROJECTIONS if len(b) else 0):
             excess, worst = (X @ A.T - b).max(-1)
             if not (excess > 0).any():
                 break

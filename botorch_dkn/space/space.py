@@ -12,7 +12,16 @@ from torch import Tensor
 
 from botorch_dkn._util import as_tensor, listing
 from botorch_dkn.capacity import MAX_CATEGORIES, MAX_PARAMETERS, check_limit
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, Value, spacing
+from botorch_dkn.space.conditionals import Conditional, at_rest, check_parents, conditionals_of
+from botorch_dkn.space.parameters import (
+    Categorical,
+    Integer,
+    Parameter,
+    Real,
+    Value,
+    idle_number,
+    spacing,
+)
 
 
 class Space(tuple[Parameter, ...]):
@@ -70,6 +79,8 @@ class Space(tuple[Parameter, ...]):
         """Settings by name as an `n x d` tensor."""
 
         def number(p: Parameter, setting: Mapping[str, Any]) -> float:
+            if p.active_when and p.name not in setting:
+                return torch.nan
             if p.name not in setting:
                 raise ValueError(f"A setting lacks {p.name!r}. Give each of {listing(self.names)}.")
             if not isinstance(p, Categorical):
@@ -82,7 +93,13 @@ class Space(tuple[Parameter, ...]):
             return index
 
         rows = [[number(p, setting) for p in self] for setting in settings]
-        return torch.tensor(rows, dtype=torch.float64).reshape(-1, len(self))
+        X = self.at_rest(torch.tensor(rows, dtype=torch.float64).reshape(-1, len(self)))
+        for rule in self.conditionals:
+            if X[:, rule.column].isnan().any():
+                raise ValueError(
+                    f"A setting lacks {self.names[rule.column]!r}, which applies there."
+                )
+        return X
 
     def sample(self, n: int, seed: int) -> Tensor:
         """`n` evenly spread settings, each whole value with its fair share."""
@@ -91,7 +108,9 @@ class Space(tuple[Parameter, ...]):
         for i, p in enumerate(self):
             if isinstance(p, Categorical) or (isinstance(p, Integer) and not p.log):
                 X[:, i] = (lower[i] + U[:, i] * (upper[i] - lower[i] + 1)).floor()
-        return self.snap(X)
+            if (levels := self.levels.get(i)) is not None:
+                X[:, i] = levels[(U[:, i] * len(levels)).long()]
+        return self.at_rest(self.snap(X))
 
     # What follows is used inside the package and is not part of its public API.
 
@@ -115,9 +134,47 @@ class Space(tuple[Parameter, ...]):
             if isinstance(p, Categorical) and (b.lower, b.upper) != (p.lower, p.upper):
                 raise ValueError(f"bounds cannot change the categories of {p.name!r}. Use space=.")
         return Space(
-            p if isinstance(p, Categorical) else replace(p, lower=b.lower, upper=b.upper)
+            p if isinstance(p, Categorical) else p.between(b.lower, b.upper)
             for p, b in zip(self, box, strict=True)
         )
+
+    @cached_property
+    def levels(self) -> dict[int, Tensor]:
+        """The listed values of each column that has any."""
+        listed = {i: p.values for i, p in enumerate(self) if not isinstance(p, Categorical)}
+        with torch.inference_mode(False):
+            return {i: torch.tensor(v, dtype=torch.float64) for i, v in listed.items() if v}
+
+    @cached_property
+    def conditionals(self) -> tuple[Conditional, ...]:
+        """The rules by which some parameters apply."""
+        return conditionals_of(self)
+
+    def usual(self, X: Tensor) -> Tensor:
+        """Each column's median among `n x d` settings, or its commonest category. NaN is none."""
+        values = X.nanmedian(0).values
+        for i, p in enumerate(self):
+            if isinstance(p, Categorical) and len(known := X[~X[:, i].isnan(), i]):
+                values[i] = known.mode().values
+        return values
+
+    def at_rest(self, X: Tensor) -> Tensor:
+        """The settings with every parameter that does not apply at its idle value."""
+        return at_rest(self.conditionals, X)
+
+    def idling_as(self, known: "Space") -> "Space":
+        """With the idle values of `known`, since those are the ones that its prior has seen."""
+        theirs = {p.name: p for p in known if p.active_when}
+
+        def adopted(p: Parameter) -> Parameter:
+            if not p.active_when or p.idle is not None or (other := theirs.get(p.name)) is None:
+                return p
+            number = idle_number(other)
+            value: Any = other.choices[int(number)] if isinstance(other, Categorical) else number
+            fits = isinstance(p, Categorical) or not isinstance(value, str)
+            return replace(p, idle=value) if fits else p
+
+        return self if self == known or not theirs else Space(map(adopted, self))
 
     @cached_property
     def column_of(self) -> list[int]:
@@ -162,10 +219,12 @@ class Space(tuple[Parameter, ...]):
         return torch.cat(columns, dim=-1)
 
     def snap(self, X: Tensor) -> Tensor:
-        """The nearest valid settings: within bounds, and whole or on a dial where they must be."""
+        """The nearest settings within the bounds that are whole, listed or on a step as needed."""
         X = X.clamp(*self.bounds)
         for i, p in enumerate(self):
-            if not isinstance(p, Real):
+            if (levels := self.levels.get(i)) is not None:
+                X[..., i] = levels[(X[..., i, None] - levels).abs().argmin(-1)]
+            elif not isinstance(p, Real):
                 X[..., i] = X[..., i].round()
             elif p.step:
                 last = (p.upper - p.lower) / p.step * (1 + 1e-12) // 1
@@ -223,4 +282,7 @@ def resolve_space(space: Iterable[Parameter] | None, bounds: Any) -> Space | Non
         raise ValueError("Give space= or bounds=, not both.")
     if bounds is not None:
         return Space.from_bounds(bounds)
-    return None if space is None else Space(space)
+    if space is None:
+        return None
+    check_parents(own := Space(space))
+    return own

@@ -1,7 +1,7 @@
 """Simulated families of closed loops, for tutorials, tests and benchmarks."""
 
 from botorch_dkn.systems.base import System
-from botorch_dkn.systems.building import Building
+from botorch_dkn.systems.building import Building, BuildingInWeather
 from botorch_dkn.systems.cartpole import CartPole
 from botorch_dkn.systems.example import example_history
 from botorch_dkn.systems.history import source_tasks
@@ -10,6 +10,7 @@ from botorch_dkn.systems.pid import PIDLoop
 
 __all__ = [
     "Building",
+    "BuildingInWeather",
     "CartPole",
     "PIDLoop",
     "PaperSystem",

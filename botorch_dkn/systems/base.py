@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn.space import Space
-from botorch_dkn.space.named import as_settings
+from botorch_dkn.space.named import as_settings, setting_rows
 
 
 class System(ABC):
@@ -19,12 +19,14 @@ class System(ABC):
         outcome: The name of what a trial measures.
         minimize: Whether a smaller outcome is better.
         outcomes: That name, and those of any further outcomes that are worth limiting.
+        conditions: The last columns of the space, if the world sets any.
     """
 
     space: ClassVar[Space]
     outcome: ClassVar[str] = "cost"
     minimize: ClassVar[bool] = True
     outcomes: ClassVar[tuple[str, ...]]
+    conditions: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         cls.outcomes = (cls.outcome, *getattr(cls, "outcomes", ())[1:])
@@ -49,6 +51,16 @@ class System(ABC):
         Y = np.atleast_2d(self._run(self._settings(X))).T.copy()
         Y[:, 0] += self.noise * self._rng.standard_normal(len(Y))
         return torch.from_numpy(Y)
+
+    def on_new_days(self, X: Any) -> Tensor:
+        """The `n x d` settings, each with newly drawn conditions in the place of its own."""
+        given = range(len(self.space) - len(self.conditions), len(self.space))
+        rows = setting_rows(self.space, X, "X", list(given)).clone()
+        rows[:, given.start :] = torch.from_numpy(self._draw_conditions(len(rows)))
+        return rows
+
+    def _draw_conditions(self, n: int) -> np.ndarray:
+        return np.empty((n, 0))
 
     @property
     def context(self) -> dict[str, float]:

@@ -9,6 +9,7 @@ from botorch_dkn.space.parameters import Real
 from botorch_dkn.systems.base import System
 
 STEP, OPENS, CLOSES, CAPACITY_KW, AIR_MASS, WALL_COUPLING = 0.125, 8, 18, 14.0, 2.0, 1.5
+MILD = 15.0  # degrees Celsius: on a colder day the heat pump heats, and otherwise it cools
 
 
 class Building(System):
@@ -64,20 +65,26 @@ class Building(System):
         return dict(zip(("loss", "mass", "people", "sun", "comfort"), values, strict=True))
 
     def _run(self, X: np.ndarray) -> np.ndarray:
+        return self._days(X, np.array([[2.0], [28.0]]), 1.0)
+
+    def _days(self, X: np.ndarray, outdoor: np.ndarray, sunshine: Any) -> np.ndarray:
+        """Runs days side by side. `outdoor` has a row of mean temperatures for each."""
         heating, cooling, setback, early, kp, ki, fresh, blinds = X.T
-        season = np.array([[-1.0], [1.0]])  # the cold and the hot day run side by side
+        season = np.where(outdoor < MILD, -1.0, 1.0)
         air = wall = self.comfort + 2 * season + np.zeros(len(X))
-        reset, power, cost, peak = np.zeros((4, 2, len(X)))
+        reset, power, cost, peak = np.zeros((4, len(outdoor), len(X)))
         for hour in np.arange(0, 24, STEP):
             occupied = OPENS <= hour < CLOSES
-            outside = 15 + 13 * season + 5 * np.cos((hour - 15) * np.pi / 12)
+            outside = outdoor + 5 * np.cos((hour - 15) * np.pi / 12)
             running = ((hour - OPENS + early) / STEP).clip(0, 1) * (hour < CLOSES)
-            setpoint = np.stack([heating, cooling]) + season * setback * (1 - running)
+            setpoint = np.where(season < 0, heating, cooling) + season * setback * (1 - running)
             error = season * (air - setpoint)
             reset = (reset + STEP * ki * error).clip(0, CAPACITY_KW)
             power += 0.4 * ((kp * error + reset).clip(0, CAPACITY_KW) - power)
             peak = np.maximum(peak, power)
-            solar = self.sun * (1 - 0.8 * blinds) * max(np.cos((hour - 12) * np.pi / 12), 0)
+            solar = (
+                sunshine * self.sun * (1 - 0.8 * blinds) * max(np.cos((hour - 12) * np.pi / 12), 0)
+            )
             leak = (self.loss + 0.3 * fresh * occupied) * (outside - air)
             stored = WALL_COUPLING * (air - wall)
             flow = leak - stored + solar + self.people * occupied - season * power
@@ -88,3 +95,22 @@ class Building(System):
                 discomfort = (abs(air - self.comfort) - 0.7).clip(0) ** 2
                 cost += STEP * (discomfort + 0.02 * self.people / fresh + 0.5 * blinds**2)
         return np.stack([cost.sum(0), peak.max(0)])
+
+
+class BuildingInWeather(Building):
+    """A `Building` on which a trial is one day, in whatever weather that day has.
+
+    Two further columns are conditions: `outdoor`, the day's mean temperature in degrees Celsius,
+    and `sunshine`, the share of a clear day's sun. `on_new_days` draws them.
+    """
+
+    space = Space([*Building.space, Real("outdoor", -8, 32), Real("sunshine", 0, 1)])
+    conditions = ("outdoor", "sunshine")
+
+    def _draw_conditions(self, n: int) -> np.ndarray:
+        swing = np.cos(2 * np.pi * self._rng.random(n))  # a random day of the year
+        outdoor = (11 + 12 * swing + 3 * self._rng.standard_normal(n)).clip(-8, 32)
+        return np.stack([outdoor, (0.5 + 0.2 * swing + self._rng.uniform(-0.3, 0.3, n))], axis=1)
+
+    def _run(self, X: np.ndarray) -> np.ndarray:
+        return self._days(X[:, :-2], X[None, :, -2], X[:, -1])

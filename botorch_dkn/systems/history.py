@@ -30,7 +30,7 @@ def source_tasks(
     The first half of each log is random search and the rest is Bayesian optimisation.
 
     Args:
-        family: `PaperSystem`, `PIDLoop`, `CartPole` or `Building`.
+        family: `PaperSystem`, `PIDLoop`, `CartPole`, `Building` or `BuildingInWeather`.
         n_tasks: The number of systems.
         n_trials: The number of trials on each.
         noise: The standard deviation of the noise on each outcome.
@@ -47,17 +47,25 @@ def source_tasks(
         raise unknown_name("outcome", unknown[0], family.outcomes)
     logged = [family.outcomes.index(name) for name in names]
     minimize = family.minimize or logged[0] > 0
-    log = partial(SourceTask, space=space, outcome=names, minimize=minimize)
+    log = partial(
+        SourceTask, space=space, outcome=names, minimize=minimize, conditions=family.conditions
+    )
     for number in range(1, n_tasks + 1):
         system = family.sample(int(rng.integers(2**62)), noise=noise)
         U = torch.from_numpy(rng.random(((n_trials + 1) // 2, len(space))))
-        Y = system.measure(space.from_unit(U))
+        X = system.on_new_days(space.from_unit(U))
+        Y = system.measure(X)
         while len(U) < n_trials:
             merit = -Y[:, 0] if family.minimize else Y[:, 0]
             batch = _upper_confidence(U, merit, min(BATCH, n_trials - len(U)), rng)
-            U, Y = torch.cat([U, batch]), torch.cat([Y, system.measure(space.from_unit(batch))])
+            new = system.on_new_days(space.from_unit(batch))
+            U, X, Y = (
+                torch.cat([U, batch]),
+                torch.cat([X, new]),
+                torch.cat([Y, system.measure(new)]),
+            )
         stated = system.context if context else None
-        tasks.append(log(space.from_unit(U), Y[:, logged], name=f"system {number}", context=stated))
+        tasks.append(log(X, Y[:, logged], name=f"system {number}", context=stated))
     return tasks
 
 

@@ -70,7 +70,7 @@ def extended(
         if blank and not header[0]:  # R wants each row's name to be its own
             cells[0] = str(number)
         for name, value in row.items():
-            if (column := find(name, filter(None, header))) is not None:
+            if value is not None and (column := find(name, filter(None, header))) is not None:
                 cells[header.index(column)] = _spelled(value, units.get(name, ""), column, comma)
         writer.writerow(cells.values())
     try:
@@ -108,7 +108,8 @@ def _same(a: Trials, b: Trials) -> bool:
     if [row.status for row in a.rows] != [row.status for row in b.rows]:
         return False
     sound = ~a.having(Status.FAILED)
-    pairs = (a.X, b.X), (a.Y[sound], b.Y[sound])
+    first, second = (trials.X.masked_fill(trials.unknown, torch.nan) for trials in (a, b))
+    pairs = (first, second), (a.Y[sound], b.Y[sound])
     return all(torch.allclose(*pair, rtol=1e-12, atol=0, equal_nan=True) for pair in pairs)
 
 

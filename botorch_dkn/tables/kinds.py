@@ -14,6 +14,7 @@ from botorch_dkn.tables.header import key, tidy
 from botorch_dkn.tables.numbers import read_numbers
 
 LOG_RATIO = 20  # between the largest and the smallest value, below which a log scale changes little
+SHORT_LIST = 8  # values
 
 
 def infer(column: Column) -> Parameter:
@@ -54,6 +55,20 @@ def slips(column: Column) -> list[str]:
         for text, times in counts.items()
         for like in (difflib.get_close_matches(text, common, 1, 0.75) if times == 1 else [])
     ][:3]
+
+
+def short_list(column: Column) -> list[str]:
+    """A note on a few numbers that are used again and again, and that a range would fill in."""
+    numbers = column.numbers.values[np.isfinite(column.numbers.values)]
+    values = np.unique(numbers)
+    short = column.is_numeric and 2 < len(values) <= min(SHORT_LIST, len(numbers) / 4)
+    if not short or np.allclose(np.diff(values), values[1] - values[0]):
+        return []
+    spelled = ",".join(f"{value:g}" for value in values)
+    return [
+        f"{column.name!r} has only the values {spelled}, and is read as a range. If nothing "
+        f"between them can be set, list them with values=[{spelled}]."
+    ]
 
 
 def _unevenness(ordered: np.ndarray) -> float:

@@ -10,14 +10,13 @@ from botorch_dkn._util import count, exclusive, listing, warn
 from botorch_dkn.capacity import MAX_CONTEXT, MAX_PARAMETERS, MAX_TASKS, check_limit
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Categorical, Parameter, Value
-from botorch_dkn.tables import exports, kinds, roles
+from botorch_dkn.space.conditions import described
+from botorch_dkn.space.parameters import Categorical, Parameter
+from botorch_dkn.tables import blanks, exports, kinds, roles
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener
 from botorch_dkn.tables.header import require
 from botorch_dkn.tables.records import Records
-
-OFTEN_BLANK = 0.15  # from this share of blanks a parameter is conditional, and not just mistyped
 
 
 class Tasks(list[SourceTask]):
@@ -43,7 +42,7 @@ class Tasks(list[SourceTask]):
                 + f", and {len(y) - len(finite):,} without a number"
                 * (len(finite) < len(y))
             )
-        lines += [f"{count(len(self.space), 'parameter')}:", *(f"  {p}" for p in self.space)]
+        lines += described(self.space, self[0].conditions)
         if stated := dict.fromkeys(name for task in self for name in task.context):
             lines.append(f"context: {listing(stated, 30)}")
         lines += ["left out:"] * bool(self.left_out)
@@ -57,6 +56,7 @@ def read_tasks(
     outcome: str | Sequence[str],
     task: str | None = None,
     context: str | Iterable[str] | None = None,
+    conditions: str | Iterable[str] | None = None,
     parameters: Iterable[str] | None = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
@@ -75,6 +75,7 @@ def read_tasks(
         task: The column that says which system a row is from. Without it, each file or sheet is
             one task.
         context: The columns that hold each system's context, such as its payload.
+        conditions: The columns that the world set anew for each trial, such as the weather.
         parameters: The columns that were tuned. The default is every column that does not look
             like a time, a counter, a note or another outcome.
         space: The parameters with their kinds and bounds, in place of those inferred.
@@ -102,8 +103,11 @@ def read_tasks(
         "outcome": wanted,
         "task": task,
         "context": context,
-        "parameter": own.names if own else parameters,
+        "condition": conditions,
     }
+    by_world = _roles(records, named)["condition"]
+    listed = own.names if own else [parameters] if isinstance(parameters, str) else parameters
+    named["parameter"] = [n for n in listed or () if records.column(n).name not in by_world]
     given = _roles(records, named)
     records, state, states = records.states([n for names in given.values() for n in names])
     for unfinished, why in (
@@ -127,12 +131,16 @@ def read_tasks(
     if own is None and parameters is None:
         taken = {state, *(name for group in given.values() for name in group)}
         chosen, left_out = _choose(records, results[0], taken, ids)
-    elif own is None:
-        chosen = [name for name in records.columns if name in chosen]
-    settings = [records.columns[name] for name in chosen]
-    if own is None:
-        own = Space(kinds.infer(column) for column in settings)
+    if inferred := own is None:
+        settings = [c for name, c in records.columns.items() if name in (*chosen, *by_world)]
         notes += [note for column in settings for note in kinds.slips(column)]
+        notes += [note for c in settings if c.name in chosen for note in kinds.short_list(c)]
+    else:
+        settings = [records.column(p.name) for p in own or ()]
+        settings += [records.columns[n] for n in by_world if n not in (c.name for c in settings)]
+    own = Space([*(own or ()), *map(kinds.infer, settings[len(own or ()) :])])
+    roles_of = zip(settings, own.names, strict=True)
+    by_world = [name for column, name in roles_of if column.name in by_world]
 
     def place(row: int) -> str:
         return f"{records.place(row)}, task {records.tasks[row]!r}"
@@ -140,9 +148,11 @@ def read_tasks(
     pairs = list(zip(settings, own, strict=True))
     X = np.column_stack([kinds.values_of(column, p, place) for column, p in pairs])
     notes += [note for c, p in pairs if not isinstance(p, Categorical) for note in c.guesses()]
-    usable, idle = _fill_blanks(X, own, settings, ids, notes)
+    own = blanks.with_parents(X, own, ids, by_world, notes) if inferred else own
+    usable, idle = blanks.fill_blanks(X, own, settings, ids, by_world, notes)
     if not usable.all():
-        blamed = listing(n for n, x in zip(chosen, X[~usable].T, strict=True) if np.isnan(x).any())
+        gaps = zip(settings, X[~usable].T, strict=True)
+        blamed = listing(column.name for column, x in gaps if np.isnan(x).any())
         notes.append(f"No usable value of {blamed}, so left out: {records.named(~usable)}.")
     if not usable.any():
         raise ValueError(
@@ -157,6 +167,7 @@ def read_tasks(
     }
     conventions = Conventions(next(iter(given["task"]), None), units, idle)
     about: dict[str, Any] = {"space": own, "outcome": given["outcome"], "minimize": minimize}
+    about["conditions"] = by_world
     tasks = []
     for i, rows in pd.Series(np.flatnonzero(usable)).groupby(ids[usable]):
         tasks.append(
@@ -207,23 +218,3 @@ def _choose(
             f"Took {listing(doubtful)} for tuned. If measured, name the parameters."
         )
     return chosen, left_out
-
-
-def _fill_blanks(
-    X: np.ndarray, space: Space, columns: list[Column], ids: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, dict[str, Value]]:
-    """Fills conditional parameters in place. Gives the usable rows, and the fillers."""
-    usable, sizes, idle = np.ones(len(X), dtype=bool), np.bincount(ids), {}
-    for x, p, column in zip(X.T, space, columns, strict=True):
-        blank = np.isnan(x)
-        lacking = ((np.bincount(ids, blank) == sizes) & (sizes > 1))[ids]  # meta_train reports it
-        empty = blank & ~lacking & (isinstance(p, Categorical) | column.numbers.missing)
-        if empty.sum() > max(OFTEN_BLANK * (~lacking).sum(), 2) and not blank.all():
-            filler = np.sort(x[~blank])[(~blank).sum() // 2]
-            x[empty] = filler
-            idle[p.name] = shown = (
-                p.choices[int(filler)] if isinstance(p, Categorical) else float(filler)
-            )
-            notes.append(f"{p.name!r} is blank in {count(empty.sum(), 'row')}: set to {shown!r}.")
-        usable &= ~np.isnan(x) | lacking
-    return usable, idle

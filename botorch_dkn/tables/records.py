@@ -162,7 +162,7 @@ class Records:
                     f"The context column {column.name!r} varies within "
                     f"{count(len(varying), 'task')}, such as {example!r:.60}. Took its "
                     f"{'latest' if latest else 'typical'} value; if it is tuned, make it a "
-                    "parameter."
+                    "parameter, and if the world sets it, name it in conditions=."
                 )
         return found
 

@@ -74,6 +74,7 @@ class Expected(NamedTuple):
         context: The names of the context variables, each with its categories if it has any.
         shows_chance: Whether `suggest` prints a chance after the forecasts in CSV.
         timed: Whether the order of the trials in time matters.
+        conditions: The columns of the space that the world sets. They may be blank, or absent.
     """
 
     space: Space
@@ -85,6 +86,7 @@ class Expected(NamedTuple):
     context: dict[str, Sequence[str]]
     shows_chance: bool
     timed: bool
+    conditions: Sequence[str] = ()
 
 
 @exclusive()
@@ -134,7 +136,12 @@ def read_trials(
         unit = expected.conventions.units.get(name) or split_header(name)[1].strip("%")
         return replace(records.column(found), wanted=unit, usual=expected.ranges.get(name))
 
-    settings = [alike(name, name) for name in space.names]
+    lacking = [name for name in expected.conditions if not find(name, records.columns)]
+    settings = [
+        _absent(name, len(records.tasks)) if name in lacking else alike(name, name)
+        for name in space.names
+    ]
+    tuned = [name not in expected.conditions for name in space.names]
     pairs = zip(settings, space, strict=True)
     X = np.column_stack([kinds.values_of(column, p, records.place) for column, p in pairs])
     results = {}
@@ -151,17 +158,18 @@ def read_trials(
                 f"columns are {listing(records.columns, 30)}: rename one, or add it."
             )
     Y, statuses = _results(records, results, expected.objectives, states)
-    empty = np.isnan(X).all(1)
+    empty = np.isnan(X[:, tuned]).all(1)
+    X = space.at_rest(torch.from_numpy(X)).numpy()
     if (lost := empty & ~np.isnan(Y).all(1)).any():
         records.notes.append(f"No settings, so left out: {records.named(lost)}.")
-    ignored = empty | (np.isnan(X).any(1) & (statuses == exports.CANCELLED))
+    ignored = empty | (np.isnan(X[:, tuned]).any(1) & (statuses == exports.CANCELLED))
     _complete(X, ignored, records, settings, expected)
 
     variables = {n: alike(n, n) for n in expected.context if find(n, records.columns)}
     context = records.contexts(variables, np.zeros(len(X), int), latest=True).get(0, {})
     constant |= {} if state in (None, "xopt_error") else {str(state): "running"}
     warn("Reading the trials took some judgement:", records.notes)
-    kept = ~(empty | np.isnan(X).any(1))
+    kept = ~(empty | np.isnan(X[:, tuned]).any(1))
     chosen_by = records.columns["chosen_by"].text if "chosen_by" in records.columns else statuses
     origins = [text if text in ORIGINS else USER for text in np.asarray(chosen_by)[kept]]
     Yvar = np.column_stack([_variances(records, column.name) for column in results.values()])
@@ -238,7 +246,7 @@ def _complete(
         if p.name in expected.conventions.idle:
             blank = np.isnan(x) & ~column.numbers.unreadable
             x[blank] = float(column_of(p, [expected.conventions.idle[p.name]]))
-        if (bad := np.isnan(x) & ~empty).any():
+        if p.name not in expected.conditions and (bad := np.isnan(x) & ~empty).any():
             raise ValueError(
                 f"{records.where} has no usable {p.name!r} in {records.named(bad)}"
                 + (f", which has {text!r:.40}" if (text := column.text[bad].iloc[0]) else "")

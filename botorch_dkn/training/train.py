@@ -23,6 +23,7 @@ from botorch_dkn.prior.recipe import make_recipe
 from botorch_dkn.prior.variables import Variables
 from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space, resolve_space
+from botorch_dkn.space.conditions import table_of
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.batches import Dataset, sized
 from botorch_dkn.training.calibration import calibrate
@@ -37,6 +38,7 @@ def meta_train(
     bounds: Any = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
+    conditions: str | Iterable[str] | None = None,
     recipe: str = "default",
     encoder: torch.nn.Module | None = None,
     seed: int = 0,
@@ -57,6 +59,8 @@ def meta_train(
             of the tasks' own spaces, or else the box around their settings.
         minimize: Whether a smaller first outcome is better. If neither this nor the tasks say, a
             larger one is, as in BoTorch.
+        conditions: The columns of the space that the world set anew for each trial, such as the
+            weather. The default is those that the tasks name.
         recipe: `"default"`, or `"paper"` for the method exactly as published.
         encoder: Your own module in place of the hidden layers. It maps `n x width` settings in
             the unit cube, categories one-hot, to `n x k`. A float64 copy of it is trained.
@@ -69,7 +73,7 @@ def meta_train(
         ValueError: If a task or the space is invalid, or no task is usable.
     """
     make_recipe(recipe, options)  # a misspelt option should fail before any work is done
-    history = prepare(tasks, resolve_space(space, bounds), minimize)
+    history = prepare(tasks, resolve_space(space, bounds), minimize, conditions)
     prior = train(history, recipe, encoder, seed, device, progress, **options)
     if cut := [part.training for part in learned_by(prior).outcomes if part.training.interrupted]:
         warn(f"Training was interrupted at step {cut[0].steps}:", ["The best weights were kept."])
@@ -112,6 +116,8 @@ def train(
         conventions=history.conventions,
         directed=history.directed,
         blends=find_blends(history.space, X),
+        conditions=table_of(history.space, X, history.conditions),
+        usual=tuple(history.space.usual(X).tolist()),
     )
     return DKNPrior(learned)
 

@@ -163,33 +163,42 @@ def test_all_three_fronts_find_the_same_statuses(rich_prior, tmp_path):
     )
 
 
-def test_no_sequence_of_calls_loses_a_trial_or_silently_breaks_a_constraint(rich_prior):
+@pytest.mark.parametrize("weather", [False, True])
+def test_no_sequence_of_calls_loses_a_trial_or_silently_breaks_a_constraint(
+    rich_prior, weather_prior, weather
+):
+    prior = weather_prior if weather else rich_prior
+
     class Run(RuleBasedStateMachine):
         def __init__(self):
             super().__init__()
-            self.optimizer = DKNOptimizer(rich_prior, constraints=["a + b <= 1.2"], max_step=0.15)
+            self.optimizer = DKNOptimizer(
+                prior, constraints=["a + b <= 1.2", "a * b <= 0.15"], max_step=0.15
+            )
             self.expected = []  # each trial's settings and status
 
         def running(self):
             return [i for i, (_, status) in enumerate(self.expected) if status == "running"]
 
         def watched(self, call):
-            """The only warning that it may give is about a step that was cancelled."""
+            """It may warn only about a step that was cancelled, or a condition that is lacking."""
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "max_step=0.15 is broken by a running trial")
+                warnings.filterwarnings("ignore", "(?s).*'outdoor'")
                 call()
 
         @rule(q=st.integers(1, 2), held=st.sampled_from([None, None, 0.1, 0.9]))
         def ask(self, q, held):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                X = self.optimizer.ask(q, fixed=held and {"a": held})
+                X = self.optimizer.ask(q, fixed=held and {"a": held})[:, :2]
             said = " ".join(str(each.message) for each in caught)
             for x in X.tolist():
                 ran = [old for old, status in self.expected if status != "cancelled"]
                 for name, old, new in zip("ab", ran[-1], x, strict=True) if ran else ():
                     assert abs(new - old) <= 0.15 + 1e-6 or f"'{name}' moves" in said
                 assert sum(x) <= 1.2 + 1e-9
+                assert x[0] * x[1] <= 0.15 + 1e-6
                 assert held in (None, x[0])
                 self.expected.append([x, "running"])
 
@@ -202,7 +211,8 @@ def test_no_sequence_of_calls_loses_a_trial_or_silently_breaks_a_constraint(rich
                 self.watched(lambda: self.optimizer.cancel(x))
             else:
                 Y = {"tell": machine(torch.tensor(x)), "fail": NAN, "part": {"load": x[0]}}[how]
-                self.watched(lambda: self.optimizer.tell(x, Y))
+                day = [3.0 * k - 8] * (weather and k > 2)
+                self.watched(lambda: self.optimizer.tell([*x, *day], Y))
             trial[1] = {"tell": "completed", "fail": "failed", "cancel": "cancelled"}.get(
                 how, "running"
             )

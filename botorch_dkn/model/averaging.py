@@ -1,0 +1,131 @@
+"""The outcome of a setting: its average over the conditions to expect.
+
+With weights `w_c` for some rows of conditions, the average is taken in the user's units:
+
+    y(x) = sum_c w_c y(x, c)
+
+Under a warp that is not linear in the standardised values `z`, so its variation is linearised:
+
+    dz(x) = sum_c a_c dz(x, c),    a_c = w_c z'(y(x)) / z'(y(x, c))
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from botorch.models import SingleTaskGP
+from torch import Tensor
+
+from botorch_dkn.model.drift import Changes
+from botorch_dkn.model.forecasts import Located, Sampler, moments
+from botorch_dkn.model.mixture import Mixture
+from botorch_dkn.model.model import DKNModel
+from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.space.conditions import Sample
+
+POINTS = 1024  # settings times conditions at a time
+
+
+class AveragedForecaster:
+    """Forecasts of that average. The values that settings have for the conditions are ignored."""
+
+    def __init__(self, each: Sampler, sample: Sample) -> None:
+        self._each, self._sample = each, sample
+        self.units, self.width, self.mixed = each.units, each.width, each.mixed
+        self.log_weights, self.scales, self.noise = each.log_weights, each.scales, each.noise
+        self.kind, self.dof = each.kind, each.dof
+
+    def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        if len(X) > (rows := max(POINTS // len(self._sample.rows), 1)):
+            centers, deviations = zip(*map(self, X.split(rows)), strict=True)
+            return torch.cat(centers), torch.cat(deviations)
+        means, covariances = self._each.joint(self._sample.crossed(X))
+        mean, shares = self._averaged(means)
+        variance = ((covariances * shares[:, None, None]).sum(-1) * shares[:, None]).sum(-1)
+        return mean, variance.clamp_min(1e-14).sqrt()[:, self.kind] * self.scales
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """An average is not averaged again."""
+        raise NotImplementedError
+
+    def locate(self, X: Tensor) -> Located:
+        """Their state is that of each setting under each row, and the shares `a`."""
+        crossed = self._sample.crossed(X)
+        each = self._each.locate(crossed.flatten(0, 1))
+        _, shares = self._averaged(each.means.unflatten(0, crossed.shape[:2]))
+        return Located(*self(X), (each, shares))
+
+    def covariance(self, a: Located, b: Located) -> Tensor:
+        """The covariances under all pairs of rows, summed with their shares."""
+        (first, left), (second, right) = a.state, b.state
+        pairs = self._each.covariance(first, second).unflatten(1, left.shape)
+        return (torch.einsum("jncm,nc->jnm", pairs, left).unflatten(2, right.shape) * right).sum(-1)
+
+    def _averaged(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        """The `n x H` averages of `n x C x H` means, and the `n x C` shares."""
+        units, weights = self.units, self._sample.weights
+        if not units.warp.sign:
+            return weights @ means, weights.expand(len(means), -1)
+        typical = units.restore(means @ self.log_weights.exp())
+        shares = weights * units.slope(typical @ weights)[:, None] / units.slope(typical)
+        return units.standardize(weights @ units.restore(means)), shares
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedOutcome(OutcomeModel):
+    """A view of an outcome's model, in which every setting is under the same conditions.
+
+    Its `X` has the usual conditions, and its `y` is what each trial would have measured on average.
+    """
+
+    base: OutcomeModel = field(kw_only=True)
+    sample: Sample = field(kw_only=True)
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, base: OutcomeModel, sample: Sample, settled: Tensor) -> "AveragedOutcome":
+        """The view of `base`. `settled` has its trials' settings under the usual conditions."""
+        y = base.y
+        if len(y) and (each := base.forecaster()) is not None:
+            on_the_day, _ = moments(each, base.X)
+            on_average, _ = moments(AveragedForecaster(each, sample), base.X)
+            y = each.units.restore(each.units.standardize(y) - on_the_day + on_average)
+        shared = base.space, base.given, base.prior, settled, y, base.Yvar, base.retrain, base.drift
+        return cls(*shared, base=base, sample=sample)
+
+    def forecaster(self, pending: Tensor | None = None, related: bool = False) -> Sampler | None:
+        """Forecasts of the average."""
+        return self._average(self.base.forecaster(pending, related))
+
+    @cached_property
+    def doubting(self) -> Sampler | None:
+        """Likewise."""
+        return self._average(self.base.doubting)
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The base's."""
+        return self.base.mixture
+
+    @cached_property
+    def changes(self) -> Changes | None:
+        """The base's, so a change of conditions is no change of the system."""
+        return self.base.changes
+
+    @cached_property
+    def noisy(self) -> bool:
+        """The base's."""
+        return self.base.noisy
+
+    @cached_property
+    def dkn(self) -> DKNModel:
+        """The base's, in which the conditions are columns."""
+        return self.base.dkn
+
+    @cached_property
+    def gp(self) -> SingleTaskGP:
+        """Likewise."""
+        return self.base.gp
+
+    def _average(self, each: Sampler | None) -> Sampler | None:
+        return None if each is None else AveragedForecaster(each, self.sample)

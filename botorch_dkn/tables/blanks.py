@@ -1,0 +1,86 @@
+"""What a blank setting means in a history: it did not apply, or nobody wrote it down."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_dkn._util import count, listing
+from botorch_dkn.space import Space
+from botorch_dkn.space.parameters import Categorical, Parameter, Value
+from botorch_dkn.tables.columns import MOST_LEVELS, Column
+
+OFTEN_BLANK = 0.15  # from this share of blanks a parameter is conditional, and not just mistyped
+FEWEST_BLANKS = 3
+
+
+def with_parents(
+    X: np.ndarray, space: Space, ids: np.ndarray, conditions: Sequence[str], notes: list[str]
+) -> Space:
+    """Gives `active_when` to each column that is blank exactly when another has certain values."""
+    tuned = [(p, x) for p, x in zip(space, X.T, strict=True) if p.name not in conditions]
+    found = {}
+    for p, x in tuned:
+        blank, rows = np.isnan(x), ~_lacking(x, ids)
+        if blank[rows].sum() < FEWEST_BLANKS:
+            continue
+        for parent, codes in tuned:
+            if parent is not p and (values := _switching(parent, codes[rows], blank[rows])):
+                idle: Any = _value(p, _filler(x))
+                found[p.name] = replace(p, active_when={parent.name: values}, idle=idle)
+                notes.append(f"{p.name!r} applies only when {parent.name!r} is {listing(values)}.")
+                break
+    return Space(found.get(p.name, p) for p in space)
+
+
+def _switching(parent: Parameter, codes: np.ndarray, blank: np.ndarray) -> list[Value]:
+    """The parent's values in the filled rows, if the blank rows have other ones."""
+    on, off = np.unique(codes[~blank]), np.unique(codes[blank & ~np.isnan(codes)])
+    few = isinstance(parent, Categorical) or len(on) + len(off) <= min(MOST_LEVELS, len(codes) / 4)
+    apart = len(off) and not np.isnan(on).any() and not np.isin(off, on).any()
+    return [_value(parent, code) for code in on] if few and apart else []
+
+
+def fill_blanks(
+    X: np.ndarray,
+    space: Space,
+    columns: list[Column],
+    ids: np.ndarray,
+    conditions: Sequence[str],
+    notes: list[str],
+) -> tuple[np.ndarray, dict[str, Value]]:
+    """Fills the settings that do not apply, in place. Gives the usable rows, and the fillers.
+
+    Those are of the columns that are often blank and have no parent. A condition stays blank.
+    """
+    usable, idle = np.ones(len(X), dtype=bool), {}
+    X[:] = space.at_rest(torch.from_numpy(X)).numpy()
+    for x, p, column in zip(X.T, space, columns, strict=True):
+        if p.name in conditions:
+            continue
+        blank, lacking = np.isnan(x), _lacking(x, ids)  # `meta_train` reports the latter
+        empty = blank & ~lacking & (isinstance(p, Categorical) | column.numbers.missing)
+        often = empty.sum() > max(OFTEN_BLANK * (~lacking).sum(), FEWEST_BLANKS - 1)
+        if often and not blank.all():
+            x[empty] = filler = _filler(x)
+            idle[p.name] = shown = _value(p, filler)
+            notes.append(f"{p.name!r} is blank in {count(empty.sum(), 'row')}: set to {shown!r}.")
+        usable &= ~np.isnan(x) | lacking
+    return usable, idle
+
+
+def _lacking(x: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """Marks the rows of the tasks that never have this column."""
+    sizes = np.bincount(ids)
+    return ((np.bincount(ids, np.isnan(x)) == sizes) & (sizes > 1))[ids]
+
+
+def _filler(x: np.ndarray) -> float:
+    known = np.sort(x[~np.isnan(x)])
+    return float(known[len(known) // 2])
+
+
+def _value(p: Parameter, number: float) -> Value:
+    return p.choices[int(number)] if isinstance(p, Categorical) else float(number)
