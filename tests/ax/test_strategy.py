@@ -130,7 +130,7 @@ def test_what_the_prior_never_saw_is_unknown_with_one_warning(mixed_prior):
 
 
 def test_a_mismatch_lists_both_sides_and_does_not_spoil_a_save(mixed_prior, tmp_path):
-    client = client_for(mixed_prior, [GAIN, real("speed")], "-cost")
+    client = client_for(mixed_prior, [real("speed")], "-cost")
     with pytest.raises(ValueError, match="'horizon'.*'speed'"):
         client.get_next_trials(1)
     client.save_to_json_file(str(tmp_path / "run.json"))

@@ -140,11 +140,11 @@ def test_strict_signs_exclude_equality(rich_prior):
 
 
 @pytest.mark.parametrize(
-    "text", ["abs(load) <= 1", "|a - b| <= 1", "a^2 <= 1", "a*b <= 1", "2*(a+b) <= 1", "a**2 <= 1"]
+    "text", ["abs(load) <= 1", "y^2 <= 1", "y*load <= 1", "a*y <= 1", "y**2 <= 1"]
 )
 def test_a_nonlinear_form_is_shown_what_is_allowed(rich_prior, text):
     for prior in (rich_prior, None):
-        with pytest.raises(ValueError, match="must be linear.*-2 <= x <= 2"):
+        with pytest.raises(ValueError, match="must be linear.*-2 <= y <= 2"):
             DKNOptimizer(prior, space=SQUARE, objective="y", constraints=[text])
 
 

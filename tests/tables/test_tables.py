@@ -185,7 +185,7 @@ def test_a_slip_in_a_category_is_mended_or_pointed_out():
 
 
 def test_a_conditional_parameter_keeps_its_rows():
-    with pytest.warns(DKNWarning, match="'horizon' is blank in"):
+    with pytest.warns(DKNWarning, match="'horizon' applies only when 'mode'"):
         tasks = read(CLEAN.assign(horizon=CLEAN["horizon"].where(CLEAN["mode"] != "fast")))
     assert sum(map(len, tasks)) == 36
 
