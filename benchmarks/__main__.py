@@ -47,6 +47,7 @@ TIMED = {
     "training": speed.training,
     "ask": speed.ask,
     "suggestion": speed.suggestion,
+    "batch of two": partial(speed.suggestion, q=2),
     "scale": speed.scale,
     "Ax": ax_timing.timing,
     "two outcomes": ax_timing.limited,

@@ -30,7 +30,12 @@ def _history(case: str, draw: Draw, seed: int) -> list[SourceTask]:
 def _through_ax(prior: DKNPrior | None, read: Reading, trials: int, seed: int) -> Tensor:
     client, tried = Client(random_seed=seed), []
     client.configure_experiment(
-        [RangeParameterConfig(p.name, (p.lower, p.upper), "float", scaling="log") for p in SPACE]
+        [
+            RangeParameterConfig(
+                name=p.name, bounds=(p.lower, p.upper), parameter_type="float", scaling="log"
+            )
+            for p in SPACE
+        ]
     )
     client.configure_optimization(objective="y")
     if prior is not None:

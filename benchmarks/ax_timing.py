@@ -28,7 +28,8 @@ def _client(name: str, task: SourceTask, rows: int) -> Client:
     logging.disable(logging.INFO)
     client = Client(random_seed=0)
     client.configure_experiment(
-        [RangeParameterConfig(n, (0, 1), "float") for n in NAMES], name=name
+        [RangeParameterConfig(name=n, bounds=(0, 1), parameter_type="float") for n in NAMES],
+        name=name,
     )
     client.configure_optimization(objective="y")
     for x, y in zip(task.X[:rows].tolist(), task.Y[:rows, 0].tolist(), strict=True):
@@ -93,7 +94,12 @@ def limited(quick: bool) -> dict:
             client = Client(random_seed=0)
             client.configure_experiment(
                 [
-                    RangeParameterConfig(p.name, (p.lower, p.upper), "float", None, "log")
+                    RangeParameterConfig(
+                        name=p.name,
+                        bounds=(p.lower, p.upper),
+                        parameter_type="float",
+                        scaling="log",
+                    )
                     for p in space
                 ]
             )

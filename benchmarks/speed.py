@@ -13,7 +13,7 @@ from functools import partial
 import gpytorch
 import numpy as np
 import torch
-from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
@@ -82,28 +82,31 @@ def training(quick: bool) -> dict:
     }
 
 
-def _suggest(prior: DKNPrior | None, X: torch.Tensor, Y: torch.Tensor) -> None:
+def _suggest(prior: DKNPrior | None, X: torch.Tensor, Y: torch.Tensor, q: int) -> None:
     if prior is None:
         model = SingleTaskGP(X, Y)
         fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
     else:
         model = DKNModel(X, Y, prior=prior)
-    optimize_acqf(LogExpectedImprovement(model, Y.max()), CUBE, 1, num_restarts=10, raw_samples=512)
+    gain = (
+        LogExpectedImprovement(model, Y.max()) if q == 1 else qLogNoisyExpectedImprovement(model, X)
+    )
+    optimize_acqf(gain, CUBE, q, num_restarts=10, raw_samples=512)
 
 
-def suggestion(quick: bool) -> dict:
-    """Building a model of 15 observations and optimising LogEI: the median over targets."""
+def suggestion(quick: bool, q: int = 1) -> dict:
+    """Building a model of 15 observations and optimising LogEI, or for a batch qLogNEI."""
     priors: dict[str, DKNPrior | None] = {"SingleTaskGP": None}
     tasks = loops(11 if quick else 1040, 50)
-    for sources in (10,) if quick else (10, 100, 1000):
+    for sources in (10,) if quick or q > 1 else (10, 100, 1000):
         short = {"steps": 20} if quick else {}
         priors[f"{sources} sources"] = meta_train(tasks[:sources], bounds=CUBE, **short)
     times = [
         [
-            seconds(partial(_suggest, prior, target.X[:15], target.Y[:15]))
+            seconds(partial(_suggest, prior, target.X[:15], target.Y[:15], q))
             for prior in priors.values()
         ]
-        for target in tasks[sources:]
+        for target in tasks[sources : sources + 40]
     ]
     return dict(zip(priors, map(statistics.median, zip(*times, strict=True)), strict=True))
 

@@ -11,7 +11,15 @@ from hypothesis import settings
 
 from botorch_dkn import meta_train
 from botorch_dkn.systems import PaperSystem, source_tasks
-from tests.helpers import MIXED, UNIT, bowl_tasks, machine_tasks, mixed_tasks, weather_tasks
+from tests.helpers import (
+    MIXED,
+    UNIT,
+    bowl_tasks,
+    machine_tasks,
+    mixed_tasks,
+    steep_tasks,
+    weather_tasks,
+)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -55,3 +63,9 @@ def rich_prior():
 def weather_prior():
     """The same two outcomes, with the condition `outdoor`."""
     return meta_train(weather_tasks(), steps=200)
+
+
+@pytest.fixture(scope="session")
+def warped_prior():
+    """A cost on the unit square with a long tail, for which training chooses a warp."""
+    return meta_train(steep_tasks(), bounds=UNIT, steps=150)

@@ -15,6 +15,7 @@ from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.parameter import FixedParameter
+from ax.exceptions.core import SearchSpaceExhausted
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_node_input_constructors import InputConstructorPurpose
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -34,12 +35,14 @@ from botorch_dkn.ax.columns import target_values
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.target import CONFIRMING, Target
 from botorch_dkn.ax.transform import ToColumns
+from botorch_dkn.decision.choose import Exhausted
 from botorch_dkn.decision.importance import total_effects
+from botorch_dkn.history.trials import Status
 from botorch_dkn.run import Warner
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
 FORMAT_VERSION = 2
-SINCE_VERSION_2 = {"constraints", "conditions", "expected_conditions"}  # options
+SINCE_VERSION_2 = {"constraints", "conditions", "expected_conditions", "seed"}  # options
 
 
 def experiment_of(source: object) -> Experiment | None:
@@ -66,12 +69,14 @@ def strategy_of(source: object) -> GenerationStrategy | None:
 
 def strategy_options(strategy: GenerationStrategy | None) -> dict[str, Any] | None:
     """The options of our generator in a strategy, with its priors, or None if it has none."""
-    specs = (
-        spec for node in (strategy._nodes if strategy else ()) for spec in node.generator_specs
-    )
-    ours = (spec.generator_kwargs for spec in specs if "priors" in (spec.generator_kwargs or {}))
-    known = ["priors", *Options.names()]
+    known, ours = ["priors", *Options.names()], _generator_options(strategy)
     return next(({key: kwargs[key] for key in known if key in kwargs} for kwargs in ours), None)
+
+
+def _generator_options(strategy: GenerationStrategy | None) -> list[dict[str, Any]]:
+    nodes = strategy._nodes if strategy else ()
+    specs = (spec for node in nodes for spec in node.generator_specs)
+    return [spec.generator_kwargs for spec in specs if "priors" in (spec.generator_kwargs or {})]
 
 
 def answer_with(best_trial: Callable[..., Any]) -> None:
@@ -95,6 +100,23 @@ def answer_with(best_trial: Callable[..., Any]) -> None:
         return ours or original(*shared, trial_indices, use_model_predictions)
 
     BestPointMixin._get_best_trial = staticmethod(choose)
+
+
+def pass_on_the_seed() -> None:
+    """Lets a `Client` give its `random_seed` to our generators, which use no global generator."""
+    original = Client.set_generation_strategy
+
+    @functools.wraps(original)
+    def set_strategy(self: Client, generation_strategy: GenerationStrategy) -> None:
+        for options in _generator_options(generation_strategy) if self._random_seed else ():
+            options.setdefault("seed", int(self._random_seed))
+        original(self, generation_strategy)
+
+    Client.set_generation_strategy = set_strategy
+
+
+class SpaceUsedUp(SearchSpaceExhausted, ValueError):
+    """Tells Ax that the optimisation is complete."""
 
 
 class StoppingStrategy(BaseGlobalStoppingStrategy):
@@ -225,12 +247,31 @@ class DKNAdapter(TorchAdapter):
         known = run.space.among(run.settled(self._batch), attached)
         fallback = bool((model_gen_options or {}).get("fallback"))
         run = replace(run, method=replace(run.method, fallback=fallback))
-        new = run.with_pending(self._batch[~known]).asked(n, None, self._today).trials.rows[-n:]
+        run = run.with_pending(self._batch[~known])
+        if self._forbids_repeats and run.untried() == 0:
+            raise SpaceUsedUp("Every setting has been tried or is running. Widen the search space.")
+        try:
+            new = run.asked(n, None, self._today).trials.rows[-n:]
+        except Exhausted as error:
+            raise SpaceUsedUp(str(error)) from None
         features = [ObservationFeatures(dict(zip(names, row.x, strict=True))) for row in new]
         metadata = {"origins": [row.origin for row in new]}
         if unknown := [name for name in self.target.conditions if name not in self._today]:
             metadata["unknown"] = unknown
         return GenResults(features, [1.0] * n, gen_metadata=metadata)
+
+    @property
+    def _forbids_repeats(self) -> bool:
+        """An Orchestrator would measure the same settings until its budget is spent."""
+        return self._experiment.runner is not None and not self.generator.options.drift
+
+    def room(self) -> int | None:
+        """How many trials can still be made side by side, if there is a limit."""
+        run = self.target.searched()
+        if not self._forbids_repeats:
+            rows = (row for row in run.reported.rows if row.status != Status.COMPLETED)
+            run = run.with_record(replace(run.reported, rows=tuple(rows)))
+        return run.untried()
 
     def feature_importances(self, metric_signature: str) -> dict[str, float]:
         """Each parameter's share of a metric's variation, as `DKNOptimizer.importance` has it."""
@@ -277,6 +318,14 @@ class DKNNode(GenerationNode):
         run._generation_node_name = leader.chosen = NODES[origin]
         self.generation_strategy._maybe_transition_to_next_node(raise_data_required_error=False)
         return run
+
+    def new_trial_limit(self, raise_generation_errors: bool = False) -> int:
+        """Ax's own limit, or less in a small space. At least one is asked for, to end the run."""
+        limit = super().new_trial_limit(raise_generation_errors)
+        adapter = self._fitted_adapter
+        if adapter is None or (room := adapter.room()) is None:
+            return limit
+        return max(room, 1) if limit == -1 else min(limit, max(room, 1))
 
     def _fit(self, experiment: Experiment, data: Any = None, **kwargs: Any) -> None:
         if (leader := self.leader()) is not self:

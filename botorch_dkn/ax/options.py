@@ -24,6 +24,7 @@ class Options:
     risk: float | None = None
     max_step: float | None = None
     drift: bool = False
+    seed: int | None = None
     constraints: list[str] | None = None
     conditions: list[str] | None = None
     expected_conditions: Table | None = None
@@ -58,6 +59,7 @@ class Options:
             risk=options.risk and float(options.risk),
             max_step=options.max_step and float(options.max_step),
             drift=bool(options.drift),
+            seed=None if options.seed is None else int(options.seed),
             constraints=_texts(options.constraints),
             conditions=_texts(options.conditions),
             expected_conditions=as_table(options.expected_conditions) or None,

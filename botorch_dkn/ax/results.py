@@ -75,11 +75,10 @@ def results_of(
     """Reads the last value of each metric. A running trial's progress reports are no results."""
     trials = [trial for _, trial in sorted(experiment.trials.items())]
     arms = {(t.index, arm.name): arm for t in trials for arm in t.arms}
-    dropped = {(t.index, arm.name) for t in trials for arm in t.abandoned_arms}
+    going_on = (t for t in trials if not t.status.is_abandoned)
+    dropped = {(t.index, arm.name) for t in going_on for arm in t.abandoned_arms}
     statuses = {
-        key: Status.CANCELLED
-        if key in dropped
-        else STATUSES.get(experiment.trials[key[0]].status, Status.RUNNING)
+        key: Status.CANCELLED if key in dropped else _status(experiment.trials[key[0]])
         for key in arms
     }
     values: dict[str, dict[Key, tuple[float, float]]] = defaultdict(dict)
@@ -103,6 +102,14 @@ def results_of(
     confirmed = [experiment.trials[index].run_metadata.get("measured") is True for index, _ in keys]
     stated = [statuses[key] for key in keys]
     return Results(keys, X[usable], stated, origins, confirmed, dict(values), baseline)
+
+
+def _status(trial: BaseTrial) -> Status:
+    """The Orchestrator abandons a trial that ran and broke, so that it is not tried again."""
+    by_runner = trial.experiment.runner is not None or trial.run_metadata.keys() - {"measured"}
+    if trial.status.is_abandoned and trial.time_run_started is not None and by_runner:
+        return Status.FAILED
+    return STATUSES.get(trial.status, Status.RUNNING)
 
 
 def _condition(

@@ -34,7 +34,7 @@ class PriorFile:
     """
 
     def __init__(self, path: FilePath, sha256: str | None = None) -> None:
-        self.path = str(Path(path).absolute())
+        self.path = str(Path(path).expanduser().absolute())
         content = PRIOR.read(self.path)
         self.sha256 = hashlib.sha256(content).hexdigest()
         if sha256 not in (None, self.sha256):

@@ -24,6 +24,7 @@ from botorch_dkn.ax.internals import (
     answer_with,
     decode_node,
     encode_node,
+    pass_on_the_seed,
     read_trials_in_order,
 )
 from botorch_dkn.ax.options import Options
@@ -80,6 +81,8 @@ def dkn_generation_strategy(
         risk (float): The share of trials that may break an outcome constraint or fail, as 0.05.
         max_step (float): The share of each range by which a trial may differ from the one before.
         drift (bool): Whether the system may change between trials.
+        seed (int): The same seed and results give the same trials. The default is the `Client`'s
+            `random_seed`, or else 0.
         constraints (list): Constraints on parameters that Ax does not take, as `"kp * ki <= 6"`.
         conditions (list): The parameters that the world sets, besides the prior's conditions. Hold
             a condition with `fixed_parameters`, or report it as a metric of its name.
@@ -110,6 +113,7 @@ def _register() -> None:
             not_saved_generator_kwargs=["priors"],
         )
     read_trials_in_order()
+    pass_on_the_seed()
     answer_with(best_trial)
     CORE_ENCODER_REGISTRY[DKNNode] = encode_node
     CORE_ENCODER_REGISTRY[DKNPolicyChooses] = transition_criterion_to_dict

@@ -23,7 +23,7 @@ from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from botorch_dkn._util import quiet, seeded
+from botorch_dkn._util import quiet, seeded, warn
 from botorch_dkn.assumptions import FEWEST_TO_FIT
 from botorch_dkn.decision import search
 from botorch_dkn.decision.acquisition import ExpectedImprovement, Gain
@@ -42,6 +42,11 @@ class BoTorchAcquisition:
     def build(self, situation: Situation) -> Gain:
         """The function on BoTorch models of the outcomes. It weighs the constraints by itself."""
         trials, seed = situation.trials, situation.rng.initial_seed()
+        if len(situation.goal.b) and issubclass(self.kind, OneShotAcquisitionFunction):
+            raise ValueError(
+                f"{self.kind.__name__} is a one-shot acquisition function, and would ignore the "
+                f"constraint {situation.goal.texts[0]!r}. Use another, such as the default."
+            )
         complete = trials.having(Status.COMPLETED) & ~trials.Y.isnan().any(-1)
         if not complete.any():
             return ExpectedImprovement().build(situation)
@@ -65,7 +70,11 @@ class BoTorchAcquisition:
             "bounds": [tuple(pair) for pair in space.bounds.T.tolist()],
         }
         construct = get_acqf_input_constructor(self.kind)
-        takes_pending = "X_pending" in inspect.signature(construct).parameters
+        takes = inspect.signature(construct).parameters
+        if len(goal.b) and "constraints" not in takes:
+            note = f"{self.kind.__name__} takes none, so they bind only the answer and any risk."
+            warn("The search ignores the outcome constraints:", [note])
+        takes_pending = "X_pending" in takes
         if takes_pending:
             given["X_pending"] = pending if len(pending) else None
         with quiet(), seeded(situation.rng.initial_seed()), torch.enable_grad():

@@ -28,6 +28,10 @@ from botorch_dkn.space.region import Region
 RANDOM_START = 3  # completed trials before the standard GP is first fitted
 
 
+class Exhausted(ValueError):
+    """Every setting of a small space has failed or is running."""
+
+
 @dataclass(frozen=True)
 class Method:
     """How to choose.
@@ -183,7 +187,7 @@ def _open_rows(trials: Trials, region: Region, pool: Tensor | None, drift: bool)
     for closed in [taken] if drift else [trials.visited, taken]:
         if len(rows := pool[~trials.space.among(pool, closed)]):
             return rows
-    raise ValueError(
+    raise Exhausted(
         "No candidate is left: each has failed or is running. Ask for fewer, give more "
         "candidates, or tell or cancel the running ones."
     )

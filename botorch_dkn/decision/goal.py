@@ -27,6 +27,10 @@ from botorch_dkn.space.formulas import FormulaConstraint, parse_formula
 from botorch_dkn.space.parameters import Categorical, spacing
 from botorch_dkn.space.region import Region
 
+_LINEAR = (
+    "A constraint on outcomes must be linear: a sum of names times numbers. For abs(y) <= 2, write "
+    "'-2 <= y <= 2'."
+)
 BASELINE = "baseline"  # in a constraint, unless an outcome or a parameter has this name
 
 
@@ -206,14 +210,13 @@ def _nonlinear(
     if not isinstance(text, str) or not is_nonlinear(text):
         raise linear_error
     names = [*space.names, *(name for name in [*outcomes, BASELINE] if name not in space.names)]
-    found = parse_formula(text, names)
+    try:
+        found = parse_formula(text, names)
+    except ValueError as error:  # without a prior, an unknown name may be an outcome's
+        raise error if outcomes else ValueError(f"{error} {_LINEAR}") from None
     for constraint in found:
         if constraint.columns[len(space) :].any():
-            raise malformed(
-                text,
-                "A constraint on outcomes must be linear: a sum of names times numbers. For "
-                "abs(y) <= 2, write '-2 <= y <= 2'.",
-            )
+            raise malformed(text, _LINEAR)
         for p in compress(space, constraint.columns):
             if isinstance(p, Categorical):
                 raise ValueError(f"{text!r} computes with the category {p.name!r}. Use fixed=.")

@@ -53,6 +53,16 @@ class Projected(NamedTuple):
     weighted: Tensor  # n x J x F: f A_j
     cross: Tensor  # n x J x m: the covariances with the settings that were seen
 
+    def after(self, shared: "Projected", groups: int) -> "Projected":
+        """These settings in equal groups, each of which begins with those of `shared`."""
+
+        def joined(first: Tensor, rest: Tensor, dim: int) -> Tensor:
+            rest = rest.unflatten(dim, (groups, -1))
+            first = first.unsqueeze(dim).expand(*rest.shape[: dim + 1], *first.shape[dim:])
+            return torch.cat([first, rest], dim + 1).flatten(dim, dim + 1)
+
+        return Projected(*map(joined, shared, self, (1, 0, 0, 0, 0)))
+
 
 class Marginals:
     """Maps settings to what `J` kernels say of them before conditioning.

@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
@@ -14,11 +16,11 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from botorch_dkn.model.keywords import applied_part, check_outcome_transform
 from botorch_dkn.model.mixture import Mixture, Process, weigh
 from botorch_dkn.model.modules import (
     DeepKernel,
     DeepMean,
-    FixedStandardize,
     fixed_noise,
     learned_noise,
 )
@@ -26,7 +28,9 @@ from botorch_dkn.model.observations import checked_observations, joined
 from botorch_dkn.model.placement import place, target_space
 from botorch_dkn.model.posterior import Conditioned, distribution
 from botorch_dkn.model.refit import refit
+from botorch_dkn.model.state import TRIALS, WARP, state_to_load, units_in
 from botorch_dkn.model.target import TargetPrior
+from botorch_dkn.model.transform import FixedStandardize
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.warp import Units
 from botorch_dkn.space.named import as_settings
@@ -52,9 +56,13 @@ class DKNModel(SingleTaskGP):
             categories or by having more. They are matched by name.
         bounds: `2 x d` bounds, where only those differ.
         context: What is known about the target, by name. Any of it may be missing.
+        input_transform: One that leaves the training data alone, such as `InputPerturbation`, is
+            applied. `Normalize` is accepted, and the prior does its job.
+        outcome_transform: Likewise, `Standardize` is accepted.
     """
 
     _supports_batched_models = False
+    train_targets: Tensor
 
     def __init__(
         self,
@@ -66,13 +74,20 @@ class DKNModel(SingleTaskGP):
         space: Iterable[Parameter] | None = None,
         bounds: Tensor | None = None,
         context: Mapping[str, Any] | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
     ) -> None:
+        check_outcome_transform(outcome_transform)
+        input_transform = applied_part(input_transform)
         name = learned_by(prior).labels[0]
         own = target_space(prior, space, bounds)
         placed = place({name: prior}, own, context).announced()
         data = checked_observations(own, prior.outcome, train_X, train_Y, train_Yvar)
         X, Y, Yvar = data
         self._set_up(prior, _weigh_batches(placed.priors[name], X, Y[..., 0], Yvar[..., 0]), *data)
+        self._placed = placed.priors[name]
+        if input_transform is not None:
+            self.input_transform = input_transform.eval()
         if isinstance(train_X, Tensor) and train_X.dtype == torch.float32:
             self._result_dtype = torch.float32
 
@@ -98,6 +113,9 @@ class DKNModel(SingleTaskGP):
         )
         self.outcome_transform = transform
         self._prior, self._target, self.mixtures = prior, target, mixtures
+        self._placed, self._units = target, mixtures[0].units
+        self._unknown_noise = Yvar[..., 0].isnan()
+        self.register_buffer(TRIALS, torch.tensor(X.shape[-2]))
         self._result_dtype = torch.float64
         self._conditioned: Conditioned | None = None
         self.eval()
@@ -112,7 +130,7 @@ class DKNModel(SingleTaskGP):
     def trust(self) -> float:
         """The probability that the target is related to the sources, given its data.
 
-        Conditioning and fantasies leave it as it is. For a batch of models it is the average.
+        Fantasies leave it as it is. For a batch of models it is the average.
         """
         return sum(mixture.trust for mixture in self.mixtures) / len(self.mixtures)
 
@@ -148,7 +166,7 @@ class DKNModel(SingleTaskGP):
             noise = self._usual_noise()
         mean, covariance = self._condition()(X, noise)
         dtype = torch.promote_types(X.dtype, self._result_dtype)
-        result = GPyTorchPosterior(distribution(mean, covariance, self.mixtures[0].units, dtype))
+        result = GPyTorchPosterior(distribution(mean, covariance, self._units, dtype))
         return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
 
     def standardized(self, X: Tensor, noise: Tensor | None = None) -> GPyTorchPosterior:
@@ -159,26 +177,27 @@ class DKNModel(SingleTaskGP):
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
         """A batch of models, each of which has also seen outcomes drawn at `X`."""
-        if not self.mixtures[0].units.warp.sign:
-            return super().fantasize(X, sampler, observation_noise, **kwargs)
+        if not self._units.warp.sign or not X.shape[-2]:
+            return super().fantasize(X, sampler, observation_noise, **kwargs | {"revise": False})
         # The linearised posterior has a tail that the outcome lacks, so draw before the warp.
         noise = None if observation_noise is None else observation_noise.squeeze(-1)
         draws = sampler(self.standardized(X, self._usual_noise() if noise is None else noise))
-        return self.get_fantasy_model(X, draws.squeeze(-1), noise)
+        return self.get_fantasy_model(X, draws.squeeze(-1), noise, revise=False)
 
     def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, revise: bool = True, **kwargs: Any
     ) -> Self:
-        """A new model that has also seen `Y` at `X`, by Gaussian conditioning alone.
+        """A new model that has also seen `Y` at `X`.
 
-        The trust in the prior and the target's scale stay as they are. With real observations,
-        building a new `DKNModel` is as quick and revises them.
+        Real observations give the model that building it anew would, with its trust, scale and
+        warp revised. Those with a fantasy dimension or a gradient are conditioned on plainly.
 
         Args:
             X: `batch_shape x m x d` settings.
             Y: `batch_shape x m x 1` outcomes, with any further leading dimensions for fantasies.
             noise: `batch_shape x m x 1` variances. As with `SingleTaskGP`, they are taken to be in
                 the units of `outcome_transform`'s output.
+            revise: With False, real observations are conditioned on plainly too.
             **kwargs: Unused.
         """
         if not (isinstance(X, Tensor) and isinstance(Y, Tensor)):
@@ -189,10 +208,16 @@ class DKNModel(SingleTaskGP):
                 "m x 1 finite outcomes."
             )
         targets = self.outcome_transform(Y.double())[0].squeeze(-1)
-        return self.get_fantasy_model(X, targets, None if noise is None else noise.squeeze(-1))
+        noise = None if noise is None else noise.squeeze(-1)
+        return self.get_fantasy_model(X, targets, noise, revise)
 
     def get_fantasy_model(
-        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None, **kwargs: Any
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        noise: Tensor | None = None,
+        revise: bool = True,
+        **kwargs: Any,
     ) -> Self:
         """GPyTorch's form of conditioning, on standardised `targets`. `ModelListGP` calls it."""
         if inputs.shape[-1] != self.train_inputs[0].shape[-1] or not inputs.isfinite().all():
@@ -202,6 +227,8 @@ class DKNModel(SingleTaskGP):
         batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1])
         model = copy.copy(self)
         model._buffers, model._parameters = dict(self._buffers), dict(self._parameters)
+        unknown = torch.full(targets.shape[-1:], noise is None, device=y.device)
+        model._unknown_noise = joined(self._unknown_noise, unknown, 1)
         fixed = noise is not None or self._has_fixed_noise
         model._modules = {
             name: module if fixed and name == "likelihood" else copy.deepcopy(module)
@@ -215,7 +242,36 @@ class DKNModel(SingleTaskGP):
         model.train_inputs, model.train_targets = (X.expand(*batch, -1, -1),), y.expand(*batch, -1)
         model._input_batch_shape = model._aug_batch_shape = batch
         model._clear_cache()
+        real = batch == self.covar_module.batch_shape and not (X.requires_grad or y.requires_grad)
+        real = real and not (noise is not None and noise.requires_grad)
+        return model._revised() if revise and real else model
+
+    def _revised(self) -> Self:
+        """The model that the constructor would make of this one's observations."""
+        X, (Y, Yvar) = self.train_inputs[0], self._observed()
+        data = checked_observations(self._placed.space, None, X, Y[..., None], Yvar[..., None])
+        model = type(self).__new__(type(self))
+        model._set_up(self._prior, _weigh_batches(self._placed, X, Y, Yvar), *data)
+        model._placed, model._result_dtype = self._placed, self._result_dtype
+        if "input_transform" in self._modules:
+            model.input_transform = self.input_transform
         return model
+
+    def _observed(self) -> tuple[Tensor, Tensor]:
+        """The `... x n` outcomes and variances in the user's units, NaN where unknown."""
+        known = self._noise().masked_fill(self._unknown_noise, torch.nan)
+        Y = self._units.restore(self.train_targets.detach())
+        return Y, known / self._units.slope(Y) ** 2
+
+    def _set_units(self, units: Units) -> None:
+        """Expresses the same observations in other units."""
+        if units != self._units:
+            Y = self._units.restore(self.train_targets)
+            if self._has_fixed_noise:
+                factor = (units.slope(Y) / self._units.slope(Y)) ** 2
+                self.likelihood.noise_covar.noise = self._noise() * factor
+            self.train_targets, self._units = units.standardize(Y), units
+            self.outcome_transform = FixedStandardize(units).to(Y.device)
 
     @classmethod
     def construct_inputs(
@@ -231,6 +287,7 @@ class DKNModel(SingleTaskGP):
 
         It also revises the trust in the prior. The networks and the prior stay as they are.
         """
+        self._set_units(self.mixtures[0].units)  # in case a loaded state brought others
         X, y, kernel = self.train_inputs[0].detach(), self.train_targets.detach(), self.covar_module
         fixed = self._has_fixed_noise
         if X.shape[:-2] == kernel.batch_shape:  # fantasies go on sharing their parent's process
@@ -238,6 +295,7 @@ class DKNModel(SingleTaskGP):
             Y, Yvar = self.outcome_transform.untransform(y, known)
             self.mixtures = _weigh_batches(self._target, X, Y, Yvar, self.mixtures[0])
             process = _stacked(self.mixtures, y.unsqueeze(-1))
+            self.get_buffer(TRIALS).fill_(y.shape[-1])
             kernel.plain_lengthscale = process.lengthscale
             self.mean_module.coefficients = process.mean
             kernel.root, kernel.amplitude = process.root, process.amplitude
@@ -257,11 +315,25 @@ class DKNModel(SingleTaskGP):
         """GPyTorch's way to swap the data. `targets` are standardised."""
         super().set_train_data(inputs, targets, strict)
         self._input_batch_shape = self._aug_batch_shape = self.train_targets.shape[:-1]
+        if self._unknown_noise.shape != (y := self.train_targets).shape:
+            self._unknown_noise = torch.full_like(y, not self._has_fixed_noise, dtype=torch.bool)
         self._clear_cache()
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
-        """Loads the state of a model on the same prior. The prior itself is not part of it."""
-        super().load_state_dict(state_dict, *args, **kwargs)
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> None:
+        """Loads the state of a model on the same prior. The prior itself is not part of it.
+
+        If that model had fewer trials, only the scales that `fit_gpytorch_mll` refits are taken.
+        """
+        state = state_to_load(self.state_dict(), state_dict)
+        if WARP in state:
+            self._set_units(units_in(state))
+        super().load_state_dict(state, strict, keep_transforms=False, assign=assign)
         self._clear_cache()
 
     def subset_output(self, idcs: list[int]) -> Self:

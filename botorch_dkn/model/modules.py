@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from botorch.models.transforms import Standardize
 from botorch.sampling.pathwise.features import FeatureMap
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from gpytorch.constraints import Positive
@@ -16,7 +15,6 @@ from torch import Tensor
 
 from botorch_dkn.model.target import Features, TargetPrior
 from botorch_dkn.prior.kernel import Embedding, pad
-from botorch_dkn.prior.warp import Units
 
 
 class _Float64(torch.nn.Module):
@@ -128,33 +126,6 @@ class _FourierFeatures(FeatureMap):
 @GenKernelFeatures.register(DeepKernel)
 def _fourier_features(kernel: DeepKernel, *, num_inputs: int, num_outputs: int) -> FeatureMap:
     return _FourierFeatures(kernel, num_outputs)
-
-
-class FixedStandardize(Standardize):
-    """The prior's warp and standardisation of outcomes, which a target's data must never refit."""
-
-    def __init__(self, units: Units) -> None:
-        super().__init__(m=1)
-        self.units = units
-        self.means = torch.full((1, 1), units.center, dtype=torch.float64)
-        self.stdvs = torch.full((1, 1), units.scale, dtype=torch.float64)
-        self._stdvs_sq, self._is_trained = self.stdvs**2, torch.tensor(True)
-        self.training = False
-
-    def forward(
-        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        variance = None if Yvar is None else Yvar * self.units.slope(Y) ** 2
-        return self.units.standardize(Y), variance
-
-    def untransform(
-        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        Y = self.units.restore(Y)
-        return Y, None if Yvar is None else Yvar / self.units.slope(Y) ** 2
-
-    def train(self, mode: bool = True) -> Self:
-        return self
 
 
 def learned_noise(noise: Tensor) -> GaussianLikelihood:

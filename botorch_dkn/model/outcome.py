@@ -200,7 +200,8 @@ def _believing(model: SingleTaskGP, units: Units, running: Tensor) -> GaussianFo
     noise, n = model.likelihood.noise, len(model.train_targets)
     if isinstance(model, DKNModel):
         if len(running):
-            model = model.get_fantasy_model(running, model.standardized(running).mean[:, 0])
+            expected = model.standardized(running).mean[:, 0]
+            model = model.get_fantasy_model(running, expected, revise=False)
         return GaussianForecaster(model.standardized, units, noise, assumptions.DOF + n)
     if len(running):
         fixed = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)

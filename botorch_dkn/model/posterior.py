@@ -1,6 +1,7 @@
 """The exact posterior, from one cached Cholesky factor and one pass through the networks."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -12,7 +13,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from botorch_dkn.model.marginals import Marginals
+from botorch_dkn.model.marginals import Marginals, Projected
 from botorch_dkn.model.modules import DeepKernel, DeepMean
 from botorch_dkn.prior.kernel import JITTER, cholesky, whiten
 from botorch_dkn.prior.warp import Units
@@ -39,6 +40,7 @@ class Conditioned:
         self, mean: DeepMean, kernel: DeepKernel, X: Tensor, y: Tensor, noise: Tensor
     ) -> None:
         self.mean, self.kernel = mean, kernel
+        self._baseline: tuple[Tensor, Projected] | None = None
         # Fantasies repeat the same settings for each draw of outcomes, and need one factor only.
         features = kernel.target(_unexpanded(X, 2))
         self.features, self.seen = features, kernel.embed(features, detached=True)
@@ -58,6 +60,8 @@ class Conditioned:
             return mean.view(X.shape[:-1]), (
                 variance if noise is None else variance + noise
             ).unsqueeze(-1)
+        if 0 < q < LAZY_FROM and X.numel() and self._marginals is not None:
+            return self._jointly(self._marginals, X, noise)
         features = self.kernel.target(X)
         new = self.kernel.embed(features, detached=True)
         before = new.variance()
@@ -72,6 +76,28 @@ class Conditioned:
             return mean, lazy.add_diagonal(extra)
         return mean, new.covariance(new) - explained @ explained.mT + torch.diag_embed(extra)
 
+    def _jointly(
+        self, marginals: Marginals, X: Tensor, noise: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The same for batches of several settings, as Monte Carlo acquisitions ask for them."""
+        shape, shared, X = X.shape[:-1], constant_rows(X), X.double()
+        new = marginals.project(X[..., shared:, :].flatten(0, -2))
+        if shared:  # the baseline points, which every batch of every call repeats
+            baseline = X.detach().flatten(0, -2)[:shared]
+            if self._baseline is None or not torch.equal(baseline, self._baseline[0]):
+                with torch.inference_mode(False), torch.no_grad():
+                    self._baseline = baseline.clone(), marginals.project(baseline.clone())
+            new = new.after(self._baseline[1], shape[:-1].numel())
+        curves, before, cross = marginals.of(new)
+        mean, _, explained = self._update(
+            curves @ self.mean.coefficients, before[:, 0], cross[:, 0]
+        )
+        explained = explained.unflatten(0, shape)
+        prior = marginals.within(new, torch.Size([shape[:-1].numel(), shape[-1]]))
+        extra = JITTER * before.view(shape) + (0 if noise is None else noise)
+        covariance = prior.reshape(*shape, -1) - explained @ explained.mT
+        return mean.view(shape), covariance + torch.diag_embed(extra)
+
     def _update(
         self, mean: Tensor, variance: Tensor, cross: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -85,7 +111,7 @@ class Conditioned:
 
     @cached_property
     def _marginals(self) -> Marginals | None:
-        """The quicker way to single settings, which serves one process as the prior made it."""
+        """The quicker way, which serves one process as the prior made it."""
         kernel = self.kernel
         if self.whitened.dim() > 2 or self.whitened.requires_grad or kernel.log_lengthscale.any():
             return None
@@ -117,6 +143,24 @@ def distribution(
         shape = torch.broadcast_shapes(mean.shape, covariance.shape[:-1])
         mean, covariance = mean.expand(shape), covariance.expand(*shape, shape[-1])
     return Normal(mean.to(dtype), DenseLinearOperator(covariance.to(dtype)))
+
+
+def constant_rows(X: Tensor) -> int:
+    """How many leading rows of `... x q x d` settings all batches share, and need no gradient."""
+    most = X.shape[-2] - 1
+    if X.requires_grad:  # only the graph can tell: a constant was joined to the variable rows
+        joining: Any = X.grad_fn
+        if joining is None or joining.name() != "CatBackward0" or joining.next_functions[0][0]:
+            return 0
+        parts = joining(X.detach())
+        variable = len(parts) == 2 and parts[1].shape[:-2] + parts[1].shape[-1:]
+        if variable != X.shape[:-2] + X.shape[-1:]:
+            return 0
+        most = min(most, X.shape[-2] - parts[1].shape[-2])
+    elif X.numel() == X.shape[-2:].numel():
+        return 0
+    batches = X.detach().reshape(-1, *X.shape[-2:])[:, :most]
+    return int((batches == batches[0]).all(-1).all(0).cumprod(0).sum())
 
 
 def _unexpanded(tensor: Tensor, keep: int) -> Tensor:

@@ -12,7 +12,7 @@ Symbols used throughout the package:
     H       components of all kinds together
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,10 +38,42 @@ def opposite(b: Tensor, nu: float) -> Tensor:
 
 
 def correlation(squared: Tensor, nu: float) -> Tensor:
-    """The Matérn function of `2 nu` times squared distances."""
+    """The Matérn function of `s`, which is `2 nu` times squared distances. With `r = sqrt(s)`:
+
+    nu = 1.5:  (1 + r) exp(-r),          with the slope -exp(-r) / 2
+    nu = 2.5:  (1 + r + s / 3) exp(-r),  with the slope -(1 + r) exp(-r) / 6
+    """
+    if squared.requires_grad:
+        return _Correlation.apply(squared, nu)
+    return _value_and_descent(squared, nu)[0]
+
+
+def _value_and_descent(squared: Tensor, nu: float) -> tuple[Tensor, Tensor]:
+    """The function, and its slope without the constant factor."""
     r = squared.clamp_min(1e-18).sqrt()  # the root has no derivative at zero
-    polynomial = r + 1 if nu == 1.5 else torch.add(r, squared, alpha=1 / 3).add_(1)
-    return polynomial * r.neg().exp_()
+    decay = r.neg().exp_()
+    first_order = torch.addcmul(decay, r, decay)
+    if nu == 1.5:
+        return first_order, decay
+    return torch.addcmul(first_order, squared, decay, value=1 / 3), first_order
+
+
+class _Correlation(torch.autograd.Function):
+    """Takes the gradient in one step, where autograd would retrace every operation."""
+
+    @staticmethod
+    def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
+        value, descent = _value_and_descent(squared, nu)
+        ctx.nu = nu
+        ctx.save_for_backward(squared, descent)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        squared, descent = ctx.saved_tensors
+        if torch.is_grad_enabled():  # for a second derivative, the slope needs a graph of its own
+            _, descent = _value_and_descent(squared, ctx.nu)
+        return (gradient * descent).mul_(-1 / 2 if ctx.nu == 1.5 else -1 / 6), None
 
 
 class Embedding(NamedTuple):

@@ -202,6 +202,13 @@ class Run:
         rows = zip(chosen.rows[-q:], self.settled(chosen.X[-q:], today).tolist(), strict=True)
         return self._extended([row._replace(x=tuple(x), unknown=unknown) for row, x in rows])
 
+    def untried(self, fixed: Fixed = None) -> int | None:
+        """How many settings no trial has had, or None if they are too many to list."""
+        _, _, trials, region = self.view(fixed)
+        if (settings := region.everything()) is None:
+            return None
+        return int((~self.space.among(settings, trials.visited)).sum())
+
     def with_pending(self, X: Any) -> Self:
         """With settings running that were not suggested."""
         new = Trials(self.space, self.stated.outcomes).started(self._rows(X, "X"))

@@ -78,7 +78,13 @@ def test_a_trial_that_reports_progress_is_still_running(prior):
 
 
 def branching():
-    mode = ChoiceParameterConfig("mode", ["p", "q"], "str", False, {"p": ["u"], "q": ["v"]})
+    mode = ChoiceParameterConfig(
+        name="mode",
+        values=["p", "q"],
+        parameter_type="str",
+        is_ordered=False,
+        dependent_parameters={"p": ["u"], "q": ["v"]},
+    )
     return [real("a"), real("b"), mode, real("u"), real("v")]
 
 
@@ -87,8 +93,16 @@ def branching():
     "parameters",
     [
         branching(),
-        [real("a"), DerivedParameterConfig("b", "1 - a", "float")],
-        [real("a"), RangeParameterConfig("b", (0.1, 0.5), "float", 0.1)],
+        [
+            real("a"),
+            DerivedParameterConfig(name="b", expression_str="1 - a", parameter_type="float"),
+        ],
+        [
+            real("a"),
+            RangeParameterConfig(
+                name="b", bounds=(0.1, 0.5), parameter_type="float", step_size=0.1
+            ),
+        ],
     ],
     ids=["hierarchical", "derived", "steps"],
 )

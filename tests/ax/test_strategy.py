@@ -7,7 +7,11 @@ from functools import partial
 import pytest
 import torch
 from ax.analysis.plotly.cross_validation import CrossValidationPlot
+from ax.api.client import Client
+from ax.api.protocols.metric import IMetric
+from ax.api.protocols.runner import IRunner
 from ax.core.analysis_card import ErrorAnalysisCard
+from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from botorch.acquisition import qKnowledgeGradient, qUpperConfidenceBound
@@ -234,3 +238,47 @@ def test_the_node_and_the_spec_compose(prior, paper_recipe_prior):
         client.set_generation_strategy(GenerationStrategy(nodes=[node]))
         assert max(row["y"] for row in run(client, height, 2, batch=2)) > 0.7
         assert nodes(client) == ["mine"] * 4
+
+
+class Rig(IRunner):
+    def run_trial(self, trial_index, parameterization):
+        return dict(parameterization)
+
+    def poll_trial(self, trial_index, trial_metadata):
+        return TrialStatus.COMPLETED
+
+
+class Gauge(IMetric):
+    """It gives no reading for trial 0."""
+
+    def fetch(self, trial_index, trial_metadata):
+        if trial_index == 0:
+            raise RuntimeError("no reading")
+        return 0, height(trial_metadata["a"], trial_metadata["b"])["y"]
+
+
+@pytest.mark.parametrize("workers", [1, 5])
+def test_the_orchestrator_runs_each_setting_of_a_small_space_once_and_returns(prior, workers):
+    client = client_for(prior, [choice("a", [0.3, 0.7], True), choice("b", [0.2, 0.5], True)])
+    client.configure_runner(Rig())
+    client.configure_metrics([Gauge("y")])
+    client.run_trials(9, workers, tolerated_trial_failure_rate=0.9, initial_seconds_between_polls=0)
+    table = client.summarize()
+    assert len(table) == len(table.drop_duplicates(["a", "b"])) == 4
+
+
+def test_the_clients_seed_is_the_runs(prior):
+    def batch(seed):
+        client = Client(random_seed=seed)
+        client.configure_experiment([real("a"), real("b")])
+        client.configure_optimization("y")
+        client.set_generation_strategy(dkn_generation_strategy(prior))
+        return client.get_next_trials(2)
+
+    assert batch(1) == batch(1) != batch(2)
+
+
+def test_a_one_shot_function_is_refused_under_an_outcome_constraint(rich_prior):
+    client = client_for(rich_prior, limits=["load <= 0.5"], botorch_acqf_class=qKnowledgeGradient)
+    with pytest.raises(ValueError, match="would ignore the constraint"):
+        client.get_next_trials(1)

@@ -153,7 +153,7 @@ def test_conditioning_is_the_gaussian_formula(prior, n, variance):
         and torch.full((3, 1), variance / model.outcome_transform.stdvs.item() ** 2).double()
     )
     before = moments(model, torch.cat([X, new]))
-    after = moments(model.condition_on_observations(X, bowl(X), noise=given_noise), new)
+    after = moments(model.condition_on_observations(X, bowl(X), given_noise, revise=False), new)
     mean, covariance = conditioned(*before, bowl(X)[:, 0].numpy(), noise)
     assert after[0] == pytest.approx(mean, abs=1e-5)
     assert after[1] == pytest.approx(covariance, abs=1e-7)
@@ -181,7 +181,7 @@ def test_gradients_match_finite_differences(prior):
         return posterior.mean, posterior.distribution.covariance_matrix
 
     def through_conditioning(X):
-        posterior = model.condition_on_observations(X, Y).posterior(points(3, 4))
+        posterior = model.condition_on_observations(X, Y, revise=False).posterior(points(3, 4))
         return posterior.mean, posterior.variance
 
     for function in (direct, through_conditioning):

@@ -131,7 +131,9 @@ def test_the_command_line_from_a_log_to_the_status(tmp_path, monkeypatch, capsys
     assert main(["suggest", "run", "trials.csv", "--append", "--save", "run"]) == 0
     table = pd.read_csv("trials.csv")
     assert table["outdoor"].fillna(99).tolist() == [3, 99]
-    table.assign(outdoor=[2.5, 9.0], y=[0.0, 3.0], load=0.5).to_csv("trials.csv", index=False)
+    table = table.assign(a=[0.55, 0.2], outdoor=[2.5, 9.0])
+    table[["y", "load"]] = in_weather(torch.tensor(table[["a", "b", "outdoor"]].to_numpy())).numpy()
+    table.to_csv("trials.csv", index=False)
     capsys.readouterr()
     assert main(["status", "run", "trials.csv", "--format", "json"]) == 0
     standing = json.loads(capsys.readouterr().out)

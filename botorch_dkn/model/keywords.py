@@ -1,0 +1,41 @@
+"""The transforms that scripts pass to `SingleTaskGP`, as far as they apply under a prior."""
+
+from botorch.models.transforms import Standardize
+from botorch.models.transforms.input import (
+    ChainedInputTransform,
+    InputStandardize,
+    InputTransform,
+    Normalize,
+)
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.types import DEFAULT
+
+_SCALINGS = (Normalize, InputStandardize)  # the prior has its own, so they would change nothing
+
+
+def check_outcome_transform(transform: OutcomeTransform | None) -> None:
+    """Refuses any but `Standardize`, whose job the prior does."""
+    if transform is not None and transform is not DEFAULT and type(transform) is not Standardize:
+        raise ValueError(
+            f"A DKNModel cannot take the outcome transform {type(transform).__name__}: its prior "
+            "has learned the outcome's scale and warp. Leave it out, or transform the history's "
+            "outcomes and train_Y alike yourself."
+        )
+
+
+def applied_part(transform: InputTransform | None) -> InputTransform | None:
+    """What is left of an input transform once the scalings at its end are dropped."""
+    if transform is None:
+        return None
+    chained = isinstance(transform, ChainedInputTransform)
+    steps = dict(transform.items()) if chained else {"only": transform}
+    while steps and type(steps[last := list(steps)[-1]]) in _SCALINGS and not steps[last].reverse:
+        del steps[last]
+    for step in steps.values():
+        if step.transform_on_train:
+            raise ValueError(
+                f"A DKNModel cannot apply {type(step).__name__} here: it takes settings in the "
+                "history's units, and the prior scales them. Leave it out. A transform that leaves "
+                "the training data alone, such as InputPerturbation, may come before Normalize."
+            )
+    return ChainedInputTransform(**steps) if len(steps) > 1 else next(iter(steps.values()), None)
