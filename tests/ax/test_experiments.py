@@ -111,13 +111,13 @@ def test_a_search_space_works_under_the_prior_its_fallback_and_as_history(rich_p
     assert first["a"] == pytest.approx(0.68, abs=0.1)
     client.mark_trial_failed(index)
 
-    def contrary(a, b, **_):
-        return measure(a, b) | {"y": math.sin(12 * a) - measure(a, b)["y"]}
+    def unrelated(a, b, **_):
+        return measure(a, b) | {"y": math.sin(12 * a) + math.cos(9 * b)}
 
     rows = []
     # New parameters may account for a difference, so ruling the history out takes more trials.
     while len(rows) < 3 * len(parameters) + 2 and nodes(client)[-1] == "DKN":
-        rows += run(client, contrary, 1)
+        rows += run(client, unrelated, 1)
     assert set(nodes(client)) > {"DKN"}
     for row in rows:
         setting = {name: value for name, value in row.items() if name not in ("y", "load")}
