@@ -7,11 +7,12 @@ theme:
 nav:
   - Overview: index.md
   - BoTorch: botorch.md
+  - Ax: ax.md
+  - Optuna: optuna.md
   - Constraints and context: constraints.md
   - Conditions: conditions.md
   - Runs: runs.md
   - The answer, and when to stop: stopping.md
-  - Ax: ax.md
   - Data and command line: data.md
   - Method: method.md
   - Training: training.md

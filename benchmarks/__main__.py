@@ -22,6 +22,7 @@ from benchmarks import (
     paper,
     peers,
     regret,
+    samplers,
     speed,
     stopping,
 )
@@ -40,6 +41,7 @@ PARTS = (
     "drift",
     "conditions",
     "ax",
+    "optuna",
     "paper",
     "speed",
 )
@@ -87,7 +89,7 @@ def _jobs(args: argparse.Namespace) -> Jobs:
     chosen = {n: families.FAMILIES[n] for n in (usual if args.families is None else args.families)}
     for path, task, outcome, direction in args.table:
         tasks = read_tasks(path, task=task, outcome=outcome, minimize=direction == "min")
-        chosen[Path(path).stem] = partial(families.tabulated, tasks)
+        chosen[Path(path).name.partition(".")[0]] = partial(families.tabulated, tasks)
     jobs: Jobs = {}
     for seed in seeds:
         for name, family in chosen.items():
@@ -108,6 +110,8 @@ def _jobs(args: argparse.Namespace) -> Jobs:
         for system in args.systems[: 1 if quick else None]:
             for part, job in (("limits", field.limits), ("context", field.context)):
                 jobs[part, system, seed] = partial(job, system, seed, quick)
+        for model in list(samplers.MODELS)[: 1 if quick else None]:
+            jobs["optuna", model, seed] = partial(samplers.study, model, seed, quick)
         for case in ax_regret.CASES[:1] if quick else ax_regret.CASES:
             for method in ax_regret.METHODS:
                 jobs["ax", case, method, seed] = partial(

@@ -97,6 +97,12 @@ def _few(sources: int, seed: int) -> Draw:
     return replace(draw, sources=draw.sources[:sources])
 
 
+def _short_logs(logs: int, seed: int) -> Draw:
+    """The first twenty trials of a few logs, which are random ones."""
+    draw = _pid(seed)
+    return replace(draw, sources=[SourceTask(t.X[:20], t.Y[:20]) for t in draw.sources[:logs]])
+
+
 def _noisy(seed: int) -> Draw:
     """Noise of a quarter of the outcome's standard deviation, on sources and targets."""
     draw, noise = _pid(seed), _noise_like(seed)
@@ -167,9 +173,11 @@ RELATED: dict[str, Family] = {
     "cartpole": partial(simulated, CartPole),
     "building": partial(simulated, Building),
 }
+SHORT: dict[str, Family] = {f"{n}-short": partial(_short_logs, n) for n in (1, 3, 10)}
 HARD: dict[str, Family] = {
     "2-sources": partial(_few, 2),
     "5-sources": partial(_few, 5),
+    **SHORT,
     "noisy": _noisy,
     "skewed": _skewed,
     "3-of-20": _sparse,
@@ -183,4 +191,4 @@ USELESS: dict[str, Family] = {
     "other-function": _other_function,
 }
 FAMILIES = RELATED | HARD | USELESS
-SAME_TARGETS = {"2-sources", "5-sources", *USELESS} - {"scrambled"}  # as those of "pid"
+SAME_TARGETS = {"2-sources", "5-sources", *SHORT, *USELESS} - {"scrambled"}  # as those of "pid"

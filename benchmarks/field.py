@@ -61,11 +61,11 @@ def limits(system: str, seed: int, quick: bool) -> dict:
         Y = target_system(family, seed, number).measure(X)
         if not (allowed := (Y[:, 1] <= limit) & Y[:, 0].isfinite()).any():
             continue
-        logged = torch.stack([Y[:, 0].log(), Y[:, 1]], dim=1)  # a cold GP is better off so
+        logged = torch.stack([Y[:, 0].log(), Y[:, 1]], dim=1)  # a standard GP is better off so
         methods = {
             "DKN, risk 0.05": picker(DKNOptimizer(prior, risk=0.05, **goal), X, Y),
             "DKN": picker(DKNOptimizer(prior, **goal), X, Y),
-            "cold GPs, constrained EI": picker(
+            "standard GPs, constrained EI": picker(
                 DKNOptimizer(None, space=family.space, seed=number, **goal), X, logged
             ),
             "safe GP from a safe start": _safe_gp(family.space.encode(X), Y, limit),

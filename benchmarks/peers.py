@@ -20,7 +20,7 @@ from botorch_dkn.model.forecasts import log_improvement
 Method = Callable[[Draw, int], Callable[[Target, int], Picker]]  # a history, and then a run
 
 WARM_START, RANKING_SAMPLES = 3, 128
-MULTITASK_ROWS, MULTITASK_SECONDS = 100, 30
+MULTITASK_ROWS, MULTITASK_SECONDS = 200, 30
 
 
 def _best_untried(scores: Tensor, tried: list[int]) -> int:
@@ -110,6 +110,29 @@ def _ranking_weights(bases: list, own: torch.nn.Module, X: Tensor, y: Tensor) ->
     return winners.bincount(minlength=len(losses)).double() / RANKING_SAMPLES
 
 
+def portfolio(draw: Draw, seed: int) -> Callable[[Target, int], Picker]:
+    """A fixed list of settings that never looks at the target's outcomes.
+
+    Each source has a GP, which scores the pool from 0 to 1. The next setting is the one that most
+    raises the best score so far, on average over the sources.
+    """
+    bases = [_fitted(draw, task.X, _standardised(task.Y[:, 0])) for task in draw.sources]
+
+    def start(target: Target, run: int) -> Picker:
+        means = torch.stack([_marginals(base, target.X)[0] for base in bases])
+        worst, best = means.aminmax(dim=1, keepdim=True)
+        scores = (means - worst) / (best - worst).clamp_min(1e-12)
+
+        def pick(tried: list[int]) -> int:
+            reached = scores[:, tried].amax(1, keepdim=True) if tried else torch.zeros_like(best)
+            tie_break = 1e-6 * scores.mean(0)
+            return _best_untried(scores.maximum(reached).mean(0) + tie_break, tried)
+
+        return pick
+
+    return start
+
+
 def multi_task_gp(draw: Draw, seed: int) -> Callable[[Target, int], Picker]:
     """BoTorch's `MultiTaskGP`, refitted each trial. It gives up on a long history or a slow fit."""
     if sum(map(len, draw.sources)) > MULTITASK_ROWS:
@@ -145,6 +168,7 @@ METHODS: dict[str, Method] = {
     "DKN": dkn,
     "SingleTaskGP": single_task_gp,
     "RGPE": rgpe,
+    "portfolio": portfolio,
     "MultiTaskGP": multi_task_gp,
     "random": random_search,
 }

@@ -142,7 +142,7 @@ def ask(quick: bool) -> dict:
         optimizer.tell(target.X[:15], target.Y[:15])
         optimizer.chance_near_optimum(0.05 * float(target.Y.max() - target.Y.min()))
 
-    work = {"cold GP": partial(suggest, None), "DKN": partial(suggest, prior)}
+    work = {"standard GP": partial(suggest, None), "DKN": partial(suggest, prior)}
     work["DKN, the stopping signal"] = signal
     times = [[seconds(partial(each, t)) for each in work.values()] for t in tasks[sources:]]
     return dict(zip(work, map(statistics.median, zip(*times, strict=True)), strict=True))

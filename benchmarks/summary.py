@@ -165,6 +165,7 @@ def summarise(results: Results, folder: Path) -> str:
         *_stopping(results),
         *_gains(results),
         *_field(results, "drift", "Under drift", ["regret"]),
+        *_field(results, "optuna", "In Optuna", ["mean regret", "last trial"]),
         *_field(results, "conditions", "With a day's weather", ["regret"]),
     ]
     return "\n".join([*regrets, *_coverage(results), *_paper(results, folder), *_speed(results)])

@@ -32,7 +32,7 @@ __all__ = [
     "plot_training",
 ]
 
-_METHODS = {"dkn": "prior", "gp": "cold GP"}
+_METHODS = {"dkn": "prior", "gp": "standard GP"}
 
 
 def plot_training(prior: DKNPrior, *, ax: Axes | None = None) -> Axes:

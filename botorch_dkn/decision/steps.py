@@ -50,7 +50,7 @@ def remarks_on_step(region: Region, last: Tensor, x: Tensor, step: float) -> lis
             size = f"{moved[i]:.0%} of its range" if p.lower < p.upper else "to its only value"
             notes.append(
                 f"{p.name!r} moves from {last[i]:.6g} to {x[i]:.6g}, which is {size}. The held "
-                "values, the bounds, the dials and the constraints allow no shorter move."
+                "values, the bounds, the steps and the constraints allow no shorter move."
             )
         elif step + 1e-9 < (least := _shortest_move(region, x, i)):
             notes.append(

@@ -41,7 +41,7 @@ def diagnose(
 ) -> Diagnosis:
     """Says whether a prior trained on these tasks would help with a new one. Print the result.
 
-    Each fold trains a prior without some tasks and tries it on them, beside a cold GP.
+    Each fold trains a prior without some tasks and tries it on them, beside a standard GP.
 
     Args:
         tasks: As for `meta_train`, and so are `bounds`, `space` and `minimize`.

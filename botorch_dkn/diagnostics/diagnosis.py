@@ -11,7 +11,7 @@ from botorch_dkn._util import Z90, count, listing
 from botorch_dkn.diagnostics.scoring import STOP_TRIALS, TOLERANCE, Result, Safety, Scores
 
 ALIKE = 0.2  # a lower rank correlation saves no trials, however certain it is
-CLEARLY_LESS, FAR_LESS = 0.9, 0.6  # of a cold GP's error or regret: smaller gaps come by luck
+CLEARLY_LESS, FAR_LESS = 0.9, 0.6  # of a standard GP's error or regret: smaller gaps come by luck
 MISFIT = 0.4  # a task this far below the usual rank correlation is worth a look
 RELEVANT = 0.05  # a context variable that removes less of the error is not worth naming
 LEAST_GAIN = 0.01  # in rank correlation: less is none worth the name
@@ -45,7 +45,7 @@ class Diagnosis:
         """Whether transfer helps.
 
         It does if the prior ranks an unseen task's settings better than chance, by three standard
-        errors over the tasks, and its replayed regret is at least a tenth below the cold GP's.
+        errors over the tasks, and its replayed regret is at least a tenth below the standard GP's.
         """
         agreement = np.array([result.agreement for result in self._results])
         by_chance = np.mean([1 / (result.rows - 1) for result in self._results])
@@ -196,9 +196,9 @@ class Diagnosis:
         lines = [
             textwrap.fill(VERDICTS[self.verdict], 80),
             "",
-            f"{'':36}{'prior':>8}{'cold GP':>9}",
+            f"{'':36}{'prior':>8}{'standard GP':>13}",
         ]
-        lines += [f"{LABELS[k]:36}{v['dkn']:8.3f}{v['gp']:9.3f}" for k, v in self.scores.items()]
+        lines += [f"{LABELS[k]:36}{v['dkn']:8.3f}{v['gp']:13.3f}" for k, v in self.scores.items()]
         for text in (*self.findings, self.method):
             lines += ["", textwrap.fill(text, 80)]
         if self.misfits:

@@ -22,7 +22,7 @@ def report_page(prior: DKNPrior, diagnosis: Diagnosis, reading: list[str]) -> st
     names = prior.space.names[:MOST_SLICES]
     body = [
         f'<p class="verdict {verdict}">{VERDICTS[verdict]}</p>',
-        table(["", "prior", "cold GP"], scores),
+        table(["", "prior", "standard GP"], scores),
         f"<p>{diagnosis.method} Lower error and regret are better. The bands below hold nine "
         "tasks in ten.</p>",
         image(partial(plots.plot_regret, diagnosis), "Replayed regret"),

@@ -76,7 +76,7 @@ def score_task(
     safety: Safety | None,
     seed: int,
 ) -> Result:
-    """Scores the prior and a cold GP on the same rows of a task that the prior has not seen."""
+    """Scores the prior and a standard GP on the same rows of a task that the prior has not seen."""
     log = log.rows(torch.from_numpy(np.random.default_rng(seed).permutation(len(log))[:MOST_ROWS]))
     log, usual = _under_usual_conditions(prior, log)
     setup = partial(

@@ -24,7 +24,7 @@ def common_space(tasks: Sequence[SourceTask], labels: Sequence[str], given: Spac
     merged: dict[str, Parameter] = {}
     for space in dict.fromkeys(_stated(task) for task in tasks):
         for p in space:
-            merged[p.name] = _union(merged.get(p.name, p), p)
+            merged[p.name] = union(merged.get(p.name, p), p)
     if merged:
         return Space(merged.values())
     shape_only = Space(Real(f"x{i}", 0, 1) for i in range(tasks[0].X.shape[1]))
@@ -50,7 +50,8 @@ def _stated(task: SourceTask) -> tuple[Parameter, ...]:
     return tuple(p for p, x in zip(task.space, task.X.T, strict=True) if not x.isnan().all())
 
 
-def _union(a: Parameter, b: Parameter) -> Parameter:
+def union(a: Parameter, b: Parameter) -> Parameter:
+    """The parameter that has the values of both."""
     if a == b:
         return a
     rules: dict[str, Any] = {}

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from botorch_dkn._util import count, listing
@@ -41,6 +42,21 @@ def _switching(parent: Parameter, codes: np.ndarray, blank: np.ndarray) -> list[
     few = isinstance(parent, Categorical) or len(on) + len(off) <= min(MOST_LEVELS, len(codes) / 4)
     apart = len(off) and not np.isnan(on).any() and not np.isin(off, on).any()
     return [_value(parent, code) for code in on] if few and apart else []
+
+
+def with_none(column: Column, others: Sequence[Column], ids: np.ndarray) -> Column:
+    """An export's column of choices with None for each blank that no other column accounts for."""
+    blank = np.array([label is None for label in column.labels])
+    marked = blank & ~_lacking(np.where(blank, np.nan, 0.0), ids)
+    if not marked.any() or (column.is_numeric and len(set(column.labels)) > MOST_LEVELS):
+        return column
+    for other in (each for each in others if each is not column):
+        codes, levels = pd.factorize(pd.Series(other.labels, dtype=object))
+        on, off = set(codes[~blank]), set(codes[marked])
+        if len(levels) <= min(MOST_LEVELS, len(codes) / 2) and not on & off and off != {-1}:
+            return column
+    written = column.written._replace(missing=column.written.missing & ~marked)
+    return replace(column, cells=np.where(marked, "None", column.cells), written=written)
 
 
 def fill_blanks(

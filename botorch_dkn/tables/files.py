@@ -78,6 +78,11 @@ class Opener:
 
     def _file(self, path: Path) -> list[Table]:
         content, name = path.read_bytes(), str(path)
+        if content.startswith(b"SQLite format 3\0"):
+            raise ValueError(
+                f"{name} is an SQLite database, and not a table. If it holds Optuna studies, read "
+                "it with botorch_dkn.optuna.tasks_from_studies. Otherwise export a table as CSV."
+            )
         packed = content.startswith((b"\x1f\x8b", b"PK\x03\x04"))
         try:
             if content.startswith(b"PK\x03\x04"):

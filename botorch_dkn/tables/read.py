@@ -1,6 +1,7 @@
 """Reads past tasks."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,7 @@ def read_tasks(
         chosen, left_out = _choose(records, results[0], taken, ids)
     if inferred := own is None:
         settings = [c for name, c in records.columns.items() if name in (*chosen, *by_world)]
+        settings = _as_exported(records, settings, ids, ~failed)
         notes += [note for column in settings for note in kinds.slips(column)]
         notes += [note for c in settings if c.name in chosen for note in kinds.short_list(c)]
     else:
@@ -178,6 +180,28 @@ def read_tasks(
         tasks[-1].conventions = conventions
     warn("Reading the history took some judgement:", notes)
     return Tasks(tasks, own, left_out)
+
+
+def _as_exported(
+    records: Records, settings: list[Column], ids: np.ndarray, ran: np.ndarray
+) -> list[Column]:
+    """Notes an export's prefix. Optuna writes a choice of None as a blank, which is read back."""
+    marked = exports.marked_parameters(records.columns)
+    if not any(name.startswith("params_") for name in marked):
+        return settings
+    records.notes.append(
+        "The names keep the export's prefix 'params_'. DKNSampler allows for it, but remove it "
+        "before enqueue_trial, which ignores unknown names."
+    )
+    read = [
+        blanks.with_none(c, settings, ids)
+        if c.name in marked and None in compress(c.labels, ran)
+        else c
+        for c in settings
+    ]
+    if changed := [new.name for old, new in zip(settings, read, strict=True) if new is not old]:
+        records.notes.append(f"A blank in {listing(changed)} was read as the choice None.")
+    return read
 
 
 def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:

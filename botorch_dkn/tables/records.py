@@ -61,7 +61,8 @@ class Records:
         )
         records = cls(columns, names, places.reshape(-1, 2), labels, notes)
         records = records.without(~records._is_trial(choices), "Not a trial of any task")
-        return records.without(records._superseded(), "Not the last report of its trial")
+        records = records.without(records._superseded(), "Not the last report of its trial")
+        return records.without(records._early(), "From an early round, on fewer n_resources")
 
     @property
     def where(self) -> str:
@@ -173,6 +174,13 @@ class Records:
         names = ["trial_id", *exports.marked_parameters(self.columns)]
         trials = pd.DataFrame({name: self.columns[name].text for name in names})
         return trials.assign(task=self.tasks).duplicated(keep="last").to_numpy()
+
+    def _early(self) -> np.ndarray:
+        """Marks the rows of a halving search that had less than its last round's budget."""
+        if not {"iter", "n_resources"} <= self.columns.keys():
+            return np.zeros(len(self.tasks), dtype=bool)
+        budget = pd.Series(self.columns["n_resources"].numbers.values)
+        return (budget < budget.groupby(self.tasks).transform("max")).to_numpy()
 
     def _is_trial(self, choices: Collection[str] | None) -> np.ndarray:
         numeric = [column.numbers.values for column in self.columns.values() if column.is_numeric]

@@ -1,6 +1,7 @@
 """Tells the settings that were tuned from the rest of a log: times, counters, notes, results."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -170,15 +171,36 @@ def choose(
         plainly = _plain_result(columns[name])
         if plainly or len(tasks) < FEWEST_ROWS or _explained(columns, sound, name, tasks) > 0.2:
             reasons[name] = "another outcome"
+    reasons |= {
+        n: "it fixes the outcome"
+        for n in left()
+        if _fixes(columns[n], y, tasks) and len(left()) > 1
+    }
     reasons |= twins([columns[name] for name in left()])
     chosen = left()
     doubtful = [n for n in chosen if n in after or n in suspects]
+    if tool == "Ax" and not np.isnan(y).any():  # no blank shows where its metrics end
+        doubtful += takewhile(lambda name: _is_varied(columns[name]), chosen[:-1])
     ends = chosen[:2] if tool == "Ax" else chosen[-3:]
     for name in (n for n in ends if n not in doubtful and _is_varied(columns[n])):
         others = chosen[chosen.index(name) + 1 :] if tool == "Ax" else chosen[: chosen.index(name)]
-        unsure = tool == "Ax" and others and not np.isnan(y).any() and name == chosen[0]
-        doubtful += [name] * bool(unsure or _explained(columns, others, name, tasks) > 0.6)
-    return chosen, {name: reasons[name] for name in columns if name in reasons}, doubtful
+        doubtful += [name] * bool(_explained(columns, others, name, tasks) > 0.6)
+    return (
+        chosen,
+        {name: reasons[name] for name in columns if name in reasons},
+        list(dict.fromkeys(doubtful)),
+    )
+
+
+def _fixes(column: Column, outcome: np.ndarray, tasks: np.ndarray) -> bool:
+    """Whether the outcome only rises or only falls with a column, as a throughput with a time."""
+    if not _is_varied(column):
+        return False
+    pairs = pd.DataFrame({"x": column.numbers.values, "y": outcome, "task": tasks}).dropna()
+    ranks = pairs.groupby("task").rank()
+    ranks -= ranks.groupby(pairs["task"]).transform("mean")
+    spread = float(np.sqrt(ranks["x"].pow(2).sum() * ranks["y"].pow(2).sum()))
+    return len(pairs) >= FEWEST_ROWS and abs(ranks["x"] @ ranks["y"]) > (1 - 1e-4) * spread > 0
 
 
 def _named_as_result(name: str) -> re.Match[str] | None:

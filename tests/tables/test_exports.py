@@ -101,3 +101,27 @@ def test_true_and_false_are_an_outcome_of_1_and_0(words):
 def test_no_among_costs_is_not_a_cost_of_zero():
     (task,) = read_tasks(pd.DataFrame({"lr": RATES, "y": ["no", *LOSSES[1:]]}), outcome="y")
     assert task.Y[0].isnan()
+
+
+def test_the_early_rounds_of_a_halving_search_are_left_out():
+    frame = pd.DataFrame({"iter": [0] * 6 + [1] * 3, "n_resources": [20] * 6 + [60] * 3})
+    frame = frame.assign(param_depth=[*range(6), 3, 4, 5], mean_test_score=np.linspace(0, 1, 9))
+    with pytest.warns(DKNWarning, match="early round"):
+        (task,) = read_tasks(frame.assign(std_test_score=0.1), outcome="mean_test_score")
+    assert task.X.flatten().tolist() == [3, 4, 5]
+
+
+def test_a_column_that_fixes_the_outcome_is_left_out():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"tile": rng.integers(1, 5, 40), "span": rng.lognormal(size=40)})
+    with pytest.warns(DKNWarning, match="'span' .it fixes the outcome"):
+        assert read_tasks(frame.eval("rate = 9 / span"), outcome="rate").space.names == ["tile"]
+
+
+def test_every_further_metric_of_an_ax_export_is_flagged():
+    values = np.random.default_rng(0).random((12, 4))
+    frame = pd.DataFrame(values, columns=["y", "heat", "wear", "gain"])
+    frame = frame.rename_axis("trial_index").reset_index()
+    frame.insert(1, "arm_name", [f"{i}_0" for i in range(12)])
+    with pytest.warns(DKNWarning, match="Took 'heat', 'wear' for tuned"):
+        read_tasks(frame, outcome="y")

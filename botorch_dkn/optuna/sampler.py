@@ -1,0 +1,156 @@
+"""The sampler. It plans a whole trial at once, and hands the values out as they are asked for."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from optuna.distributions import BaseDistribution
+from optuna.samplers import BaseSampler
+from optuna.study import Study
+from optuna.trial import FrozenTrial, TrialState
+
+from botorch_dkn._util import exclusive, listing, warn
+from botorch_dkn.decision.choose import Exhausted
+from botorch_dkn.decision.goal import check_shares
+from botorch_dkn.history.context import as_context
+from botorch_dkn.history.trials import Status
+from botorch_dkn.model.placement import by_outcome
+from botorch_dkn.optuna.distributions import Setting, drawn_from, label, number
+from botorch_dkn.optuna.target import PLAN, Target
+from botorch_dkn.prior import DKNPrior
+from botorch_dkn.prior.variables import check_context_names
+from botorch_dkn.run import Run, Warner
+
+CONFIRMING = "If such values are measurements, call trial.set_user_attr('measured', True)."
+MEANT = "botorch_dkn:meant"  # the system attribute with the plan under the study's own names
+
+
+class DKNSampler(BaseSampler):
+    """An Optuna sampler that uses a prior from trial 0, and makes `DKNOptimizer`'s trials.
+
+    It keeps nothing outside the study's storage, so a study can be resumed with a new sampler.
+
+    Args:
+        prior: The result of `meta_train`, a dictionary of priors by outcome, or None for a
+            standard GP. Parameters are matched by name, and objectives by name or else in order.
+        seed: The same seed and results give the same trials.
+        context: What is known about this system, by name.
+        constraints: Constraints on parameters, as `"kp * ki <= 6"`, or on outcomes that the trials
+            report with `set_user_attr`. Those from `set_constraint` are kept without this.
+        risk: The share of trials that may break a constraint or fail, as 0.05.
+        max_step: The share of each range by which a trial may differ from the one before.
+        drift: Whether the system may change between trials.
+        expected_conditions: The conditions to be best for. A trial states its own with
+            `set_user_attr`, before its first `suggest` if they are known by then.
+    """
+
+    def __init__(
+        self,
+        prior: DKNPrior | Mapping[str, DKNPrior] | None,
+        *,
+        seed: int | None = 0,
+        context: Mapping[str, Any] | None = None,
+        constraints: Iterable[str] | None = None,
+        risk: float | None = None,
+        max_step: float | None = None,
+        drift: bool = False,
+        expected_conditions: Any = None,
+    ) -> None:
+        priors = {} if prior is None else by_outcome(prior)
+        check_context_names(as_context(context), [n for p in priors.values() for n in p.context])
+        check_shares(risk, max_step)
+        self._prior = prior
+        self._options: dict[str, Any] = {
+            "seed": seed or 0,
+            "context": context,
+            "constraints": [constraints]
+            if isinstance(constraints, str)
+            else [*(constraints or ())],
+            "risk": risk,
+            "max_step": max_step,
+            "drift": drift,
+            "expected_conditions": expected_conditions,
+        }
+        self._warner = Warner(CONFIRMING)
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        """None, since Optuna would silently replace a value that a changed range leaves out."""
+        return {}
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        """The planned values of some parameters."""
+        return self._values(study, trial, search_space) if search_space else {}
+
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: Any
+    ) -> Any:
+        """The planned value of one parameter."""
+        return self._values(study, trial, {param_name: param_distribution})[param_name]
+
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        """Says if the trial ran at other values than those whose safety was checked."""
+        guarded = any(self._options[name] for name in ("constraints", "risk", "max_step"))
+        meant = study._storage.get_trial_system_attrs(trial._trial_id).get(MEANT)
+        if guarded and meant and (changed := _departures(trial, meant)):
+            note = f"Trial {trial.number} ran at other values of {listing(changed)} than planned."
+            warn("The constraints, the risk and max_step may not have been kept:", [note])
+
+    @exclusive()  # so that each of several threads sees the others' plans
+    def _values(
+        self, study: Study, trial: FrozenTrial, asked: Mapping[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        """Values from the trial's plan, which is made anew whenever it no longer fits."""
+        attributes = study._storage.get_trial_system_attrs(trial._trial_id)
+        meant = attributes.get(MEANT, {})
+        fits = all(drawn_from(each, meant.get(name)) for name, each in asked.items())
+        if not fits or _departures(trial, meant):
+            target = Target(study, trial, asked, self._prior, self._options)
+            held = target.renamed({**attributes.get("fixed_params", {}), **trial.params})
+            plan = self._planned(target, held, trial.user_attrs)
+            meant = target.in_study_names(plan)
+            study._storage.set_trial_system_attr(trial._trial_id, PLAN, plan)
+            study._storage.set_trial_system_attr(trial._trial_id, MEANT, meant)
+        return {name: drawn_from(each, meant[name])[0] for name, each in asked.items()}
+
+    def _planned(self, target: Target, held: Setting, attributes: Mapping[str, Any]) -> Setting:
+        """The next trial, with the values that are `held` and under the stated conditions."""
+        run = target.run
+        warn("The sampler cannot use all that it was given:", self._warner.unsaid(target.lapses))
+        self._warner.about_setup(run)
+        self._warner.about_record(run)
+        possible = (p for p in run.space if not math.isnan(number(p, held.get(p.name))))
+        region = run.region.holding({p.name: held[p.name] for p in possible}, bounded=False)
+        if not region.inhabited():
+            note = f"No setting keeps them once the trial has {held}."
+            warn("The constraints on parameters cannot be kept:", [note])
+            region = replace(region, constraints=())
+        today = run.split({n: x for n, x in attributes.items() if n in run.space.names})[1]
+        run = replace(run, region=region)
+        try:
+            run = run.asked(fixed=today)
+        except Exhausted:  # a sampler must give a value, so a setting is run once more
+            run = _with_results_only(run).asked(fixed=today)
+        return run.space.to_dicts(run.trials.X[-1:])[0] | held
+
+
+def _with_results_only(run: Run) -> Run:
+    rows = tuple(row for row in run.trials.rows if row.status == Status.COMPLETED)
+    return run.with_record(replace(run.reported, rows=rows))
+
+
+def _departures(trial: FrozenTrial, meant: Mapping[str, Any]) -> list[str]:
+    """The parameters to which something else than the plan has given a value."""
+    return [
+        name
+        for name, value in trial.params.items()
+        if name in meant
+        and label(value) != meant[name]
+        and drawn_from(trial.distributions[name], meant[name]) != [value]
+    ]

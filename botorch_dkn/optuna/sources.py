@@ -1,0 +1,113 @@
+"""Past Optuna studies as source tasks."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.study import Study, StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from botorch_dkn._util import listing, warn
+from botorch_dkn.history.layout import union
+from botorch_dkn.history.task import SourceTask
+from botorch_dkn.optuna import distributions as optuna_space
+from botorch_dkn.optuna.distributions import completed, number, setting_of
+from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
+from botorch_dkn.space import Space
+from botorch_dkn.space.named import space_around
+from botorch_dkn.space.parameters import Parameter, idle_number
+
+
+def tasks_from_studies(
+    studies: Any,
+    *,
+    outcomes: Sequence[str] = (),
+    context: Sequence[str] = (),
+    conditions: Sequence[str] = (),
+    failures: bool = False,
+) -> list[SourceTask]:
+    """The completed trials of past studies, ready for `meta_train`.
+
+    Each task has its study's distributions, direction and conditional parameters. Its outcomes are
+    the objectives, and the values from `set_constraint`.
+
+    Args:
+        studies: A study or a list of them. Or else a storage, its URL or the path of an SQLite
+            file, for all the studies in it.
+        outcomes: The trials' user attributes that are further outcomes.
+        context: The studies' user attributes that describe their systems.
+        conditions: The trials' user attributes that the world set anew for each trial.
+        failures: Whether to include the failed trials, so that the prior learns where runs fail.
+    """
+    past, names = _opened(studies), [_names(each) for each in (outcomes, context, conditions)]
+    usable = [study for study in past if any(trial.params for trial in completed(study.trials))]
+    if not usable:
+        raise ValueError("No study has a completed trial with parameters. Give other studies.")
+    if empty := [study.study_name for study in past if study not in usable]:
+        warn("Some studies were left out:", [f"No completed trial in {listing(empty)}."])
+    return [_task(study, names[0], names[1], names[2], failures) for study in usable]
+
+
+def _names(given: Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def _opened(source: Any) -> list[Study]:
+    if isinstance(source, Study):
+        return [source]
+    if isinstance(source, str | os.PathLike) and (
+        "://" not in (text := str(source)) or text.startswith("sqlite:///")
+    ):
+        path = Path(text.removeprefix("sqlite:///").partition("?")[0]).expanduser()
+        if not path.is_file():  # Optuna would create it
+            raise FileNotFoundError(f"There is no database {path}. Give the path of your studies.")
+        source = f"sqlite:///{path}"
+    if isinstance(source, Iterable) and not isinstance(source, str):
+        return [study for each in source for study in _opened(each)]
+    storage = optuna.storages.get_storage(source)
+    names = optuna.get_all_study_names(storage)
+    return [optuna.load_study(study_name=name, storage=storage) for name in names]
+
+
+def _task(
+    study: Study, further: list[str], context: list[str], conditions: list[str], failures: bool
+) -> SourceTask:
+    done, objectives = completed(study.trials), objective_names(study)
+    space = _space(done, conditions)
+    failed = [t for t in study.trials if failures and t.state == TrialState.FAIL and t.params]
+    trials = sorted([*done, *failed], key=lambda trial: trial.number)
+    results = [measured(trial, objectives) for trial in trials]
+    reported = (name for each in results for name in each if name.startswith(CONSTRAINT))
+    names = list(dict.fromkeys([*objectives, *reported, *further]))
+
+    def cell(p: Parameter, trial: FrozenTrial) -> float:
+        if p.name in conditions:
+            return number(p, trial.user_attrs.get(p.name))
+        return number(p, setting_of(trial)[p.name]) if p.name in trial.params else idle_number(p)
+
+    return SourceTask(
+        [[cell(p, trial) for p in space] for trial in trials],
+        [[each.get(name, math.nan) for name in names] for each in results],
+        name=study.study_name,
+        space=space,
+        outcome=names,
+        minimize=study.directions[0] == StudyDirection.MINIMIZE,
+        context={name: study.user_attrs[name] for name in context if name in study.user_attrs},
+        failed=[trial.state == TrialState.FAIL for trial in trials],
+        conditions=conditions,
+    )
+
+
+def _space(done: list[FrozenTrial], conditions: list[str]) -> Space:
+    """All that the trials asked for, over every range that it had, and then the conditions."""
+    found: dict[str, Parameter] = {}
+    for name, each in dict.fromkeys(pair for t in done for pair in t.distributions.items()):
+        p = optuna_space.parameter(name, each)
+        found[name] = union(found.get(name, p), p)
+    stated: Mapping[str, list] = {n: [t.user_attrs.get(n) for t in done] for n in conditions}
+    known = {name: cells for name, cells in stated.items() if set(cells) != {None}}
+    parameters = optuna_space.with_parents(list(found.values()), [setting_of(t) for t in done])
+    return Space([*parameters, *(space_around(known) if known else ())])

@@ -1,0 +1,153 @@
+"""The sampler on real studies. The last three classes are Optuna's own test cases."""
+
+import subprocess
+import sys
+
+import optuna
+import pytest
+import torch
+from optuna.testing import pytest_samplers as cases
+
+from botorch_dkn import DKNOptimizer, DKNWarning, meta_train, read_tasks
+from botorch_dkn.optuna import DKNSampler, tasks_from_studies
+from tests.helpers import MODES, facts_of, in_weather, machine, mixed_cost
+
+lenient = pytest.mark.filterwarnings("ignore::botorch_dkn.DKNWarning")
+
+
+def square(trial):
+    x = [trial.suggest_float(name, 0, 1) for name in "ab"]
+    y, load = machine(torch.tensor(x, dtype=torch.float64)).tolist()
+    trial.set_user_attr("load", load)
+    return y
+
+
+def study_with(prior, directions=("maximize",), storage=None, **options):
+    sampler = DKNSampler(prior, **options)
+    about = {"study_name": "rig", "storage": storage, "load_if_exists": True}
+    return optuna.create_study(sampler=sampler, directions=directions, **about)
+
+
+def test_a_resumed_study_makes_the_trials_of_ask_and_tell(rich_prior, tmp_path):
+    options = {"constraints": ["load <= 0.5"], "risk": 0.05, "max_step": 0.3}
+    options["context"] = facts_of(0)
+    for _ in range(2):
+        study = study_with(rich_prior, storage=f"sqlite:///{tmp_path}/rig.db", **options)
+        study.optimize(square, 2)
+    optimizer = DKNOptimizer(rich_prior, **options)
+    for trial in study.trials:
+        assert optimizer.ask()[0].tolist() == pytest.approx([*trial.params.values()], abs=0.01)
+        optimizer.tell(trial.params, {"y": trial.value, **trial.user_attrs})
+
+
+def test_trial_0_keeps_a_constraint_in_narrower_and_stepped_ranges(rich_prior):
+    trial = study_with(rich_prior, constraints=["a * b <= 0.2"]).ask()
+    b, a = trial.suggest_float("b", 0.5, 1, step=0.25), trial.suggest_float("a", 0, 0.6)
+    assert (b, a) == (0.5, pytest.approx(0.4, abs=0.01))
+
+
+def test_a_value_that_optuna_replaces_is_said(rich_prior):
+    study = study_with(rich_prior, max_step=0.1)
+    with pytest.warns(DKNWarning, match="Trial 0 ran at other values of 'b'"):
+        study.optimize(lambda t: t.suggest_float("a", 0, 1) + t.suggest_float("b", 1, 1), 1)
+
+
+def test_enqueued_running_and_pruned_trials(rich_prior):
+    study = study_with(rich_prior, constraints=["a + b <= 1.2"])
+    study.enqueue_trial({"b": 0.9})
+    trials = [study.ask() for _ in range(3)]
+    firsts = [trial.suggest_float("a", 0, 1) for trial in trials]
+    assert firsts[0] == pytest.approx(0.3, abs=0.01)
+    study.tell(trials[1], state=optuna.trial.TrialState.PRUNED)
+    study.optimize(square, 2, n_jobs=2)
+    assert len({*firsts, *(trial.params["a"] for trial in study.trials)}) == 5
+
+
+@lenient
+def test_optunas_constraints_and_several_objectives(rich_prior):
+    def limited(trial):
+        y = square(trial)
+        trial.set_constraint("the load", trial.user_attrs["load"] - 0.5)
+        return y
+
+    (study := study_with(rich_prior)).optimize(limited, 10)
+    assert study.best_trial.params["a"] <= 0.5 and study.best_value > 0.7
+    study = study_with(rich_prior, ["maximize", "minimize"])
+    study.optimize(lambda trial: (square(trial), trial.user_attrs["load"]), 5)
+    assert len(study.best_trials) >= 4
+
+
+def test_a_user_attribute_carries_a_condition(weather_prior):
+    def day(trial):
+        trial.set_user_attr("outdoor", outdoor := 7.0 * trial.number - 8)
+        x = [trial.suggest_float(name, 0, 1) for name in "ab"]
+        return float(in_weather(torch.tensor([*x, outdoor]))[0])
+
+    (study := study_with(weather_prior, expected_conditions={"outdoor": 18.0})).optimize(day, 3)
+    assert study.trials[0].params["b"] == pytest.approx(0.59, abs=0.12)
+    (task,) = tasks_from_studies(study, conditions=["outdoor"])
+    assert task.X[:, 2].tolist() == [-8, -1, 6]
+
+
+def branching(trial):
+    gain = trial.suggest_float("gain", 0.01, 100, log=True)
+    mode = trial.suggest_categorical("mode", MODES)
+    horizon = trial.suggest_int("horizon", 2, 30, step=2) if mode != "fast" else 12
+    extra = {None: 0, "sqrt": 1, "log2": 2}[
+        trial.suggest_categorical("cut", [None, "sqrt", "log2"])
+    ]
+    return mixed_cost(gain, horizon, mode) + extra
+
+
+@lenient
+@pytest.mark.parametrize("source", ["database", "export"])
+def test_past_studies_make_a_good_trial_0(source, tmp_path):
+    url, past = f"sqlite:///{tmp_path}/past.db", []
+    for seed in range(4):
+        sampler = optuna.samplers.RandomSampler(seed)
+        past.append(optuna.create_study(sampler=sampler))
+        past[-1].optimize(branching, 40)
+    if source == "export":
+        tasks = read_tasks([s.trials_dataframe() for s in past], outcome="value", minimize=True)
+    else:
+        for study in past:
+            optuna.create_study(storage=url).add_trials(study.trials)
+        with pytest.raises(ValueError, match="tasks_from_studies"):
+            read_tasks(tmp_path / "past.db", outcome="value")
+        tasks = tasks_from_studies(tmp_path / "past.db")
+    rules = [p.active_when for p in tasks[0].space if p.active_when]
+    assert [sorted(*rule.values()) for rule in rules] == [["eco", "normal"]]
+    (study := study_with(meta_train(tasks, steps=200), ["minimize"])).optimize(branching, 3)
+    assert (study.trials[0].params["cut"], study.trials[0].params["mode"]) == (None, "normal")
+    assert study.best_value < 1.3
+
+
+def test_a_prior_without_names_goes_by_the_order_of_asking(prior):
+    (study := study_with(prior)).optimize(square, 2)
+    assert min(trial.value for trial in study.trials) > 0.8
+
+
+def test_nothing_else_imports_optuna():
+    code = "import sys, botorch_dkn.cli.commands; sys.exit('optuna' in sys.modules)"
+    assert not subprocess.run([sys.executable, "-c", code]).returncode
+
+
+@lenient
+class Unrelated:
+    """Each case has its own parameters, which no one prior could know."""
+
+    @pytest.fixture
+    def sampler(self):
+        return lambda: DKNSampler(None)
+
+
+class TestBasic(Unrelated, cases.BasicSamplerTestCase):
+    pass
+
+
+class TestRelative(Unrelated, cases.RelativeSamplerTestCase):
+    pass
+
+
+class TestSeveralObjectives(Unrelated, cases.MultiObjectiveSamplerTestCase):
+    pass
