@@ -119,7 +119,7 @@ class Real(_Range):
         lower: The smallest value to try.
         upper: The largest value to try. Equal bounds hold the parameter at that value.
         log: Whether ratios matter, not differences. Tensors stay in your units either way.
-        step: The distance between two values. Suggestions are then `lower` plus a whole number of steps.
+        step: The spacing of its values, which are then `lower` plus a whole number of steps.
         values: The only values to try, such as `[8, 16, 64]`, if they are not evenly spaced.
         active_when: The values of other parameters for which this one applies, as
             `{"cooling": ["forced"]}`. With several names, all must hold.

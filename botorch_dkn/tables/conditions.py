@@ -30,6 +30,8 @@ def read_conditions(source: Any, conditions: Space | None) -> dict[str, list[Any
     X = np.column_stack([kinds.values_of(records.column(p.name), p, records.place) for p in found])
     if (gaps := np.isnan(X).any(1)).any():
         records.notes.append(f"A condition is blank, so left out: {records.named(gaps)}.")
+    if gaps.all():
+        raise ValueError(f"{records.where} has no row with all its conditions. Add some.")
     warn("Reading the expected conditions took some judgement:", records.notes)
     return {
         p.name: [p.choices[int(v)] if isinstance(p, Categorical) else v for v in x.tolist()]

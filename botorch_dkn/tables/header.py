@@ -74,11 +74,11 @@ def require(name: str, columns: Iterable[str], where: str) -> str:
 def locate(rows: Sequence[Sequence[Any]], wanted: list[str]) -> tuple[tuple[int, int], int]:
     """The likeliest header: how many `wanted` names and how many cells it has, and its index."""
     best, index = (0, 0), 0
-    if rows and all(len(row) == 1 for row in rows[:TOP] if row):  # a table of one column
-        return (1, 1) if any(find(name, [*map(tidy, rows[0])]) for name in wanted) else best, 0
     for i, row in enumerate(rows[:TOP]):
         cells = [text.removeprefix("# ") for cell in row if (text := tidy(cell))]
-        if len(cells) > 1 and not any(map(_DICTIONARY.search, cells)):
+        named = len(cells) == 1 and any(find(name, cells) for name in wanted)
+        one_column = named and all(sum(map(bool, map(tidy, r))) <= 1 for r in rows[i : i + TOP])
+        if (len(cells) > 1 or one_column) and not any(map(_DICTIONARY.search, cells)):
             score = sum(find(name, cells) is not None for name in wanted), len(cells)
             best, index = max((best, index), (score, i), key=lambda pair: pair[0])
     return best, index
