@@ -24,6 +24,7 @@ from botorch_dkn.model.target import Features, Inputs, TargetPrior
 from botorch_dkn.prior.kernel import correlation, lifted, matern, opposite, pad
 
 CHUNK = 2**17  # kernel entries at a time, which then stay in the processor's cache
+ROW_DIMENSIONS = (1, 0, 0, 0, 0)  # of the fields of `Projected`
 
 
 class Affine(NamedTuple):
@@ -61,7 +62,7 @@ class Projected(NamedTuple):
             first = first.unsqueeze(dim).expand(*rest.shape[: dim + 1], *first.shape[dim:])
             return torch.cat([first, rest], dim + 1).flatten(dim, dim + 1)
 
-        return Projected(*map(joined, shared, self, (1, 0, 0, 0, 0)))
+        return Projected(*map(joined, shared, self, ROW_DIMENSIONS))
 
 
 class Marginals:
@@ -123,7 +124,7 @@ class Marginals:
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The `n x P` curves, the `n x J` variances, and `n x J x m` covariances with `seen`."""
-        if len(X) > self._rows:
+        if len(X) > self._rows:  # so that only these three are kept of a large pool
             curves, variances, covariances = zip(*map(self, X.split(self._rows)), strict=True)
             return torch.cat(curves), torch.cat(variances), torch.cat(covariances)
         return self.of(self.project(X))
@@ -158,6 +159,9 @@ class Marginals:
 
     def project(self, X: Tensor) -> Projected:
         """`n x d` settings as the kernels see them."""
+        if len(X) > self._rows:
+            parts = zip(*map(self.project, X.split(self._rows)), strict=True)
+            return Projected(*map(torch.cat, parts, ROW_DIMENSIONS))
         n, (J, G) = len(X), self._variances.shape
         inputs = self._target.inputs(X)
         flat = _flat(inputs)

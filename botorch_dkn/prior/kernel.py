@@ -45,17 +45,15 @@ def correlation(squared: Tensor, nu: float) -> Tensor:
     """
     if squared.requires_grad:
         return _Correlation.apply(squared, nu)
-    return _value_and_descent(squared, nu)[0]
+    return _value_and_decay(squared, nu)[0]
 
 
-def _value_and_descent(squared: Tensor, nu: float) -> tuple[Tensor, Tensor]:
-    """The function, and its slope without the constant factor."""
-    r = squared.clamp_min(1e-18).sqrt()  # the root has no derivative at zero
+def _value_and_decay(squared: Tensor, nu: float) -> tuple[Tensor, Tensor]:
+    """The function, and `exp(-r)`. It works in place, since large temporaries are slow to get."""
+    r = squared.clamp_min(1e-18).sqrt_()  # the root has no derivative at zero
     decay = r.neg().exp_()
-    first_order = torch.addcmul(decay, r, decay)
-    if nu == 1.5:
-        return first_order, decay
-    return torch.addcmul(first_order, squared, decay, value=1 / 3), first_order
+    polynomial = r.add_(1) if nu == 1.5 else r.add_(squared, alpha=1 / 3).add_(1)
+    return polynomial.mul_(decay), decay
 
 
 class _Correlation(torch.autograd.Function):
@@ -63,17 +61,20 @@ class _Correlation(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
-        value, descent = _value_and_descent(squared, nu)
+        value, decay = _value_and_decay(squared, nu)
         ctx.nu = nu
-        ctx.save_for_backward(squared, descent)
+        ctx.save_for_backward(squared, value, decay)
         return value
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        squared, descent = ctx.saved_tensors
+        squared, value, decay = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative, the slope needs a graph of its own
-            _, descent = _value_and_descent(squared, ctx.nu)
-        return (gradient * descent).mul_(-1 / 2 if ctx.nu == 1.5 else -1 / 6), None
+            decay = squared.clamp_min(1e-18).sqrt().neg().exp()
+        if ctx.nu == 1.5:
+            return (gradient * decay).mul_(-1 / 2), None
+        first_order = torch.addcmul(value, squared, decay, value=-1 / 3)
+        return (gradient * first_order).mul_(-1 / 6), None
 
 
 class Embedding(NamedTuple):
