@@ -171,14 +171,10 @@ def choose(
         plainly = _plain_result(columns[name])
         if plainly or len(tasks) < FEWEST_ROWS or _explained(columns, sound, name, tasks) > 0.2:
             reasons[name] = "another outcome"
-    reasons |= {
-        n: "it fixes the outcome"
-        for n in left()
-        if _fixes(columns[n], y, tasks) and len(left()) > 1
-    }
     reasons |= twins([columns[name] for name in left()])
     chosen = left()
     doubtful = [n for n in chosen if n in after or n in suspects]
+    doubtful += [n for n in chosen if len(chosen) > 1 and _fixes(columns[n], y, tasks)]
     if tool == "Ax" and not np.isnan(y).any():  # no blank shows where its metrics end
         doubtful += takewhile(lambda name: _is_varied(columns[name]), chosen[:-1])
     ends = chosen[:2] if tool == "Ax" else chosen[-3:]

@@ -111,11 +111,11 @@ def test_the_early_rounds_of_a_halving_search_are_left_out():
     assert task.X.flatten().tolist() == [3, 4, 5]
 
 
-def test_a_column_that_fixes_the_outcome_is_left_out():
+def test_a_column_that_fixes_the_outcome_is_flagged():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"tile": rng.integers(1, 5, 40), "span": rng.lognormal(size=40)})
-    with pytest.warns(DKNWarning, match="'span' .it fixes the outcome"):
-        assert read_tasks(frame.eval("rate = 9 / span"), outcome="rate").space.names == ["tile"]
+    with pytest.warns(DKNWarning, match="Took 'span' for tuned"):
+        read_tasks(frame.eval("rate = 9 / span"), outcome="rate")
 
 
 def test_every_further_metric_of_an_ax_export_is_flagged():
