@@ -6,7 +6,7 @@ from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from botorch_dkn._util import Z90, warn
-from botorch_dkn.ax.internals import options_of, strategy_options
+from botorch_dkn.ax.internals.access import options_of, strategy_options
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.sources import opened
 from botorch_dkn.ax.target import CONFIRMING, Target

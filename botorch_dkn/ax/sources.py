@@ -15,7 +15,7 @@ from ax.storage.json_store.decoder import generation_strategy_from_json, object_
 
 from botorch_dkn._util import listing, warn
 from botorch_dkn.ax.columns import Columns, declared
-from botorch_dkn.ax.internals import experiment_of, strategy_of
+from botorch_dkn.ax.internals.access import experiment_of, strategy_of
 from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
 from botorch_dkn.history.task import SourceTask, outcome_names

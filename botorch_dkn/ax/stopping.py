@@ -6,7 +6,8 @@ from typing import Any
 from ax.core.experiment import Experiment
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-from botorch_dkn.ax.internals import StoppingStrategy, options_of
+from botorch_dkn.ax.internals.access import options_of
+from botorch_dkn.ax.internals.hooks import StoppingStrategy
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.ax.target import Target

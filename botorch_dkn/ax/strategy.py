@@ -15,18 +15,9 @@ from ax.storage.json_store.encoders import transition_criterion_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from botorch_dkn.ax.answer import best_trial
-from botorch_dkn.ax.internals import (
-    NODES,
-    DKNAdapter,
-    DKNGenerator,
-    DKNNode,
-    DKNPolicyChooses,
-    answer_with,
-    decode_node,
-    encode_node,
-    pass_on_the_seed,
-    read_trials_in_order,
-)
+from botorch_dkn.ax.internals.adapter import DKNAdapter, DKNGenerator
+from botorch_dkn.ax.internals.hooks import answer_with, pass_on_the_seed, read_trials_in_order
+from botorch_dkn.ax.internals.node import NODES, DKNNode, DKNPolicyChooses, decode_node, encode_node
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.storage import Priors
 

@@ -16,8 +16,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from botorch_dkn.model.batches import stacked_process, weigh_batches
 from botorch_dkn.model.keywords import applied_part, check_outcome_transform
-from botorch_dkn.model.mixture import Mixture, Process, weigh
+from botorch_dkn.model.mixture import Mixture
 from botorch_dkn.model.modules import (
     DeepKernel,
     DeepMean,
@@ -29,7 +30,6 @@ from botorch_dkn.model.placement import place, target_space
 from botorch_dkn.model.posterior import Conditioned, distribution
 from botorch_dkn.model.refit import refit
 from botorch_dkn.model.state import TRIALS, WARP, state_to_load, units_in
-from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.model.transform import FixedStandardize
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.warp import Units
@@ -84,7 +84,7 @@ class DKNModel(SingleTaskGP):
         placed = place({name: prior}, own, context).announced()
         data = checked_observations(own, prior.outcome, train_X, train_Y, train_Yvar)
         X, Y, Yvar = data
-        self._set_up(prior, _weigh_batches(placed.priors[name], X, Y[..., 0], Yvar[..., 0]), *data)
+        self._set_up(prior, weigh_batches(placed.priors[name], X, Y[..., 0], Yvar[..., 0]), *data)
         self._placed = placed.priors[name]
         if input_transform is not None:
             self.input_transform = input_transform.eval()
@@ -94,7 +94,7 @@ class DKNModel(SingleTaskGP):
     def _set_up(
         self, prior: DKNPrior | None, mixtures: list[Mixture], X: Tensor, Y: Tensor, Yvar: Tensor
     ) -> None:
-        target, process = mixtures[0].prior, _stacked(mixtures, Y)
+        target, process = mixtures[0].prior, stacked_process(mixtures, Y)
         transform = FixedStandardize(mixtures[0].units).to(X.device)
         Y, Yvar = transform(Y, Yvar)
         if Yvar.isnan().all():
@@ -251,7 +251,7 @@ class DKNModel(SingleTaskGP):
         X, (Y, Yvar) = self.train_inputs[0], self._observed()
         data = checked_observations(self._placed.space, None, X, Y[..., None], Yvar[..., None])
         model = type(self).__new__(type(self))
-        model._set_up(self._prior, _weigh_batches(self._placed, X, Y, Yvar), *data)
+        model._set_up(self._prior, weigh_batches(self._placed, X, Y, Yvar), *data)
         model._placed, model._result_dtype = self._placed, self._result_dtype
         if "input_transform" in self._modules:
             model.input_transform = self.input_transform
@@ -293,8 +293,8 @@ class DKNModel(SingleTaskGP):
         if X.shape[:-2] == kernel.batch_shape:  # fantasies go on sharing their parent's process
             known = self._noise().expand_as(y) if fixed else torch.full_like(y, torch.nan)
             Y, Yvar = self.outcome_transform.untransform(y, known)
-            self.mixtures = _weigh_batches(self._target, X, Y, Yvar, self.mixtures[0])
-            process = _stacked(self.mixtures, y.unsqueeze(-1))
+            self.mixtures = weigh_batches(self._target, X, Y, Yvar, self.mixtures[0])
+            process = stacked_process(self.mixtures, y.unsqueeze(-1))
             self.get_buffer(TRIALS).fill_(y.shape[-1])
             kernel.plain_lengthscale = process.lengthscale
             self.mean_module.coefficients = process.mean
@@ -394,21 +394,3 @@ def model_on(
     model = DKNModel.__new__(DKNModel)
     model._set_up(prior, [mixture], X, Y, Yvar)
     return model
-
-
-def _weigh_batches(
-    target: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, like: Mixture | None = None
-) -> list[Mixture]:
-    """Weighs each batch by its own data, as cross-validation needs, in the first one's units."""
-    batch, mixtures = y.shape[:-1], list[Mixture]()
-    flat = (t.reshape(batch.numel(), *t.shape[len(batch) :]) for t in (X, y, Yvar))
-    for X_, y_, Yvar_ in zip(*flat, strict=True):
-        mixtures.append(weigh(target, X_, y_, Yvar_, mixtures[0] if mixtures else like))
-    return mixtures
-
-
-def _stacked(mixtures: list[Mixture], Y: Tensor) -> Process:
-    """The mixtures' processes, with the batch shape and the device of `... x n x 1` outcomes."""
-    fields = zip(*(mixture.process() for mixture in mixtures), strict=True)
-    stacked = (torch.stack(field).reshape((*Y.shape[:-2], *field[0].shape)) for field in fields)
-    return Process(*(field.to(Y.device) for field in stacked))

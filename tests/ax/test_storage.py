@@ -141,12 +141,10 @@ def test_bad_past_experiments_are_named(tmp_path):
         tasks_from_experiments(tmp_path / "notes.json", "cost")
 
 
-def test_underscored_ax_names_stay_in_one_module():
-    folder = Path(botorch_dkn.ax.__file__).parent
+def test_underscored_ax_names_stay_in_one_folder():
+    files = Path(botorch_dkn.ax.__file__).parent.rglob("*.py")
     pattern = r"(?<!self)(?<!botorch_dkn)\._[a-z]|from ax\S* import .*\b_"
-    assert [p.name for p in folder.glob("*.py") if re.search(pattern, p.read_text())] == [
-        "internals.py"
-    ]
+    assert {p.parent.name for p in files if re.search(pattern, p.read_text())} == {"internals"}
 
 
 def test_a_snapshot_with_reordered_keys_keeps_its_trials_and_options(rich_prior, tmp_path):
