@@ -1,6 +1,5 @@
 """An Ax search space as a space and a region, and its arms as rows in the user's units."""
 
-import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from botorch_dkn.space import Space
 from botorch_dkn.space.constraints import LinearConstraint
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, number_of
 from botorch_dkn.space.region import Derived, Region
 
 
@@ -130,7 +129,7 @@ class Columns:
                 )
                 continue
             values = _values(declared(p, search_space, categorical=True))
-            numbers = box.new_tensor([_number(own, value) for value in values])
+            numbers = box.new_tensor([number_of(own, value) for value in values])
             box[:, i] = torch.stack(numbers.aminmax())
             if (
                 isinstance(p, ax.ChoiceParameter)
@@ -167,7 +166,7 @@ class Columns:
                 return 0.0
             usual = p.value if isinstance(p, ax.FixedParameter) else p.backfill_value
             value = setting.get(p.name)
-            return _number(own, usual if value is None else value)
+            return number_of(own, usual if value is None else value)
 
         pairs = list(zip(self.space, self.parameters, strict=False))
         rows = [[number(own, p, setting) for own, p in pairs] for setting in settings]
@@ -183,7 +182,7 @@ class Columns:
 
     def partial(self, setting: Mapping[str, Any]) -> dict[str, float]:
         """The numbers for those parameters that `setting` has."""
-        return {p.name: _number(p, setting[p.name]) for p in self.space if p.name in setting}
+        return {p.name: number_of(p, setting[p.name]) for p in self.space if p.name in setting}
 
     def setting(self, numbers: Mapping[str, float]) -> dict[str, Any]:
         """The inverse of `partial`, with the fixed and derived parameters that follow from it."""
@@ -202,10 +201,3 @@ class Columns:
             ):
                 found[p.name] = p.compute(found)
         return {name: found[name] for name in self.search_space.parameters if name in found}
-
-
-def _number(p: Parameter, value: Any) -> float:
-    if isinstance(p, Categorical):
-        return math.nan if (index := p.index(value)) is None else float(index)
-    usable = isinstance(value, int | float) and (value > 0 or not p.log)
-    return float(value) if usable else math.nan

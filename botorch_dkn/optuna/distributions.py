@@ -8,6 +8,7 @@ from typing import Any
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_dkn.history.parents import switch
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, Value
 
 Setting = dict[str, Value]
@@ -41,14 +42,6 @@ def drawn_from(distribution: BaseDistribution, value: Value | None) -> list[Any]
     return [distribution.to_external_repr(inside)] if valid else []
 
 
-def number(p: Parameter, value: Any) -> float:
-    """What a tensor holds for a value, or NaN if the parameter cannot have it."""
-    if isinstance(p, Categorical) and value is not None:
-        return math.nan if (place := p.index(value)) is None else float(place)
-    usable = isinstance(value, int | float) and (value > 0 or not getattr(p, "log", False))
-    return float(value) if usable else math.nan
-
-
 def distributions_of(trials: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
     """Each parameter's latest distribution, in the order in which they were first asked for."""
     return {name: each for trial in trials for name, each in trial.distributions.items()}
@@ -71,10 +64,9 @@ def with_parents(
 
     def ruled(p: Parameter, earlier: Sequence[Parameter]) -> Parameter:
         for parent in reversed([each for each in earlier if isinstance(each, Categorical)]):
-            on = {s.get(parent.name) for s in settings if p.name in s}
-            off = {s.get(parent.name) for s in settings if p.name not in s} - {None}
-            if on and off and None not in on and not on & off:
-                choices = [choice for choice in parent.choices if choice not in off]
+            values = [setting.get(parent.name) for setting in settings]
+            if found := switch(values, [p.name in setting for setting in settings]):
+                choices = [choice for choice in parent.choices if choice not in found.off]
                 return replace(p, active_when={parent.name: choices}) if choices else p
         return p
 

@@ -16,11 +16,12 @@ from botorch_dkn.decision.goal import check_shares
 from botorch_dkn.history.context import as_context
 from botorch_dkn.history.trials import Status
 from botorch_dkn.model.placement import by_outcome
-from botorch_dkn.optuna.distributions import Setting, drawn_from, label, number
+from botorch_dkn.optuna.distributions import Setting, drawn_from, label
 from botorch_dkn.optuna.target import PLAN, Target
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.prior.variables import check_context_names
 from botorch_dkn.run import Run, Warner
+from botorch_dkn.space.parameters import number_of
 
 CONFIRMING = "If such values are measurements, call trial.set_user_attr('measured', True)."
 MEANT = "botorch_dkn:meant"  # the system attribute with the plan under the study's own names
@@ -125,7 +126,7 @@ class DKNSampler(BaseSampler):
         warn("The sampler cannot use all that it was given:", self._warner.unsaid(target.lapses))
         self._warner.about_setup(run)
         self._warner.about_record(run)
-        possible = (p for p in run.space if not math.isnan(number(p, held.get(p.name))))
+        possible = (p for p in run.space if not math.isnan(number_of(p, held.get(p.name))))
         region = run.region.holding({p.name: held[p.name] for p in possible}, bounded=False)
         if not region.inhabited():
             note = f"No setting keeps them once the trial has {held}."

@@ -14,11 +14,11 @@ from botorch_dkn._util import listing, warn
 from botorch_dkn.history.layout import union
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.optuna import distributions as optuna_space
-from botorch_dkn.optuna.distributions import completed, number, setting_of
+from botorch_dkn.optuna.distributions import completed, setting_of
 from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import space_around
-from botorch_dkn.space.parameters import Parameter, idle_number
+from botorch_dkn.space.parameters import Parameter, idle_number, number_of
 
 
 def tasks_from_studies(
@@ -85,8 +85,8 @@ def _task(
 
     def cell(p: Parameter, trial: FrozenTrial) -> float:
         if p.name in conditions:
-            return number(p, trial.user_attrs.get(p.name))
-        return number(p, setting_of(trial)[p.name]) if p.name in trial.params else idle_number(p)
+            return number_of(p, trial.user_attrs.get(p.name))
+        return number_of(p, setting_of(trial)[p.name]) if p.name in trial.params else idle_number(p)
 
     return SourceTask(
         [[cell(p, trial) for p in space] for trial in trials],

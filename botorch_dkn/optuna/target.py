@@ -14,12 +14,12 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.model.placement import by_outcome, place
 from botorch_dkn.optuna import distributions as optuna_space
-from botorch_dkn.optuna.distributions import Setting, completed, number, setting_of
+from botorch_dkn.optuna.distributions import Setting, completed, setting_of
 from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.run import Run, Setup
 from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Parameter, idle_number
+from botorch_dkn.space.parameters import Parameter, idle_number, number_of
 
 PLAN = "botorch_dkn:plan"  # the system attribute with all the values that were meant for a trial
 PREFIX = "params_"  # which `trials_dataframe` puts before each name
@@ -151,9 +151,9 @@ class Target:
         x = []
         for i, p in enumerate(run.space):
             if i in run.given:
-                x.append(number(p, trial.user_attrs.get(p.name)))
+                x.append(number_of(p, trial.user_attrs.get(p.name)))
                 continue
-            x.append(number(p, values.get(p.name)))
+            x.append(number_of(p, values.get(p.name)))
             if math.isnan(x[-1]) and p.name in self.renamed(trial.params):
                 return None
             x[-1] = idle_number(p) if math.isnan(x[-1]) else x[-1]

@@ -217,6 +217,16 @@ def spacing(p: "Parameter") -> float:
     return (p.step or 0.0) if isinstance(p, Real) else 1.0
 
 
+def number_of(p: "Parameter", value: object) -> float:
+    """What a parameter's column holds for a value, or NaN if the parameter cannot have it."""
+    if isinstance(p, Categorical):
+        place = None if value is None else p.index(value)
+        return math.nan if place is None else float(place)
+    if not isinstance(value, int | float) or (p.log and value <= 0):
+        return math.nan
+    return float(value)
+
+
 def idle_number(p: "Parameter") -> float:
     """What a parameter's column holds while it does not apply."""
     if isinstance(p, Categorical):

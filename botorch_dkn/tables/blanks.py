@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
 from botorch_dkn._util import count, listing
+from botorch_dkn.history.parents import switch
 from botorch_dkn.space import Space
 from botorch_dkn.space.parameters import Categorical, Parameter, Value
 from botorch_dkn.tables.columns import MOST_LEVELS, Column
@@ -38,10 +38,12 @@ def with_parents(
 
 def _switching(parent: Parameter, codes: np.ndarray, blank: np.ndarray) -> list[Value]:
     """The parent's values in the filled rows, if the blank rows have other ones."""
-    on, off = np.unique(codes[~blank]), np.unique(codes[blank & ~np.isnan(codes)])
-    few = isinstance(parent, Categorical) or len(on) + len(off) <= min(MOST_LEVELS, len(codes) / 4)
-    apart = len(off) and not np.isnan(on).any() and not np.isin(off, on).any()
-    return [_value(parent, code) for code in on] if few and apart else []
+    found = switch(codes, ~blank)
+    if found is None:
+        return []
+    levels = len(found.on) + len(found.off)
+    few = isinstance(parent, Categorical) or levels <= min(MOST_LEVELS, len(codes) / 4)
+    return [_value(parent, code) for code in sorted(found.on)] if few else []
 
 
 def with_none(column: Column, others: Sequence[Column], ids: np.ndarray) -> Column:
@@ -50,10 +52,11 @@ def with_none(column: Column, others: Sequence[Column], ids: np.ndarray) -> Colu
     marked = blank & ~_lacking(np.where(blank, np.nan, 0.0), ids)
     if not marked.any() or (column.is_numeric and len(set(column.labels)) > MOST_LEVELS):
         return column
+    rows = marked | ~blank
     for other in (each for each in others if each is not column):
-        codes, levels = pd.factorize(pd.Series(other.labels, dtype=object))
-        on, off = set(codes[~blank]), set(codes[marked])
-        if len(levels) <= min(MOST_LEVELS, len(codes) / 2) and not on & off and off != {-1}:
+        labels = np.array(other.labels, dtype=object)
+        few = len(set(labels) - {None}) <= min(MOST_LEVELS, len(labels) / 2)
+        if few and switch(labels[rows], ~blank[rows]):
             return column
     written = column.written._replace(missing=column.written.missing & ~marked)
     return replace(column, cells=np.where(marked, "None", column.cells), written=written)
