@@ -85,7 +85,7 @@ def _arguments() -> argparse.Namespace:
 
 def _jobs(args: argparse.Namespace) -> Jobs:
     quick, seeds = args.quick, range(1 if args.quick else args.seeds)
-    usual = ["pid"] if quick else families.FAMILIES
+    usual = ["pid"] if quick else families.REPORTED
     chosen = {n: families.FAMILIES[n] for n in (usual if args.families is None else args.families)}
     for path, task, outcome, direction in args.table:
         tasks = read_tasks(path, task=task, outcome=outcome, minimize=direction == "min")

@@ -191,4 +191,5 @@ USELESS: dict[str, Family] = {
     "other-function": _other_function,
 }
 FAMILIES = RELATED | HARD | USELESS
+REPORTED = ("pid", "cartpole", "building", *SHORT, "scrambled", "flipped")  # in the manual
 SAME_TARGETS = {"2-sources", "5-sources", *SHORT, *USELESS} - {"scrambled"}  # as those of "pid"
