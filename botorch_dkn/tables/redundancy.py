@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_dkn.capacity import MAX_PARAMETERS
-from botorch_dkn.tables.columns import Column
+from botorch_dkn.tables.columns import MOST_LEVELS, Column
 
 FEWEST_REPEATS = 6  # rows that repeat a category: with fewer, a column may follow it by chance
 
@@ -42,21 +42,40 @@ def _values(column: Column) -> pd.Series:
 
 def twins(columns: list[Column]) -> dict[str, str]:
     """The columns that repeat an earlier one, in other units or under other labels."""
-    found, first = {}, dict[bytes, str]()
-    for i, column in enumerate(columns[: 2 * MAX_PARAMETERS]):
-        values = _values(column)
-        codes, levels = pd.factorize(values)
-        if column.is_numeric and len(levels) > 2:  # the same up to a straight line and rounding
-            others = (c for c in columns[:i] if c.is_numeric and c.name not in found)
-            line = next(
-                (c.name for c in others if _in_line(c.numbers.values, values.to_numpy())), None
-            )
-            if line is not None and len(values) >= 8:
-                found[column.name] = f"the same setting as {line!r}"
-        repeats = column.name not in found and len(values) >= max(3 * len(levels), 12)
-        if repeats and (other := first.setdefault(codes.tobytes(), column.name)) != column.name:
-            found[column.name] = f"the same setting as {other!r}"
+    columns, found = columns[: 2 * MAX_PARAMETERS], dict[str, str]()
+    codes = {column.name: pd.factorize(_values(column))[0] for column in columns}
+    settings = len(pd.DataFrame(codes).drop_duplicates())
+    for i, column in enumerate(columns):
+        for earlier in (each for each in columns[:i] if each.name not in found):
+            paired = np.array_equal(codes[column.name], codes[earlier.name])
+            if _converted(column, earlier) or (paired and _relabelled(column, earlier, settings)):
+                found[column.name] = f"the same setting as {earlier.name!r}"
+                break
     return found
+
+
+def _converted(column: Column, earlier: Column) -> bool:
+    """Whether two columns of numbers are the same up to a straight line and rounding."""
+    if not (column.is_numeric and earlier.is_numeric) or len(column.numbers.values) < 8:
+        return False
+    return _in_line(earlier.numbers.values, column.numbers.values) and _values(column).nunique() > 2
+
+
+def _relabelled(column: Column, earlier: Column, settings: int) -> bool:
+    """Whether it is more than chance that each value of a column goes with one of the other's.
+
+    If one design or one seed was used on every system, any two continuous parameters pair up like
+    that. So numbers must keep their order, or be a short list of whole codes that recurs among the
+    distinct `settings`.
+    """
+    values, others = _values(column), _values(earlier)
+    if len(values) < max(3 * (levels := values.nunique()), 12):
+        return False
+    if not (column.is_numeric and earlier.is_numeric):
+        return True
+    short_list = levels <= min(MOST_LEVELS, settings / 2)
+    coded = any((each.dropna() % 1 == 0).all() for each in (values, others))
+    return (short_list and coded) or abs(values.corr(others, method="spearman")) > 0.999
 
 
 def _in_line(a: np.ndarray, b: np.ndarray) -> bool:

@@ -120,6 +120,24 @@ def test_settings_with_suspect_names_stay_and_a_twin_is_named():
         assert read_tasks(pd.DataFrame(table), outcome="y").space.names == list(table)[:4]
 
 
+def test_one_design_that_was_run_on_every_system_keeps_all_its_parameters():
+    design = pd.DataFrame(np.random.default_rng(2).uniform(1, 2, (15, 3)), columns=["a", "b", "c"])
+    design["period"] = 1 / design["a"]
+    table = pd.concat([design.assign(rig=i, y=(design.a - design.b * i) ** 2) for i in range(4)])
+    table["c"] *= 1 + table["rig"] % 3  # the same seed, with other bounds
+    with pytest.warns(DKNWarning, match="'period' .the same setting as 'a'"):
+        assert read_tasks(table, task="rig", outcome="y").space.names == ["a", "b", "c"]
+
+
+def test_a_code_for_each_value_of_a_parameter_is_left_out():
+    rng = np.random.default_rng(3)
+    level = rng.integers(4, size=40)
+    table = {"gap": level, "shim": np.array([7, 2, 9, 4])[level], "speed": rng.random(40)}
+    with pytest.warns(DKNWarning, match="'shim' .the same setting as 'gap'"):
+        tasks = read_tasks(pd.DataFrame(table | {"y": rng.random(40)}), outcome="y")
+    assert tasks.space.names == ["gap", "speed"]
+
+
 def test_outcomes_and_context():
     table = pd.DataFrame({"rig": np.repeat(["a", "b"], 12), "lr": LR, "y": SCORE, "z": WALL})
     table["mass"], table["site"] = np.repeat([2.0, 3.5], 12), np.repeat(["north", "N/A"], 12)
