@@ -71,7 +71,10 @@ def prepare(
     if minimize is None:
         stated = {task.minimize for task in tasks} - {None}
         if len(stated) > 1:
-            raise ValueError("Some tasks minimise and others maximise. Give minimize= yourself.")
+            raise ValueError(
+                "Some tasks minimise and others maximise. If their outcomes mean the same, give "
+                "minimize= yourself. Otherwise negate one group's outcomes, or leave it out."
+            )
         minimize = next(iter(stated), None)
     outcomes, logs = _outcomes(tasks, labels), []
     for task, name, label in zip(tasks, names, labels, strict=True):

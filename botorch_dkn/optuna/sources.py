@@ -1,21 +1,19 @@
 """Past Optuna studies as source tasks."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-import optuna
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_dkn._util import listing, warn
+from botorch_dkn._util import listing, unknown_name, warn
 from botorch_dkn.history.layout import union
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.optuna import distributions as optuna_space
 from botorch_dkn.optuna.distributions import completed, setting_of
 from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
+from botorch_dkn.optuna.storages import studies_in
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import space_around
 from botorch_dkn.space.parameters import Parameter, idle_number, number_of
@@ -35,47 +33,44 @@ def tasks_from_studies(
     the objectives, and the values from `set_constraint`.
 
     Args:
-        studies: A study or a list of them. Or else a storage, its URL or the path of an SQLite
-            file, for all the studies in it.
+        studies: A study or a list of them. Or else a storage, its URL, or the path of an SQLite
+            or journal file, for all the studies in it.
         outcomes: The trials' user attributes that are further outcomes.
         context: The studies' user attributes that describe their systems.
         conditions: The trials' user attributes that the world set anew for each trial.
         failures: Whether to include the failed trials, so that the prior learns where runs fail.
     """
-    past, names = _opened(studies), [_names(each) for each in (outcomes, context, conditions)]
-    usable = [study for study in past if any(trial.params for trial in completed(study.trials))]
+    past = studies_in(studies)
+    outcomes, context, conditions = _names(outcomes), _names(context), _names(conditions)
+    usable = [study for study in past if any(trial.params for trial in _completed(study))]
     if not usable:
         raise ValueError("No study has a completed trial with parameters. Give other studies.")
     if empty := [study.study_name for study in past if study not in usable]:
         warn("Some studies were left out:", [f"No completed trial in {listing(empty)}."])
-    return [_task(study, names[0], names[1], names[2], failures) for study in usable]
+    trials = (trial for study in usable for trial in _completed(study))
+    _check_attributes([*outcomes, *conditions], trials, "trial")
+    _check_attributes(context, usable, "study")
+    return [_task(study, outcomes, context, conditions, failures) for study in usable]
+
+
+def _completed(study: Study) -> list[FrozenTrial]:
+    return completed(study.get_trials(deepcopy=False))
 
 
 def _names(given: Sequence[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def _opened(source: Any) -> list[Study]:
-    if isinstance(source, Study):
-        return [source]
-    if isinstance(source, str | os.PathLike) and (
-        "://" not in (text := str(source)) or text.startswith("sqlite:///")
-    ):
-        path = Path(text.removeprefix("sqlite:///").partition("?")[0]).expanduser()
-        if not path.is_file():  # Optuna would create it
-            raise FileNotFoundError(f"There is no database {path}. Give the path of your studies.")
-        source = f"sqlite:///{path}"
-    if isinstance(source, Iterable) and not isinstance(source, str):
-        return [study for each in source for study in _opened(each)]
-    storage = optuna.storages.get_storage(source)
-    names = optuna.get_all_study_names(storage)
-    return [optuna.load_study(study_name=name, storage=storage) for name in names]
+def _check_attributes(names: list[str], holders: Iterable[Study | FrozenTrial], what: str) -> None:
+    known = dict.fromkeys(name for holder in holders for name in holder.user_attrs)
+    if unknown := [name for name in names if name not in known]:
+        raise unknown_name(f"user attribute of a {what} called", unknown[0], known)
 
 
 def _task(
     study: Study, further: list[str], context: list[str], conditions: list[str], failures: bool
 ) -> SourceTask:
-    done, objectives = completed(study.trials), objective_names(study)
+    done, objectives = _completed(study), objective_names(study)
     space = _space(done, conditions)
     failed = [t for t in study.trials if failures and t.state == TrialState.FAIL and t.params]
     trials = sorted([*done, *failed], key=lambda trial: trial.number)

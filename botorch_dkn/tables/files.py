@@ -20,6 +20,7 @@ from botorch_dkn.tables import header, text
 from botorch_dkn.tables.dictionaries import unpacked
 
 _SUMMARY = r"summary|overview|totals?|best( .*)?|pivot.*"
+SQLITE = b"SQLite format 3\0"  # how such a database begins
 SMALLER = "Split it, or keep a sample of its rows."
 
 
@@ -78,7 +79,7 @@ class Opener:
 
     def _file(self, path: Path) -> list[Table]:
         content, name = path.read_bytes(), str(path)
-        if content.startswith(b"SQLite format 3\0"):
+        if content.startswith(SQLITE):
             raise ValueError(
                 f"{name} is an SQLite database, and not a table. If it holds Optuna studies, read "
                 "it with botorch_dkn.optuna.tasks_from_studies. Otherwise export a table as CSV."
