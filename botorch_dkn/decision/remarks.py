@@ -61,7 +61,7 @@ def _directions(goal: Goal, placement: Placement) -> list[str]:
             notes.append(
                 f"The objective will {verbs[0]} {name!r}, but the prior was trained to {verbs[1]} "
                 f"it, which is the opposite direction. To {verbs[1]} it, write "
-                f"{'-' * prior.minimize + name!r}."
+                f"{'-' * prior.minimize + name!r}, or give an Optuna study that direction."
             )
     return notes
 

@@ -38,6 +38,8 @@ def drawn_from(distribution: BaseDistribution, value: Value | None) -> list[Any]
     if value is None or isinstance(value, str):
         return []
     inside = min(max(float(value), p.lower), p.upper)
+    ends = (end for end in (p.lower, p.upper) if math.isclose(end, inside, rel_tol=1e-14))
+    inside = next(ends, inside)  # a log scale misses its own ends by a rounding error
     valid = math.isclose(inside, value) and distribution._contains(inside)
     return [distribution.to_external_repr(inside)] if valid else []
 

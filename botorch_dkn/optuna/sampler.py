@@ -1,6 +1,7 @@
 """The sampler. It plans a whole trial at once, and hands the values out as they are asked for."""
 
 import math
+import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -35,7 +36,7 @@ class DKNSampler(BaseSampler):
     Args:
         prior: The result of `meta_train`, a dictionary of priors by outcome, or None for a
             standard GP. Parameters are matched by name, and objectives by name or else in order.
-        seed: The same seed and results give the same trials.
+        seed: The same seed and results give the same trials. With None, a seed is drawn.
         context: What is known about this system, by name.
         constraints: Constraints on parameters, as `"kp * ki <= 6"`, or on outcomes that the trials
             report with `set_user_attr`. Those from `set_constraint` are kept without this.
@@ -63,7 +64,7 @@ class DKNSampler(BaseSampler):
         check_shares(risk, max_step)
         self._prior = prior
         self._options: dict[str, Any] = {
-            "seed": seed or 0,
+            "seed": secrets.randbits(32) if seed is None else seed,
             "context": context,
             "constraints": [constraints]
             if isinstance(constraints, str)

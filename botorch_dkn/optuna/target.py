@@ -48,6 +48,7 @@ class Target:
         prior: DKNPrior | Mapping[str, DKNPrior] | None,
         options: Mapping[str, Any],
     ) -> None:
+        study = getattr(study, "_study", study)  # a HyperbandPruner shows one bracket of it
         trials = study.get_trials(deepcopy=False, states=list(STATUSES))
         self._others = [each for each in trials if each.number != trial.number]
         self._priors = {} if prior is None else by_outcome(prior)

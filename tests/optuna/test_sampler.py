@@ -8,7 +8,7 @@ import pytest
 import torch
 from optuna.testing import pytest_samplers as cases
 
-from botorch_dkn import DKNOptimizer, DKNWarning, meta_train, read_tasks
+from botorch_dkn import DKNOptimizer, DKNWarning, Real, SourceTask, meta_train, read_tasks
 from botorch_dkn.optuna import DKNSampler, tasks_from_studies
 from tests.helpers import MODES, facts_of, in_weather, machine, mixed_cost
 
@@ -127,18 +127,46 @@ def test_a_prior_without_names_goes_by_the_order_of_asking(prior):
     assert min(trial.value for trial in study.trials) > 0.8
 
 
+def test_a_hyperband_study_keeps_max_step_across_its_brackets(rich_prior):
+    def reported(trial):
+        y = square(trial)
+        trial.report(y, 0)
+        trial.should_prune()
+        return y
+
+    about = {"sampler": DKNSampler(rich_prior, max_step=0.05), "study_name": "rig"}
+    pruner = optuna.pruners.HyperbandPruner(1, 16, 2)
+    study = optuna.create_study(direction="maximize", pruner=pruner, **about)
+    study.optimize(reported, 5)
+    (plain := study_with(rich_prior, max_step=0.05)).optimize(square, 5)
+    assert [t.params for t in study.trials] == [t.params for t in plain.trials]
+
+
+def test_without_a_seed_two_studies_differ():
+    firsts = {study_with(None, seed=None).ask().suggest_float("a", 0, 1) for _ in range(3)}
+    assert len(firsts) > 1
+
+
 def test_nothing_else_imports_optuna():
     code = "import sys, botorch_dkn.cli.commands; sys.exit('optuna' in sys.modules)"
     assert not subprocess.run([sys.executable, "-c", code]).returncode
 
 
+@pytest.fixture(scope="module")
+def prior_on_x_and_y():
+    X = torch.quasirandom.SobolEngine(2).draw(20).double()
+    space = [Real("x", 0, 1), Real("y", 0, 1)]
+    tasks = [SourceTask(X, (X - center).square().sum(1)) for center in (0.3, 0.5, 0.6)]
+    return meta_train(tasks, space=space, minimize=True, steps=20)
+
+
 @lenient
 class Unrelated:
-    """Each case has its own parameters, which no one prior could know."""
+    """Most cases have parameters called x and y, with ranges and kinds of their own."""
 
-    @pytest.fixture
-    def sampler(self):
-        return lambda: DKNSampler(None)
+    @pytest.fixture(params=["a prior", "no prior"])
+    def sampler(self, request, prior_on_x_and_y):
+        return lambda: DKNSampler(prior_on_x_and_y if request.param == "a prior" else None)
 
 
 class TestBasic(Unrelated, cases.BasicSamplerTestCase):
