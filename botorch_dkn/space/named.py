@@ -56,6 +56,8 @@ def column_of(p: Parameter, cells: Sequence[Any]) -> Tensor:
     """One parameter's values as numbers. A category is given as itself, or else as its index."""
     if not isinstance(p, Categorical):
         return as_tensor(cells, f"The values of {p.name!r}")
+    if "None" in p.choices:  # a history has Python's None under that name
+        cells = ["None" if cell is None else cell for cell in cells]
     places = {cell: p.index(cell) for cell in cells if not pd.isna(cell)}
     if unknown := [cell for cell, place in places.items() if place is None]:
         if not all(cell in range(len(p.choices)) for cell in places):

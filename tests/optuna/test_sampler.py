@@ -8,7 +8,15 @@ import pytest
 import torch
 from optuna.testing import pytest_samplers as cases
 
-from botorch_dkn import DKNOptimizer, DKNWarning, Real, SourceTask, meta_train, read_tasks
+from botorch_dkn import (
+    Categorical,
+    DKNOptimizer,
+    DKNWarning,
+    Real,
+    SourceTask,
+    meta_train,
+    read_tasks,
+)
 from botorch_dkn.optuna import DKNSampler, tasks_from_studies
 from tests.helpers import MODES, facts_of, in_weather, machine, mixed_cost
 
@@ -120,6 +128,12 @@ def test_past_studies_make_a_good_trial_0(source, tmp_path):
     (study := study_with(meta_train(tasks, steps=200), ["minimize"])).optimize(branching, 3)
     assert (study.trials[0].params["cut"], study.trials[0].params["mode"]) == (None, "normal")
     assert study.best_value < 1.3
+
+
+def test_a_choice_of_none_can_be_told_to_an_optimizer():
+    optimizer = DKNOptimizer(None, space=[Categorical("cut", ["sqrt", "None"]), Real("a", 0, 1)])
+    optimizer.tell({"cut": None, "a": 0.5}, 1.0)
+    assert optimizer.X.tolist() == [[1, 0.5]]
 
 
 def test_a_prior_without_names_goes_by_the_order_of_asking(prior):
