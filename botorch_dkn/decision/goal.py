@@ -245,7 +245,7 @@ def _on_readings(inequality: Inequality) -> Linear:
 
 
 def _on_settings(inequality: Inequality, space: Space) -> Linear:
-    """A strict inequality on whole numbers and dials ends at the last sum that they can reach."""
+    """A strict inequality on whole or stepped numbers ends at the last sum that they can reach."""
     weights = inequality.weights
     used = [p for p in space if p.name in weights]
     if inequality.sign not in ("<", ">") or not all(map(spacing, used)):

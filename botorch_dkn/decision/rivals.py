@@ -129,7 +129,7 @@ def _values(origin: Tensor, region: Region, column: int, offsets: Tensor, rng: G
     )
     if listed is None:
         values = space.from_unit(space.to_unit(origin) + offsets[:, None])[:, column]
-        return values + offsets.sign() * space.spacings[column] / 2  # at least one step of a dial
+        return values + offsets.sign() * space.spacings[column] / 2  # at least one of its own steps
     others = listed[listed != now].double()
     distances = (others - now).abs()
     if isinstance(p, Categorical):

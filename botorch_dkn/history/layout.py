@@ -71,8 +71,8 @@ def union(a: Parameter, b: Parameter) -> Parameter:
     if (a.values or b.values) and listed[0] and listed[1]:
         rules["values"] = [*listed[0], *listed[1]]
     whole = kind(a.name, lower, max(a.upper, b.upper), (a.log or b.log) and lower > 0, **rules)
-    on_one_dial = kind is Real and spacing(a) == spacing(b) > 0 and a.lower == b.lower
-    return replace(whole, step=spacing(a)) if on_one_dial and isinstance(whole, Real) else whole
+    same_steps = kind is Real and spacing(a) == spacing(b) > 0 and a.lower == b.lower
+    return replace(whole, step=spacing(a)) if same_steps and isinstance(whole, Real) else whole
 
 
 def columns(task: SourceTask, space: Space, label: str) -> Tensor:

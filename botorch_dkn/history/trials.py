@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
 from botorch_dkn.space import Space
 
-SAME_TRIAL = 0.02  # of a range: a dial is rarely set more finely than this
+SAME_TRIAL = 0.02  # of a range: a parameter is rarely set by hand more finely than this
 MOST_ROUNDING = 0.5  # of a range: a rounding that moves a setting further makes another trial
 USER = "user"  # the origin of a trial that was not suggested
 ORIGINS = ("dkn", "gp", "spread", "random")
