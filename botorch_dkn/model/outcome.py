@@ -166,13 +166,20 @@ class OutcomeModel:
         The sources differ from each other in only so many directions, and the networks learn fewer
         still. A target may be better in another one, which the search has no reason to try. More
         weight on the plain kernel leaves those directions open until trials have ruled them out.
+
+        Among many parameters, the networks also take structure that they cannot learn for noise. A
+        better setting may hide in that too. With `d` parameters, and no negative factor:
+
+            plain += (d - 2) UNSHOWN deep + (d - 3) min(UNLEARNED noise, MOST_UNLEARNED deep)
         """
         settled = self.forecaster()
         if settled is None or not settled.mixed:
             return settled
         kinds = self.mixture.kinds
         variances = kinds.variances.clone()
-        variances[:, 1] += assumptions.UNSHOWN * max(len(self.space) - 2, 0) * variances[:, 0]
+        deep, d = kinds.variances[:, 0], len(self.space)
+        unlearned = (assumptions.UNLEARNED * kinds.noise).minimum(assumptions.MOST_UNLEARNED * deep)
+        variances[:, 1] += assumptions.UNSHOWN * max(d - 2, 0) * deep + max(d - 3, 0) * unlearned
         mixture = replace(self.mixture, kinds=kinds._replace(variances=variances))
         return MixtureForecaster(mixture, self.X, self.y, self.Yvar, self.X[:0])
 
