@@ -168,9 +168,10 @@ class OutcomeModel:
         weight on the plain kernel leaves those directions open until trials have ruled them out.
 
         Among many parameters, the networks also take structure that they cannot learn for noise. A
-        better setting may hide in that too. With `d` parameters, and no negative factor:
+        better setting may hide in that too. With `d` columns, of which `p` are parameters and not
+        conditions, and with no negative factor:
 
-            plain += (d - 2) UNSHOWN deep + (d - 3) min(UNLEARNED noise, MOST_UNLEARNED deep)
+            plain += (d - 2) UNSHOWN deep + (p - 3) min(UNLEARNED noise, MOST_UNLEARNED deep)
         """
         settled = self.forecaster()
         if settled is None or not settled.mixed:
@@ -178,8 +179,9 @@ class OutcomeModel:
         kinds = self.mixture.kinds
         variances = kinds.variances.clone()
         deep, d = kinds.variances[:, 0], len(self.space)
+        p = len(set(self.space.names) - set(self.given.conditions if self.given else ()))
         unlearned = (assumptions.UNLEARNED * kinds.noise).minimum(assumptions.MOST_UNLEARNED * deep)
-        variances[:, 1] += assumptions.UNSHOWN * max(d - 2, 0) * deep + max(d - 3, 0) * unlearned
+        variances[:, 1] += assumptions.UNSHOWN * max(d - 2, 0) * deep + max(p - 3, 0) * unlearned
         mixture = replace(self.mixture, kinds=kinds._replace(variances=variances))
         return MixtureForecaster(mixture, self.X, self.y, self.Yvar, self.X[:0])
 
