@@ -112,6 +112,11 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
     return ValueError(f"There is no {what} {listing([name])}.{hint} {choices}")
 
 
+def as_list(given: str | Iterable[str] | None) -> list[str]:
+    """An option that may be one text, several, or None for none."""
+    return [given] if isinstance(given, str) else list(() if given is None else given)
+
+
 def printable(text: object) -> str:
     """Text without the control characters that a terminal or a browser would act on."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "\ufffd", str(text))

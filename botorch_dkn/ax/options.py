@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from botorch.acquisition import AcquisitionFunction
 
-from botorch_dkn._util import listing, warn
+from botorch_dkn._util import as_list, listing, warn
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition
 from botorch_dkn.decision.goal import check_shares
@@ -60,8 +60,8 @@ class Options:
             max_step=options.max_step and float(options.max_step),
             drift=bool(options.drift),
             seed=None if options.seed is None else int(options.seed),
-            constraints=_texts(options.constraints),
-            conditions=_texts(options.conditions),
+            constraints=as_list(options.constraints) or None,
+            conditions=as_list(options.conditions) or None,
             expected_conditions=as_table(options.expected_conditions) or None,
         )
 
@@ -78,7 +78,3 @@ class Options:
         if kind := stated.pop("botorch_acqf_class", None):
             stated["acquisition"] = BoTorchAcquisition(kind, options)
         return stated
-
-
-def _texts(given: Any) -> list[str] | None:
-    return ([given] if isinstance(given, str) else list(() if given is None else given)) or None

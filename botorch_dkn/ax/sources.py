@@ -13,7 +13,7 @@ from ax.core.experiment import Experiment
 from ax.core.parameter import FixedParameter
 from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
 
-from botorch_dkn._util import listing, warn
+from botorch_dkn._util import as_list, listing, warn
 from botorch_dkn.ax.columns import Columns, declared
 from botorch_dkn.ax.internals.access import experiment_of, strategy_of
 from botorch_dkn.ax.results import results_of
@@ -64,7 +64,7 @@ def tasks_from_experiments(
     metrics, spaces = outcome_names(metric), [e.search_space for e in past]
     tuned = {p.name: declared(p, s) for s in spaces for p in s.tunable_parameters.values()}
     names = [e.name if e.has_name else f"experiment {i}" for i, e in enumerate(past)]
-    given = [conditions] if isinstance(conditions, str) else list(conditions or ())
+    given = as_list(conditions)
     wanted = tuned | {name: _condition(name, past) for name in given if name not in tuned}
     described = zip(past, names, contexts, strict=True)
     tasks = [_task(*each, metrics, wanted, given, failures) for each in described]

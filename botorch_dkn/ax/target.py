@@ -69,13 +69,13 @@ class Target:
 
     def model(self, metric: str) -> tuple[OutcomeModel, list[Key]]:
         """Any metric's model, and the arms behind its rows."""
-        run = self.run if metric in self.run.goal.outcomes else self._tracking(metric)
+        run = self._run_with(metric)
         i = run.goal.outcomes.index(metric)
         return run.models.outcomes[i], _marked(self.results.keys, ~run.trials.Y[:, i].isnan())
 
     def on_average(self, metric: str) -> tuple[OutcomeModel, Region]:
         """The model of its average over the conditions, and the settings to compare."""
-        run = self.run if metric in self.run.goal.outcomes else self._tracking(metric)
+        run = self._run_with(metric)
         view = run.whole()
         return view.models.outcomes[run.goal.outcomes.index(metric)], view.region
 
@@ -119,8 +119,10 @@ class Target:
         level = sum(w * measured.get(metric, math.nan) for metric, w in constraint.metric_weights)
         return float(level + abs(level) * constraint.bound / 100)
 
-    def _tracking(self, metric: str) -> Run:
+    def _run_with(self, metric: str) -> Run:
         """A metric that the goal does not name is a run of its own, with no objective."""
+        if metric in self.run.goal.outcomes:
+            return self.run
         if metric not in self._tracked:
             none = torch.zeros(0, 1, dtype=torch.float64)
             self._tracked[metric] = self._run(Goal([metric], none, none, none[:, 0]), risk=None)

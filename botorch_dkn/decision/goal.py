@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import listing
+from botorch_dkn._util import as_list, listing
 from botorch_dkn.capacity import MAX_CONSTRAINTS, check_limit
 from botorch_dkn.space import Space
 from botorch_dkn.space.constraints import Constraint, LinearConstraint
@@ -157,7 +157,7 @@ def parse_goal(
         any_name: Whether a name that is not known is a further outcome, and not a mistake.
         units: The units of the history's columns.
     """
-    texts = [constraints] if isinstance(constraints, str) else list(constraints or ())
+    texts = as_list(constraints)
     check_limit(len(texts), MAX_CONSTRAINTS, "constraints", "Keep those that can bind.")
     names = [*outcomes, *space.names]
     if objective is None:

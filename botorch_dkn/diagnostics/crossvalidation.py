@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from botorch_dkn import assumptions
+from botorch_dkn._util import as_list
 from botorch_dkn.decision.goal import check_risk, parse_goal
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.diagnostics.scoring import Result, Safety, score_task
@@ -74,7 +75,7 @@ def safety_for(
 ) -> Safety | None:
     """The checked constraints and risk to replay under, if there is anything to keep clear of."""
     names = [name or UNNAMED for name in history.outcomes]
-    texts = [constraints] if isinstance(constraints, str) else list(constraints or ())
+    texts = as_list(constraints)
     stated = bool(texts)
     if not texts and len(names) > 1:
         median = float(torch.cat([sample.y for sample in history.samples(1)]).median())

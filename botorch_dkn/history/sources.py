@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import count, listing, warn
+from botorch_dkn._util import as_list, count, listing, warn
 from botorch_dkn.capacity import MAX_CELLS, MAX_ROWS, MAX_TASKS, check_limit
 from botorch_dkn.history.failures import absurd, in_failing_region, penalties, typical_size
 from botorch_dkn.history.layout import columns, common_space
@@ -63,7 +63,7 @@ def prepare(
     check_limit(rows, MAX_ROWS, "rows", "Use a random sample of each task's rows.")
     names = [task.name or f"#{i}" for i, task in enumerate(tasks)]
     labels = [f"task {task.name!r}" if task.name else f"task {i}" for i, task in enumerate(tasks)]
-    named = [conditions] if isinstance(conditions, str) else list(conditions or ())
+    named = as_list(conditions)
     named = named or list(dict.fromkeys(name for task in tasks for name in task.conditions))
     tasks = [task.with_conditions(named) for task in tasks]
     space = common_space(tasks, labels, space)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import as_tensor, listing
+from botorch_dkn._util import as_list, as_tensor, listing
 from botorch_dkn.capacity import MAX_OUTCOMES, MAX_ROWS, check_limit
 from botorch_dkn.history.context import as_context
 from botorch_dkn.space import Space
@@ -100,7 +100,7 @@ class SourceTask:
         self.name = None if name is None else str(name)
         label = "the task" if name is None else f"task {self.name!r}"
         self.minimize, self.context = minimize, as_context(context, f"the context of {label}")
-        self.conditions = [conditions] if isinstance(conditions, str) else list(conditions or ())
+        self.conditions = as_list(conditions)
         columns = named_columns(X, f"X of {label}") if space is None else None
         self.inferred = columns is not None  # whether the space only describes a table's columns
         self.space = space_around(columns) if columns else None if space is None else Space(space)

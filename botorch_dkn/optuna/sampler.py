@@ -11,7 +11,7 @@ from optuna.samplers import BaseSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_dkn._util import exclusive, listing, warn
+from botorch_dkn._util import as_list, exclusive, listing, warn
 from botorch_dkn.decision.choose import Exhausted
 from botorch_dkn.decision.goal import check_shares
 from botorch_dkn.history.context import as_context
@@ -66,9 +66,7 @@ class DKNSampler(BaseSampler):
         self._options: dict[str, Any] = {
             "seed": secrets.randbits(32) if seed is None else seed,
             "context": context,
-            "constraints": [constraints]
-            if isinstance(constraints, str)
-            else [*(constraints or ())],
+            "constraints": as_list(constraints),
             "risk": risk,
             "max_step": max_step,
             "drift": drift,

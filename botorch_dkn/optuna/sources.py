@@ -7,7 +7,7 @@ from typing import Any
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_dkn._util import listing, unknown_name, warn
+from botorch_dkn._util import as_list, listing, unknown_name, warn
 from botorch_dkn.history.layout import union
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.optuna import distributions as optuna_space
@@ -41,7 +41,7 @@ def tasks_from_studies(
         failures: Whether to include the failed trials, so that the prior learns where runs fail.
     """
     past = studies_in(studies)
-    outcomes, context, conditions = _names(outcomes), _names(context), _names(conditions)
+    outcomes, context, conditions = as_list(outcomes), as_list(context), as_list(conditions)
     usable = [study for study in past if any(trial.params for trial in _completed(study))]
     if not usable:
         raise ValueError("No study has a completed trial with parameters. Give other studies.")
@@ -55,10 +55,6 @@ def tasks_from_studies(
 
 def _completed(study: Study) -> list[FrozenTrial]:
     return completed(study.get_trials(deepcopy=False))
-
-
-def _names(given: Sequence[str]) -> list[str]:
-    return [given] if isinstance(given, str) else list(given)
 
 
 def _check_attributes(names: list[str], holders: Iterable[Study | FrozenTrial], what: str) -> None:

@@ -14,7 +14,7 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.model.placement import by_outcome, place
 from botorch_dkn.optuna import distributions as optuna_space
-from botorch_dkn.optuna.distributions import Setting, completed, setting_of
+from botorch_dkn.optuna.distributions import Setting, completed
 from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.run import Run, Setup
@@ -146,7 +146,8 @@ class Target:
 
     def _row(self, run: Run, trial: FrozenTrial, results: dict[str, float]) -> Trial | None:
         """A trial's row, or None if it has no values yet or this space cannot express them."""
-        values = {**trial.system_attrs.get(PLAN, {}), **self.renamed(setting_of(trial))}
+        asked = self.renamed(trial.params)
+        values = {**trial.system_attrs.get(PLAN, {}), **asked}
         if not values:
             return None
         x = []
@@ -155,7 +156,7 @@ class Target:
                 x.append(number_of(p, trial.user_attrs.get(p.name)))
                 continue
             x.append(number_of(p, values.get(p.name)))
-            if math.isnan(x[-1]) and p.name in self.renamed(trial.params):
+            if math.isnan(x[-1]) and p.name in asked:
                 return None
             x[-1] = idle_number(p) if math.isnan(x[-1]) else x[-1]
         at_rest = run.space.at_rest(torch.tensor(x, dtype=torch.float64)).tolist()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from botorch_dkn._util import listing, unknown_name
+from botorch_dkn._util import as_list, listing, unknown_name
 from botorch_dkn.decision.acquisition import Acquisition, built_in
 from botorch_dkn.decision.choose import Method
 from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
@@ -82,12 +82,11 @@ class Setup:
 
     def __post_init__(self) -> None:
         """Copies each option as a plain value, whatever type a front was given."""
-        constraints = [self.constraints] if isinstance(self.constraints, str) else self.constraints
         plain: dict[str, Any] = {
             "prior": dict(self.prior) if isinstance(self.prior, Mapping) else self.prior,
             "context": as_context(self.context),
             "seed": int(self.seed),
-            "constraints": tuple(constraints or ()),
+            "constraints": tuple(as_list(self.constraints)),
             "outcomes": tuple(outcome_names(self.outcomes)) if self.outcomes else (),
             "minimize": None if self.minimize is None else bool(self.minimize),
             "retrain": bool(self.retrain),

@@ -10,7 +10,7 @@ import torch
 from scipy.cluster.hierarchy import fcluster, ward
 from torch import Tensor
 
-from botorch_dkn._util import count, listing, unknown_name
+from botorch_dkn._util import as_list, count, listing, unknown_name
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.space.named import column_of, named_columns
 from botorch_dkn.space.parameters import Categorical, Value
@@ -23,7 +23,7 @@ FEW, MANY = 6, 32  # rows that stand for all: where many settings are judged, an
 
 def condition_names(names: str | Iterable[str] | None, space: Space) -> tuple[str, ...]:
     """The names of some columns of a space, checked and in its order."""
-    given = [names] if isinstance(names, str) else list(() if names is None else names)
+    given = as_list(names)
     if unknown := [name for name in given if name not in space.names]:
         raise unknown_name("column for the condition", unknown[0], space.names)
     if set(given) == set(space.names):

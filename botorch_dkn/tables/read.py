@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_dkn._util import count, exclusive, listing, warn
+from botorch_dkn._util import as_list, count, exclusive, listing, warn
 from botorch_dkn.capacity import MAX_CONTEXT, MAX_PARAMETERS, MAX_TASKS, check_limit
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
@@ -208,7 +208,7 @@ def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:
     """The columns that the caller named for each role. None may have two."""
     found: dict[str, list[str]] = {}
     for role, names in named.items():
-        names = [names] if isinstance(names, str) else () if names is None else names
+        names = as_list(names)
         found[role] = [records.column(name).name for name in names]
         for other in found:
             if other != role and (both := [name for name in found[role] if name in found[other]]):
