@@ -11,8 +11,8 @@ from benchmarks.families import target_system
 from botorch_dkn import DKNOptimizer, SourceTask, meta_train
 from botorch_dkn._util import Z90
 from botorch_dkn.diagnostics.replay import Picker, picker, regrets, replay
-from botorch_dkn.model.baseline import standard_gp
 from botorch_dkn.model.forecasts import log_improvement
+from botorch_dkn.model.standard import standard_gp
 from botorch_dkn.prior.kernel import matern
 from botorch_dkn.space import Space
 from botorch_dkn.systems import Building, CartPole, PIDLoop, source_tasks

@@ -14,8 +14,8 @@ from torch import Tensor
 from benchmarks.families import Draw, Target
 from botorch_dkn import DKNOptimizer, DKNPrior, meta_train
 from botorch_dkn.diagnostics.replay import Picker, picker
-from botorch_dkn.model.baseline import standard_gp
 from botorch_dkn.model.forecasts import log_improvement
+from botorch_dkn.model.standard import standard_gp
 
 Method = Callable[[Draw, int], Callable[[Target, int], Picker]]  # a history, and then a run
 

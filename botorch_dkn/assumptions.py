@@ -1,7 +1,8 @@
-"""Every hand-chosen number of the method. docs/method.md has the equations that they enter.
+"""The model's assumptions, and the thresholds of its decisions. They were chosen by hand.
 
-Outcomes are in units of a typical source's spread, and distances are shares of each range. Numbers
-that only bound the time or the memory stand beside the code that they bound.
+docs/method.md has the equations that they enter. Outcomes are in units of a typical source's
+spread, and distances are shares of each range. A number that one routine alone depends on, such as
+the size of a grid or a limit on time, stands beside that routine.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,7 @@ MOST_CONTEXT = 0.97  # the largest weight of the context: the rest lets trials o
 LATER_CONTEXT = 0.5  # multiplies that weight from the second trial on, when hedging costs nothing
 CONTEXT_POWER = 0.5  # tempers the likelihood by which the context reweighs the sources
 PREDICTION_SHARE = 1e-3  # of the predicted curve itself, beside the sources, before that
-TREND_REACH = 0.15  # how far beyond the prior's bounds its trends are believed to carry on
+TREND_LENGTH = 0.15  # how far beyond the prior's bounds its trends are believed to carry on
 UNSEEN = 1.5  # a new category lies about as far from the known ones as they do from each other
 REFIT_SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}  # of logs, for `retrain`
 
@@ -44,7 +45,7 @@ WARP_WIDTHS = (0.03, 0.1, 0.3, 1.0, 3.0)  # times the median gap: from logarithm
 WARP_GAIN = 0.15  # log likelihood a row; less does not repay posteriors that are approximate
 EXACT_FIT = 0.03  # a plain GP's error at which a warp has nothing left to mend
 SCALE_ROWS = 10  # a task's scale is held near its estimate as if by at least this many more rows
-LEVEL_REACH = 2.0  # larger offsets between tasks are cut to this, or they would drown the shapes
+LARGEST_OFFSET = 2.0  # larger offsets between tasks are cut to this, or they would drown the shapes
 SHRINKAGE = 4  # whatever held-out tasks fit is pulled to its default as if by this many more
 AGREEMENT = (0.45, 0.25)  # mean and deviation of a useful history's held-out rank correlation
 
@@ -55,7 +56,7 @@ REPEAT = 1e-3  # nearer than this to a measured setting, and forecast no better,
 APART = 0.15  # how far a trial moves on when the best setting would be a useless repeat
 PLATEAU = 3  # settings that tie for the best value, from which the search looks elsewhere once
 NOISY = 0.05  # noise above this makes a repeat worth its cost
-PENDING_REACH = 0.01  # keeps parallel trials apart even where the model sees no difference
+PENDING_RADIUS = 0.01  # keeps parallel trials apart even where the model sees no difference
 
 # Failure and risk.
 MARGIN_SHARES = (0.65, 0.3, 0.05)  # that trials fail as in the history, at a moved edge, or locally

@@ -108,8 +108,8 @@ def plot_slice(
     if levels := _draw_constraints(ax, run.goal, which):
         # A wide band far beyond the constraint would flatten the part that matters.
         values = np.r_[levels, measured.nan_to_num(levels[0]), np.sort(mean)[[0]]]
-        reach = max(np.ptp(values), np.abs(levels).max()) or 1.0
-        ax.set_ylim(np.clip(ax.get_ylim(), values.min() - reach / 4, values.max() + 2 * reach))
+        span = max(np.ptp(values), np.abs(levels).max()) or 1.0
+        ax.set_ylim(np.clip(ax.get_ylim(), values.min() - span / 4, values.max() + 2 * span))
     ax.set(xlabel=_text(p.name), ylabel=_text(outcome))
     ax.legend()
     return ax

@@ -243,8 +243,8 @@ def interval(model: OutcomeModel, X: Tensor, noise: bool = True) -> Interval:
     parts = [moments(forecaster, chunk) for chunk in X.split(CHUNK)]
     mean, deviation = (torch.cat(part) for part in zip(*parts, strict=True))
     added = noise * forecaster.log_weights.exp() @ forecaster.noise
-    reach = Z90 * forecaster.width * (deviation.square() + added).sqrt()
-    values = forecaster.units.restore(torch.stack([mean, mean - reach, mean + reach]))
+    half_width = Z90 * forecaster.width * (deviation.square() + added).sqrt()
+    values = forecaster.units.restore(torch.stack([mean, mean - half_width, mean + half_width]))
     return Interval(*floored(model, values))
 
 
@@ -265,7 +265,9 @@ def chance(models: Models, goal: Goal, X: Tensor) -> Tensor:
     feasibility = Feasibility(models, goal)
     if feasibility.unjudged or not len(X):
         return X.new_full((len(X),), torch.nan)
-    if models.sample is not None and feasibility:  # it is about one trial, whatever the day brings
-        safe = of_one_trial(models, goal, models.sample)
-        return torch.cat([safe(chunk) for chunk in X.split(CHUNK // len(models.sample.rows))])
+    if (
+        models.scenarios is not None and feasibility
+    ):  # it is about one trial, whatever the day brings
+        safe = of_one_trial(models, goal, models.scenarios)
+        return torch.cat([safe(chunk) for chunk in X.split(CHUNK // len(models.scenarios.rows))])
     return torch.cat([feasibility(chunk).safe for chunk in X.split(CHUNK)])

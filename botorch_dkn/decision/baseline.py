@@ -86,9 +86,9 @@ def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFr
         change = after - before
         if same:
             lower = upper = change = 0.0
-        elif model.informed and (sampler := model.forecaster()) is not None:
+        elif model.informed and (forecaster := model.forecaster()) is not None:
             values = answers.floored(
-                model, Paths(sampler, X, DRAWS, model.calibration.reach, rng).values
+                model, Paths(forecaster, X, DRAWS, model.calibration.reach, rng).values
             )
             lower, upper = values.diff().quantile(X.new_tensor([0.05, 0.95])).tolist()
             lower, upper = min(lower, change), max(upper, change)

@@ -118,7 +118,7 @@ def _one_shot(function: OneShotAcquisitionFunction, situation: Situation) -> Gai
     """Such a function optimises its own fantasies too, so only BoTorch's search can serve it."""
     if situation.goal.risk is not None:
         raise ValueError("A one-shot acquisition function cannot keep a risk. Drop one of the two.")
-    region = situation.reach
+    region = situation.allowed
     with quiet(), seeded(situation.rng.initial_seed()), torch.enable_grad():
         x, _ = optimize_acqf(function, region.box, 1, search.RESTARTS, search.SAMPLES // 4)
     valid = region.nearest(x.detach())

@@ -22,7 +22,7 @@ from botorch_dkn.decision.situation import Situation
 from botorch_dkn.decision.steps import last_setting, remarks_on_step, within_step
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
-from botorch_dkn.space.conditions import Sample
+from botorch_dkn.space.conditions import Scenarios
 from botorch_dkn.space.region import Region
 
 RANDOM_START = 3  # completed trials before the standard GP is first fitted
@@ -57,7 +57,7 @@ def choose(
     method: Method,
     q: int = 1,
     pool: Tensor | None = None,
-    today: Sample | None = None,
+    today: Scenarios | None = None,
 ) -> Trials:
     """The record with `q` more trials, from a region or from the rows of `pool` that lie in it.
 
@@ -75,7 +75,7 @@ def choose(
             x, origin = _next(situation, method)
             if method.digits is not None:
                 unsafe = partial(too_risky, situation)
-                x = rounded(x, situation.reach, method.digits, unsafe, situation.rng)
+                x = rounded(x, situation.allowed, method.digits, unsafe, situation.rng)
             if too_risky(situation, x):
                 safe = float(situation.chances(x).safe)
                 risks.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
@@ -95,13 +95,13 @@ def choose(
 def _situation(
     models: Models, goal: Goal, trials: Trials, region: Region, method: Method, pool: Tensor | None
 ) -> Situation:
-    visited, reach = trials.visited, region
+    visited, allowed = trials.visited, region
     if goal.max_step is not None and (last := last_setting(goal, trials)) is not None:
-        reach = within_step(region, last, goal.max_step)
-    rows = _open_rows(trials, reach, pool, models.drift)
+        allowed = within_step(region, last, goal.max_step)
+    rows = _open_rows(trials, allowed, pool, models.drift)
     seeds = np.random.SeedSequence([method.seed % 2**63, len(visited)])
     rng = torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
-    return Situation(models, goal, trials, region, reach, rows, rng, method.fallback)
+    return Situation(models, goal, trials, region, allowed, rows, rng, method.fallback)
 
 
 def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
@@ -144,7 +144,7 @@ def _best(situation: Situation, gain: Gain, apart: float = 0.0) -> Tensor:
     gated = situation.goal.risk is not None or situation.models.failure is not None
     smooth = not gated and not apart
     return search.best_in_region(
-        score, situation.reach, trials.visited, closed, situation.rng, smooth
+        score, situation.allowed, trials.visited, closed, situation.rng, smooth
     )
 
 
@@ -167,7 +167,7 @@ def _teaches_nothing(situation: Situation, x: Tensor) -> bool:
 def _at_random(situation: Situation, seed: int) -> Tensor:
     if (pool := situation.pool) is not None:
         return pool[torch.randint(len(pool), (1,), generator=situation.rng)]
-    return situation.reach.sample(len(situation.trials.visited) + 1, seed % 2**63)[-1:]
+    return situation.allowed.sample(len(situation.trials.visited) + 1, seed % 2**63)[-1:]
 
 
 def _open_rows(trials: Trials, region: Region, pool: Tensor | None, drift: bool) -> Tensor | None:

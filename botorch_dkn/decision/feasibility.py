@@ -13,7 +13,7 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
 from botorch_dkn.model.outcome import OutcomeModel
-from botorch_dkn.space.conditions import Sample
+from botorch_dkn.space.conditions import Scenarios
 from botorch_dkn.space.region import Region
 
 
@@ -61,13 +61,13 @@ class Feasibility:
         return Chances(total, safe, runs)
 
 
-def of_one_trial(models: Models, goal: Goal, sample: Sample) -> Callable[[Tensor], Tensor]:
+def of_one_trial(models: Models, goal: Goal, scenarios: Scenarios) -> Callable[[Tensor], Tensor]:
     """Maps settings to the calibrated chance of one trial there, under any row of conditions."""
     each = Feasibility(models.each, goal)
 
     def safe(X: Tensor) -> Tensor:
-        crossed = sample.crossed(X)
-        return each(crossed.flatten(0, 1)).safe.view(crossed.shape[:2]) @ sample.weights
+        crossed = scenarios.crossed(X)
+        return each(crossed.flatten(0, 1)).safe.view(crossed.shape[:2]) @ scenarios.weights
 
     return safe
 

@@ -25,7 +25,7 @@ def improvement(
 
         gain(x) = sum_h w_h / s_h * r_h * E[max((mean_h - best_h) / r_h + e, 0)]
 
-    Here `e` is standard normal, and the reach `r_h` is `exploration` times the deviation. If the
+    Here `e` is standard normal, and the spread `r_h` is `exploration` times the deviation. If the
     outcome is `noisy`, each term has the further factor of Huang, Allen, Notz and Zeng (2006),
     `1 - sqrt(noise / (noise + variance))`. It is small where noise would drown what a trial shows.
     """
@@ -33,8 +33,8 @@ def improvement(
 
     def gain(X: Tensor) -> Tensor:
         mean, deviation = forecaster(X)
-        reach = exploration * deviation
-        log_gains = log_improvement((sign * mean - best) / reach) + reach.log()
+        spread = exploration * deviation
+        log_gains = log_improvement((sign * mean - best) / spread) + spread.log()
         if noisy:
             log_noise_share = -0.5 * (deviation**2 / forecaster.noise).log1p()
             log_gains = log_gains + (-log_noise_share.expm1()).log()

@@ -15,7 +15,7 @@ from botorch_dkn.model.failure import FailureModel, failure_now
 from botorch_dkn.model.forecasts import Forecaster, WeightedSum, moments
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import Placement
-from botorch_dkn.space.conditions import Conditions, Sample
+from botorch_dkn.space.conditions import Conditions, Scenarios
 
 LogChance = Callable[[Tensor], Tensor]
 
@@ -30,7 +30,7 @@ class Models:
         record: The trials as they were measured.
         each: The models of one trial. They are these models, unless these are averaged.
         conditions: Those to expect, if there are any.
-        sample: The rows of them that these models average over, if they do.
+        scenarios: The rows of them that these models average over, if they do.
     """
 
     def __init__(
@@ -43,12 +43,12 @@ class Models:
     ) -> None:
         self.placement, self.drift, self.record = placement, drift, trials
         self.each, self.conditions, self._retrain = self, conditions, retrain
-        self.sample: Sample | None = None
+        self.scenarios: Scenarios | None = None
 
-    def averaged(self, sample: Sample) -> "Models":
+    def averaged(self, scenarios: Scenarios) -> "Models":
         """The models of the average over some rows of conditions."""
         view = copy.copy(self.each)
-        view.sample = sample
+        view.scenarios = scenarios
         for cached in ("outcomes", "failure"):
             vars(view).pop(cached, None)
         return view
@@ -56,17 +56,17 @@ class Models:
     @cached_property
     def outcomes(self) -> list[OutcomeModel]:
         """In the order of the trials' outcomes."""
-        if self.sample is None:
+        if self.scenarios is None:
             return [self._model(i) for i in range(len(self.record.outcomes))]
         assert self.conditions is not None
         settled = self.conditions.settled
-        return [AveragedOutcome.of(m, self.sample, settled(m.X)) for m in self.each.outcomes]
+        return [AveragedOutcome.of(m, self.scenarios, settled(m.X)) for m in self.each.outcomes]
 
     @cached_property
     def failure(self) -> LogChance | None:
         """The log chance that a trial runs, if any has ever failed, here or in the history."""
-        if self.sample is not None:
-            return self.each.failure and _on_average(self.each.failure, self.sample)
+        if self.scenarios is not None:
+            return self.each.failure and _on_average(self.each.failure, self.scenarios)
         trials, prior = self.record, self.placement.failure
         ended, failed = trials.having(Status.COMPLETED, Status.FAILED), trials.having(Status.FAILED)
         if prior is None and not failed.any():
@@ -79,7 +79,7 @@ class Models:
 
         `trials` are those of these models, and may have further running ones.
         """
-        if self.sample is None or self.conditions is None:
+        if self.scenarios is None or self.conditions is None:
             return trials
         Y = trials.reported.clone()
         for i, model in enumerate(self.outcomes):
@@ -123,25 +123,25 @@ class Models:
         return replace(model, Yvar=_with_unknown_conditions(model, unknown, self.conditions.few))
 
 
-def _on_average(log_chance: LogChance, sample: Sample) -> LogChance:
+def _on_average(log_chance: LogChance, scenarios: Scenarios) -> LogChance:
     def averaged(X: Tensor) -> Tensor:
-        each = log_chance(sample.crossed(X).flatten(0, 1)).view(len(X), len(sample.rows))
-        return (each + sample.weights.log()).logsumexp(-1)
+        each = log_chance(scenarios.crossed(X).flatten(0, 1)).view(len(X), len(scenarios.rows))
+        return (each + scenarios.weights.log()).logsumexp(-1)
 
     return averaged
 
 
 @torch.no_grad()
-def _with_unknown_conditions(model: OutcomeModel, unknown: Tensor, sample: Sample) -> Tensor:
+def _with_unknown_conditions(model: OutcomeModel, unknown: Tensor, scenarios: Scenarios) -> Tensor:
     """The trials' noise variances. What an unknown condition may have done counts as noise."""
     lacking = unknown.any(-1)
     sure = replace(model, X=model.X[~lacking], y=model.y[~lacking], Yvar=model.Yvar[~lacking])
     forecaster, X = sure.forecaster(), model.X[lacking]
     assert forecaster is not None
-    possible = sample.crossed(X).where(unknown[lacking, None], X[:, None])
+    possible = scenarios.crossed(X).where(unknown[lacking, None], X[:, None])
     means, _ = moments(forecaster, torch.cat([X[:, None], possible], dim=1).flatten(0, 1))
     values = forecaster.units.restore(means).view(len(X), -1)
-    spread = (values[:, 1:] - values[:, :1]).square() @ sample.weights
+    spread = (values[:, 1:] - values[:, :1]).square() @ scenarios.weights
     usual_noise = forecaster.log_weights.exp() @ forecaster.noise
     noise = usual_noise / forecaster.units.slope(model.y[lacking]) ** 2
     Yvar = model.Yvar.clone()

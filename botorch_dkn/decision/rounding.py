@@ -22,8 +22,8 @@ def rounded(
     """
     free, (lower, upper) = region.continuous, region.box
     places = _decimals(x[0], region, digits)
-    reach = torch.logspace(-1, 1.5, DRAWS, dtype=x.dtype)[:, None]
-    shifts = reach * (2 * torch.rand(DRAWS, x.shape[1], generator=rng, dtype=x.dtype) - 1)
+    radius = torch.logspace(-1, 1.5, DRAWS, dtype=x.dtype)[:, None]
+    shifts = radius * (2 * torch.rand(DRAWS, x.shape[1], generator=rng, dtype=x.dtype) - 1)
     shifts[0] = 0
     for further in range(MOST_FURTHER + 1):
         # Multiplying by one whole number and dividing by another keeps the decimals exact.

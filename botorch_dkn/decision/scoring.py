@@ -72,13 +72,13 @@ def _gate(situation: Situation) -> Callable[[Chances], Tensor]:
 def _crowding(space: Space, taken: Tensor) -> Callable[[Tensor], Tensor]:
     """A penalty that is infinite at a failed or running setting `t`, and soon fades.
 
-    crowding(x) = log(1 + sum_t (reach / |x - t|)^4)
+    crowding(x) = log(1 + sum_t (radius / |x - t|)^4)
     """
     others = space.encode(taken)
-    squared_reach = assumptions.PENDING_REACH**2 * len(space)
+    squared_radius = assumptions.PENDING_RADIUS**2 * len(space)
 
     def penalty(X: Tensor) -> Tensor:
         squared = torch.cdist(space.encode(X), others).square() + 1e-30
-        return (squared_reach / squared).square().sum(-1).log1p()
+        return (squared_radius / squared).square().sum(-1).log1p()
 
     return penalty

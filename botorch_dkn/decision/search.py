@@ -64,8 +64,8 @@ def best_in_region(
 def starts(region: Region, visited: Tensor, rng: Generator) -> Tensor:
     """Settings all over the region, and others at all distances from the latest trials."""
     near = visited[-64:].repeat(4, 1)
-    reach = 10 ** (-1 - 2 * torch.rand(len(near), 1, generator=rng, dtype=near.dtype))
-    return torch.cat([region.sample(SAMPLES, _seed(rng)), moved(region, near, reach, rng)])
+    radius = 10 ** (-1 - 2 * torch.rand(len(near), 1, generator=rng, dtype=near.dtype))
+    return torch.cat([region.sample(SAMPLES, _seed(rng)), moved(region, near, radius, rng)])
 
 
 def moved(region: Region, X: Tensor, radius: Tensor | float, rng: Generator) -> Tensor:

@@ -22,7 +22,7 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster
 from botorch_dkn.model.outcome import MOST_PENDING
-from botorch_dkn.space.conditions import Sample
+from botorch_dkn.space.conditions import Scenarios
 from botorch_dkn.space.region import Region
 
 REFERENCES = 256
@@ -43,7 +43,7 @@ class Situation:
 
     Attributes:
         region: The valid settings.
-        reach: Those of them that this trial may take.
+        allowed: Those of them that this trial may take.
         pool: Those that are still open, if they can be listed.
         rng: The source of this choice's randomness.
         fallback: Whether the target may be unrelated to the history.
@@ -54,11 +54,11 @@ class Situation:
     goal: Goal
     trials: Trials
     region: Region
-    reach: Region
+    allowed: Region
     pool: Tensor | None
     rng: torch.Generator
     fallback: bool
-    today: Sample | None = None
+    today: Scenarios | None = None
 
     @cached_property
     def feasibility(self) -> Feasibility:

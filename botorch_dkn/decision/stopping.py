@@ -115,10 +115,10 @@ class _Worlds:
         self._paths = {}
         for i in self._goal.rows.any(0).nonzero()[:, 0].tolist():
             model = self._models.outcomes[i]
-            sampler = model.doubting if doubting else model.forecaster()
-            assert sampler is not None
+            forecaster = model.doubting if doubting else model.forecaster()
+            assert forecaster is not None
             width = model.calibration.reach
-            self._paths[i] = Paths(sampler, torch.cat([answer[None], X]), PATHS, width, rng)
+            self._paths[i] = Paths(forecaster, torch.cat([answer[None], X]), PATHS, width, rng)
         # One draw for each path says where trials run, since failures come in whole regions.
         self._luck = torch.rand(PATHS, generator=rng, dtype=X.dtype)
         merits, excess = self._judged({i: paths.values for i, paths in self._paths.items()})

@@ -78,7 +78,7 @@ def safety_for(
     texts = as_list(constraints)
     stated = bool(texts)
     if not texts and len(names) > 1:
-        median = float(torch.cat([sample.y for sample in history.samples(1)]).median())
+        median = float(torch.cat([log.y for log in history.outcome_logs(1)]).median())
         texts = [f"{names[1]} <= {median:.3g}"]
     goal, _ = parse_goal(history.space, names, None, texts, history.minimize)
     check_risk(replace(goal, risk=risk), fails := history.has_failures)
@@ -98,7 +98,7 @@ def cross_validate(
     """`diagnose` for tasks that are already validated and repaired."""
     logs = history.logs
     order = np.random.default_rng(seed).permutation(len(logs)).tolist()
-    judged = [i for i in order if _judgeable(history.sample(logs[i], 0).y)][:max_tasks]
+    judged = [i for i in order if _judgeable(history.outcome_log(logs[i], 0).y)][:max_tasks]
     if len(judged) < 2:
         raise ValueError(
             f"A diagnosis needs two tasks with {MIN_ROWS} usable rows each, and there are "

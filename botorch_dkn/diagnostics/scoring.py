@@ -13,7 +13,7 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import silenced
 from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.diagnostics.replay import picker, regrets, replay
-from botorch_dkn.history.logs import History, Log, Sample
+from botorch_dkn.history.logs import History, Log, OutcomeLog
 from botorch_dkn.model.averaging import AveragedOutcome
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.model.outcome import OutcomeModel
@@ -82,14 +82,16 @@ def score_task(
     setup = partial(
         Setup, space=prior.space, seed=seed, conditions=(*usual,), expected_conditions=usual
     )
-    sample, first = history.sample(log, 0), prior[learned_by(prior).labels[0]]
+    first_log, first = history.outcome_log(log, 0), prior[learned_by(prior).labels[0]]
     facts = {name: value for name, value in log.context.items() if name in prior.context}
-    score = partial(_scores, sample, history.minimize, min(shots, len(sample) // 2), trials, seed)
+    score = partial(
+        _scores, first_log, history.minimize, min(shots, len(first_log) // 2), trials, seed
+    )
     with silenced():  # a held-out task is often new in some way
         dkn = score(setup(first, context=facts))
         blind = score(setup(first)) if facts else None
         gp = score(setup(None, minimize=prior.minimize))
-        stop = _stop(setup(first, context=facts), sample, history.minimize)
+        stop = _stop(setup(first, context=facts), first_log, history.minimize)
         broken: tuple[list[bool], list[bool]] = [], []
         if safety is not None and (safety.constraints or learned_by(prior).failure is not None):
             Y = log.Y.clone()
@@ -105,7 +107,7 @@ def score_task(
                 )
                 run = run.told(X[rows], Y[rows])
                 found += broke(run.goal, run.trials).tolist()
-    return Result(log.name, len(sample), dkn, gp, blind, broken, stop)
+    return Result(log.name, len(first_log), dkn, gp, blind, broken, stop)
 
 
 def _under_usual_conditions(prior: DKNPrior, log: Log) -> tuple[Log, Table]:
@@ -125,7 +127,7 @@ def _under_usual_conditions(prior: DKNPrior, log: Log) -> tuple[Log, Table]:
     return replace(log, X=X, Y=Y), table_of(prior.space, X[:1], prior.conditions)
 
 
-def _stop(setup: Setup, task: Sample, minimize: bool) -> bool | None:
+def _stop(setup: Setup, task: OutcomeLog, minimize: bool) -> bool | None:
     """Replays a task until the advice is to stop, and says whether the answer was good enough."""
     run, merit = Run.start(setup), -task.y if minimize else task.y
     tolerance = TOLERANCE * float(merit.max() - merit.min())
@@ -143,7 +145,7 @@ def _stop(setup: Setup, task: Sample, minimize: bool) -> bool | None:
 
 @torch.no_grad()
 def _scores(
-    task: Sample,
+    task: OutcomeLog,
     minimize: bool,
     shots: int,
     trials: int,

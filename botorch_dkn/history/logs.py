@@ -32,7 +32,7 @@ class Log:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class OutcomeLog:
     """One outcome's `n` values in one task. `merit` is the first outcome, to be maximised."""
 
     X: Tensor
@@ -44,9 +44,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.X)
 
-    def rows(self, keep: Tensor) -> "Sample":
+    def rows(self, keep: Tensor) -> "OutcomeLog":
         """The same task with only some rows."""
-        return Sample(self.X[keep], self.y[keep], self.Yvar[keep], self.merit[keep], self.context)
+        return OutcomeLog(
+            self.X[keep], self.y[keep], self.Yvar[keep], self.merit[keep], self.context
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class History:
     directed: bool  # whether the user stated `minimize`
     conditions: tuple[str, ...]
 
-    def sample(self, log: Log, outcome: int) -> Sample:
+    def outcome_log(self, log: Log, outcome: int) -> OutcomeLog:
         """One outcome of one log. For the first, a failed run is a little worse than all others."""
         y, sign = log.Y[:, outcome].clone(), 1.0 if self.minimize else -1.0
         cost, lost = sign * y[~y.isnan()], log.failed & y.isnan()
@@ -71,11 +73,11 @@ class History:
             y[lost] = sign * (cost[0] + typical_size(cost) if flat else stand_in(cost))
         Yvar = log.Yvar[:, outcome].masked_fill(lost, torch.nan)
         merit = (-sign * log.Y[:, 0]).nan_to_num(-torch.inf)
-        return Sample(log.X, y, Yvar, merit, log.context).rows(~y.isnan())
+        return OutcomeLog(log.X, y, Yvar, merit, log.context).rows(~y.isnan())
 
-    def samples(self, outcome: int) -> list[Sample]:
+    def outcome_logs(self, outcome: int) -> list[OutcomeLog]:
         """One outcome in each task that has it."""
-        return [found for log in self.logs if len(found := self.sample(log, outcome))]
+        return [found for log in self.logs if len(found := self.outcome_log(log, outcome))]
 
     @property
     def has_failures(self) -> bool:

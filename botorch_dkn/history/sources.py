@@ -16,7 +16,7 @@ from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import condition_names
 
-LOG_REACH = 0.5  # of a range: rows further beyond the bounds say little about what is within
+FURTHEST = 0.5  # of a range: rows further beyond the bounds say little about what is within
 REPAIRS = {  # in the order that the warning lists them
     "lacking": "Lacking a parameter or a condition, so given its median in the other rows",
     "outside": "Beyond the bounds, and still used",
@@ -104,7 +104,7 @@ def prepare(
         directed,
         condition_names(named, space),
     )
-    if empty := [name for i, name in enumerate(outcomes) if not history.samples(i)]:
+    if empty := [name for i, name in enumerate(outcomes) if not history.outcome_logs(i)]:
         raise ValueError(
             f"No task has usable values of {listing(empty)}. Fill them in, or leave it out."
         )
@@ -136,7 +136,7 @@ def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[L
         repairs.add("lacking", log, log.X.isnan().any(-1))
         log = replace(log, X=torch.where(log.X.isnan(), medians, log.X))
         beyond = ((space.to_unit(log.X) - 0.5).abs() - 0.5).amax(-1)
-        near = beyond <= LOG_REACH
+        near = beyond <= FURTHEST
         repairs.add("outside", log, (beyond > 1e-6) & near)
         repairs.add("far", log, ~near)
         if near.any():

@@ -17,11 +17,11 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from botorch_dkn.model.drift import Changes
-from botorch_dkn.model.forecasts import Located, Sampler, moments
+from botorch_dkn.model.forecasts import JointForecaster, Located, moments
 from botorch_dkn.model.mixture import Mixture
 from botorch_dkn.model.model import DKNModel
 from botorch_dkn.model.outcome import OutcomeModel
-from botorch_dkn.space.conditions import Sample
+from botorch_dkn.space.conditions import Scenarios
 
 POINTS = 1024  # settings times conditions at a time
 
@@ -29,17 +29,17 @@ POINTS = 1024  # settings times conditions at a time
 class AveragedForecaster:
     """Forecasts of that average. The values that settings have for the conditions are ignored."""
 
-    def __init__(self, each: Sampler, sample: Sample) -> None:
-        self._each, self._sample = each, sample
+    def __init__(self, each: JointForecaster, scenarios: Scenarios) -> None:
+        self._each, self._scenarios = each, scenarios
         self.units, self.width, self.mixed = each.units, each.width, each.mixed
         self.log_weights, self.scales, self.noise = each.log_weights, each.scales, each.noise
         self.kind, self.dof = each.kind, each.dof
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if len(X) > (rows := max(POINTS // len(self._sample.rows), 1)):
+        if len(X) > (rows := max(POINTS // len(self._scenarios.rows), 1)):
             centers, deviations = zip(*map(self, X.split(rows)), strict=True)
             return torch.cat(centers), torch.cat(deviations)
-        means, covariances = self._each.joint(self._sample.crossed(X))
+        means, covariances = self._each.joint(self._scenarios.crossed(X))
         mean, shares = self._averaged(means)
         variance = ((covariances * shares[:, None, None]).sum(-1) * shares[:, None]).sum(-1)
         return mean, variance.clamp_min(1e-14).sqrt()[:, self.kind] * self.scales
@@ -50,7 +50,7 @@ class AveragedForecaster:
 
     def locate(self, X: Tensor) -> Located:
         """Their state is that of each setting under each row, and the shares `a`."""
-        crossed = self._sample.crossed(X)
+        crossed = self._scenarios.crossed(X)
         each = self._each.locate(crossed.flatten(0, 1))
         _, shares = self._averaged(each.means.unflatten(0, crossed.shape[:2]))
         return Located(*self(X), (each, shares))
@@ -63,7 +63,7 @@ class AveragedForecaster:
 
     def _averaged(self, means: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x H` averages of `n x C x H` means, and the `n x C` shares."""
-        units, weights = self.units, self._sample.weights
+        units, weights = self.units, self._scenarios.weights
         if not units.warp.sign:
             return weights @ means, weights.expand(len(means), -1)
         typical = units.restore(means @ self.log_weights.exp())
@@ -79,26 +79,28 @@ class AveragedOutcome(OutcomeModel):
     """
 
     base: OutcomeModel = field(kw_only=True)
-    sample: Sample = field(kw_only=True)
+    scenarios: Scenarios = field(kw_only=True)
 
     @classmethod
     @torch.no_grad()
-    def of(cls, base: OutcomeModel, sample: Sample, settled: Tensor) -> "AveragedOutcome":
+    def of(cls, base: OutcomeModel, scenarios: Scenarios, settled: Tensor) -> "AveragedOutcome":
         """The view of `base`. `settled` has its trials' settings under the usual conditions."""
         y = base.y
         if len(y) and (each := base.forecaster()) is not None:
             on_the_day, _ = moments(each, base.X)
-            on_average, _ = moments(AveragedForecaster(each, sample), base.X)
+            on_average, _ = moments(AveragedForecaster(each, scenarios), base.X)
             y = each.units.restore(each.units.standardize(y) - on_the_day + on_average)
         shared = base.space, base.given, base.prior, settled, y, base.Yvar, base.retrain, base.drift
-        return cls(*shared, base=base, sample=sample)
+        return cls(*shared, base=base, scenarios=scenarios)
 
-    def forecaster(self, pending: Tensor | None = None, related: bool = False) -> Sampler | None:
+    def forecaster(
+        self, pending: Tensor | None = None, related: bool = False
+    ) -> JointForecaster | None:
         """Forecasts of the average."""
         return self._average(self.base.forecaster(pending, related))
 
     @cached_property
-    def doubting(self) -> Sampler | None:
+    def doubting(self) -> JointForecaster | None:
         """Likewise."""
         return self._average(self.base.doubting)
 
@@ -127,5 +129,5 @@ class AveragedOutcome(OutcomeModel):
         """Likewise."""
         return self.base.gp
 
-    def _average(self, each: Sampler | None) -> Sampler | None:
-        return None if each is None else AveragedForecaster(each, self.sample)
+    def _average(self, each: JointForecaster | None) -> JointForecaster | None:
+        return None if each is None else AveragedForecaster(each, self.scenarios)

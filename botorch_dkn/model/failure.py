@@ -106,7 +106,7 @@ class _Kind(NamedTuple):
 
 def _kinds(prior: FailurePrior | None) -> list[_Kind]:
     if prior is None:
-        lengths = (assumptions.PENDING_REACH, assumptions.LOCAL, REGION)
+        lengths = (assumptions.PENDING_RADIUS, assumptions.LOCAL, REGION)
         return [_Kind(1 / 3, UNKNOWN_SPREAD / 3, UNKNOWN_SPREAD, length) for length in lengths]
     usual, spread = float(prior.margin.offset), float(prior.margin.spread)
     alike, moved, flawed = assumptions.MARGIN_SHARES

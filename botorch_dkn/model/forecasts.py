@@ -48,14 +48,14 @@ class Forecaster(Protocol):
 
 
 class Located(NamedTuple):
-    """The forecasts at `n` settings, and what their sampler needs to relate them to others."""
+    """The forecasts at `n` settings, and what their forecaster needs to relate them to others."""
 
     means: Tensor  # n x H
     deviations: Tensor  # n x H
     state: Any
 
 
-class Sampler(Forecaster, Protocol):
+class JointForecaster(Forecaster, Protocol):
     """A forecaster that also knows how settings vary together. Its components have `J` kinds.
 
     Attributes:

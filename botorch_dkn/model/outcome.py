@@ -11,7 +11,6 @@ from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn._util import quiet
-from botorch_dkn.model.baseline import standard_gp
 from botorch_dkn.model.drift import (
     Changes,
     Steady,
@@ -20,9 +19,10 @@ from botorch_dkn.model.drift import (
     steady_without_prior,
     weigh_changes,
 )
-from botorch_dkn.model.forecasts import GaussianForecaster, MixtureForecaster, Sampler
+from botorch_dkn.model.forecasts import GaussianForecaster, JointForecaster, MixtureForecaster
 from botorch_dkn.model.mixture import Mixture, weigh
 from botorch_dkn.model.model import DKNModel, model_on
+from botorch_dkn.model.standard import standard_gp
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.prior.outcome import Calibration
@@ -149,7 +149,9 @@ class OutcomeModel:
         """BoTorch's standard model, in the user's units."""
         return standard_gp(self.space, self.X, *(part[:, None] for part in self._now))
 
-    def forecaster(self, pending: Tensor | None = None, related: bool = False) -> Sampler | None:
+    def forecaster(
+        self, pending: Tensor | None = None, related: bool = False
+    ) -> JointForecaster | None:
         """Forecasts from the prior, or from a standard GP, or None if there is nothing to go by.
 
         Args:
@@ -160,7 +162,7 @@ class OutcomeModel:
         return self._forecaster(running, related) if len(running) or related else self._settled
 
     @cached_property
-    def doubting(self) -> Sampler | None:
+    def doubting(self) -> JointForecaster | None:
         """Forecasts that allow more for what no source has shown, for the stopping signal.
 
         The sources differ from each other in only so many directions, and the networks learn fewer
@@ -186,10 +188,10 @@ class OutcomeModel:
         return MixtureForecaster(mixture, self.X, self.y, self.Yvar, self.X[:0])
 
     @cached_property
-    def _settled(self) -> Sampler | None:
+    def _settled(self) -> JointForecaster | None:
         return self._forecaster(self.X[:0], False)
 
-    def _forecaster(self, running: Tensor, related: bool) -> Sampler | None:
+    def _forecaster(self, running: Tensor, related: bool) -> JointForecaster | None:
         if self.prior is None:
             return _believing(*self._standard, running) if len(self.y) else None
         if self.retrain and (related or self.mixture.trust >= 0.5):

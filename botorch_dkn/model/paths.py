@@ -15,7 +15,7 @@ import torch
 from scipy.special import chdtri
 from torch import Generator, Tensor
 
-from botorch_dkn.model.forecasts import Sampler
+from botorch_dkn.model.forecasts import JointForecaster
 from botorch_dkn.prior.kernel import whiten
 
 NUGGETS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # standardised variances: the least that works is added
@@ -29,50 +29,52 @@ class Paths:
     """
 
     def __init__(
-        self, sampler: Sampler, Z: Tensor, count: int, width: float, rng: Generator
+        self, forecaster: JointForecaster, Z: Tensor, count: int, width: float, rng: Generator
     ) -> None:
-        self._sampler, self._Z, self._rng = sampler, sampler.locate(Z), rng
-        self._component = torch.multinomial(sampler.log_weights.exp(), count, True, generator=rng)
-        self._kind = sampler.kind[self._component]
-        dof = sampler.dof[self._kind]
+        self._forecaster, self._Z, self._rng = forecaster, forecaster.locate(Z), rng
+        self._component = torch.multinomial(
+            forecaster.log_weights.exp(), count, True, generator=rng
+        )
+        self._kind = forecaster.kind[self._component]
+        dof = forecaster.dof[self._kind]
         squares = chdtri(dof.numpy(), torch.rand(count, generator=rng, dtype=Z.dtype).numpy())
         self._student = width * (dof / torch.from_numpy(squares)).sqrt()
-        self._scale = self._student * sampler.scales[self._component]
+        self._scale = self._student * forecaster.scales[self._component]
         self._normal = torch.randn(count, len(Z), generator=rng, dtype=torch.float32).double()
 
-        covariance = sampler.covariance(self._Z, self._Z)
+        covariance = forecaster.covariance(self._Z, self._Z)
         self._factors = {j: _factor(covariance[j]) for j in self._kind.unique().tolist()}
         z = self._Z.means.T[self._component]
         for j, factor in self._factors.items():
             own = self._kind == j
             z[own] += self._scale[own, None] * (self._normal[own] @ factor.T)
-        self.values = sampler.units.restore(z)
+        self.values = forecaster.units.restore(z)
 
     def expected(self, paths: Tensor, X: Tensor) -> Tensor:
         """The `paths x n` medians of some paths at further settings, given their values."""
-        located = self._sampler.locate(X)
+        located = self._forecaster.locate(X)
         z = located.means.T[self._component[paths]]
-        cross = self._sampler.covariance(self._Z, located)
+        cross = self._forecaster.covariance(self._Z, located)
         for j, factor in self._factors.items():
             own = self._kind[paths] == j
             normal = self._scale[paths[own], None] * self._normal[paths[own]]
             z[own] += normal @ whiten(factor, cross[j])
-        return self._sampler.units.restore(z)
+        return self._forecaster.units.restore(z)
 
     def at_own(self, paths: Tensor, X: Tensor) -> Tensor:
         """A draw for each of some paths, by their places, at a row of `X` that is its own."""
         distinct, rows = X.unique(dim=0, return_inverse=True)
-        located, component = self._sampler.locate(distinct), self._component[paths]
+        located, component = self._forecaster.locate(distinct), self._component[paths]
         z = located.means[rows, component]
         variance = (located.deviations[rows, component] * self._student[paths]).square()
-        cross = self._sampler.covariance(self._Z, located)
+        cross = self._forecaster.covariance(self._Z, located)
         for j, factor in self._factors.items():
             own = self._kind[paths] == j
             v = self._scale[paths][own] * whiten(factor, cross[j][:, rows[own]])
             z[own] += (self._normal[paths][own] * v.T).sum(-1)
             variance[own] -= v.square().sum(0)
         fresh = torch.randn(len(X), generator=self._rng, dtype=X.dtype)
-        return self._sampler.units.restore(z + variance.clamp_min(0).sqrt() * fresh)
+        return self._forecaster.units.restore(z + variance.clamp_min(0).sqrt() * fresh)
 
 
 def _factor(covariance: Tensor) -> Tensor:

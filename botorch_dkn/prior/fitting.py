@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
-REACH = 5.0  # standard deviations that a hyperparameter may move
+FURTHEST = 5.0  # standard deviations that a hyperparameter may move
 
 
 def descend(
@@ -46,5 +46,7 @@ def most_probable(
         return {name: value + spreads[name] * part.view_as(value) for (name, value), part in parts}
 
     zero = next(iter(center.values())).new_zeros(sum(sizes))
-    found = descend(lambda z: loss(named(z)) + 0.5 * z @ z, zero, zero - REACH, zero + REACH, steps)
+    found = descend(
+        lambda z: loss(named(z)) + 0.5 * z @ z, zero, zero - FURTHEST, zero + FURTHEST, steps
+    )
     return named(found)

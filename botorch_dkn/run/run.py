@@ -196,8 +196,8 @@ class Run:
         _, today = self.split(fixed)
         view = self.view(one_setting(fixed, "fixed") | dict.fromkeys(today), searching=True)
         conditions = self.models.conditions
-        sample = None if conditions is None else conditions.holding(today).few
-        chosen = choose(*view, self.method, q, self._pool(candidates), sample)
+        scenarios = None if conditions is None else conditions.holding(today).few
+        chosen = choose(*view, self.method, q, self._pool(candidates), scenarios)
         unknown = tuple(i for i in self.given if self.space.names[i] not in today)
         rows = zip(chosen.rows[-q:], self.settled(chosen.X[-q:], today).tolist(), strict=True)
         return self._extended([row._replace(x=tuple(x), unknown=unknown) for row, x in rows])
@@ -248,7 +248,7 @@ class Run:
         labels = [name + end for name in self.stated.outcomes for end in ends]
         values = rows.new_empty(len(rows), len(labels) + 1)
         for models, own in self._by_conditions(rows):
-            known = rows[own] if models.sample is None else self.settled(rows[own])
+            known = rows[own] if models.scenarios is None else self.settled(rows[own])
             columns = [part for m in models.outcomes for part in answers.interval(m, known, noise)]
             values[own] = torch.stack([*columns, answers.chance(models, self.goal, known)], dim=1)
         index = X.index if isinstance(X, pd.DataFrame) else None

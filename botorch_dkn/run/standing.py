@@ -122,14 +122,14 @@ def _described(run: Run, view: View, x: Tensor) -> Standing:
 def _broken_under(view: View, x: Tensor) -> dict[str, float]:
     """For each constraint, the share of the conditions under which its forecast breaks it."""
     models, goal = view.models, view.goal
-    if models.sample is None or len(models.sample.rows) == 1:
+    if models.scenarios is None or len(models.scenarios.rows) == 1:
         return {}
-    X = models.sample.crossed(x[None])[0]
+    X = models.scenarios.crossed(x[None])[0]
     Y = torch.stack([answers.interval(model, X).median for model in models.each.outcomes], dim=1)
     broken = dict.fromkeys(goal.texts, torch.zeros(len(X), dtype=torch.bool))
     for text, excess in zip(goal.texts, goal.excess(Y).T, strict=True):
         broken[text] = broken[text] | (excess > 0)
-    return {text: float(models.sample.weights[rows].sum()) for text, rows in broken.items()}
+    return {text: float(models.scenarios.weights[rows].sum()) for text, rows in broken.items()}
 
 
 def _trial_at(run: Run, x: Tensor) -> int | str | None:

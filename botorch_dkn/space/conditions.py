@@ -64,8 +64,8 @@ def _plain(cell: Any) -> Any:
     return cell.item() if isinstance(cell, np.generic) else cell
 
 
-class Sample(NamedTuple):
-    """`C` weighted rows of conditions, for some `columns` of a space."""
+class Scenarios(NamedTuple):
+    """`C` weighted rows of conditions that stand for all, for some `columns` of a space."""
 
     columns: list[int]
     rows: Tensor
@@ -131,28 +131,28 @@ class Conditions:
         return X
 
     @cached_property
-    def few(self) -> Sample:
+    def few(self) -> Scenarios:
         """A handful of rows that stand for all, for searches."""
         categories = len(set(map(tuple, self.rows[:, self._unordered].tolist())))
-        return self._sample(min(max(FEW, categories), MANY // 2))
+        return self._scenarios(min(max(FEW, categories), MANY // 2))
 
     @cached_property
-    def many(self) -> Sample:
+    def many(self) -> Scenarios:
         """More of them, for the figures that are reported."""
-        return self._sample(MANY)
+        return self._scenarios(MANY)
 
     @cached_property
     def _unordered(self) -> Tensor:
         return torch.tensor([isinstance(self.space[i], Categorical) for i in self.columns])
 
-    def _sample(self, most: int) -> Sample:
+    def _scenarios(self, most: int) -> Scenarios:
         """The centres of Ward's clusters, spread out again to the variance of all rows.
 
         An effect that is linear or quadratic in each condition then has the right average.
         """
         distinct, counts = self.rows.unique(dim=0, return_counts=True)
         if len(distinct) <= most:
-            return Sample(self.columns, distinct, counts.double() / counts.sum())
+            return Scenarios(self.columns, distinct, counts.double() / counts.sum())
         own = Space(self.space[i] for i in self.columns)
         U, points = own.to_unit(self.rows), own.encode(self.rows)
         apart = torch.where(
@@ -165,7 +165,9 @@ class Conditions:
         stretch = U.std(0, correction=0) / (weights @ offsets.square()).sqrt().clamp_min(1e-12)
         centers = (U.mean(0) + stretch.clamp_max(2) * offsets).clamp(*U.aminmax(dim=0))
         modes = torch.stack([self.rows[cluster].mode(0).values for cluster in clusters])
-        return Sample(self.columns, modes.where(self._unordered, own.from_unit(centers)), weights)
+        return Scenarios(
+            self.columns, modes.where(self._unordered, own.from_unit(centers)), weights
+        )
 
 
 def _known_rows(space: Space, columns: list[int], table: Table) -> Tensor:

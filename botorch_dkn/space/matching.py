@@ -157,8 +157,8 @@ def _mismatch(p: Parameter, own: Parameter) -> str:
 def _numeric(known: Space, x: Tensor) -> tuple[Tensor, Tensor]:
     u = known.to_unit(x)
     inside = u.clamp(0, 1)
-    reach = assumptions.TREND_REACH
-    return inside + reach * torch.tanh((u - inside) / reach), _novelty(u)
+    length = assumptions.TREND_LENGTH
+    return inside + length * torch.tanh((u - inside) / length), _novelty(u)
 
 
 def _extrapolated(known: Space, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -94,10 +94,10 @@ class Region:
 
     def around(self, x: Tensor, step: float) -> "Region":
         """Within a share `step` of each range from the setting `x`. Categories may still change."""
-        reach = self.space.from_unit(self.space.to_unit(x) + x.new_tensor([[-step], [step]]))
+        near = self.space.from_unit(self.space.to_unit(x) + x.new_tensor([[-step], [step]]))
         free = torch.tensor([isinstance(p, Categorical) for p in self.space])
         free[[rule.column for rule in self.derived]] = True
-        return replace(self, box=torch.where(free, self.box, reach.clamp(*self.box)))
+        return replace(self, box=torch.where(free, self.box, near.clamp(*self.box)))
 
     @property
     def continuous(self) -> Tensor:
@@ -286,7 +286,7 @@ class Region:
 
     def _project(self, X: Tensor, movable: Tensor) -> Tensor:
         """Alternating projections, on which a column moves in proportion to its range."""
-        reach = ((self.box[1] - self.box[0]) * movable) ** 2
+        squared_ranges = ((self.box[1] - self.box[0]) * movable) ** 2
         A, b = self._inequalities
         for _ in range(PROJECTIONS if len(b) else 0):
             excess, worst = (X @ A.T - b).max(-1)
@@ -294,7 +294,7 @@ class Region:
                 break
             weights = A[worst]
             blocked = torch.where(weights > 0, self.box[0] >= X, self.box[1] <= X)
-            direction = weights * reach * ~blocked
+            direction = weights * squared_ranges * ~blocked
             length = excess.clamp_min(0) / (direction * weights).sum(-1).clamp_min(1e-300)
             X = (X - direction * (length * (1 + SLACK)).clamp_max(1e100)[:, None]).clamp(*self.box)
         return X

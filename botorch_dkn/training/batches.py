@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn.history.logs import Sample
+from botorch_dkn.history.logs import OutcomeLog
 from botorch_dkn.prior.recipe import RECIPES, Recipe
 from botorch_dkn.space import Space
 
@@ -32,7 +32,7 @@ class Dataset:
     """All tasks' rows in one block, with outcomes as `(y - center) / scale` for each task."""
 
     def __init__(
-        self, logs: list[Sample], space: Space, recipe: Recipe, rng: torch.Generator
+        self, logs: list[OutcomeLog], space: Space, recipe: Recipe, rng: torch.Generator
     ) -> None:
         self.recipe, self.rng = recipe, rng
         logs = _for_standardising(logs) if recipe.adaptive else logs
@@ -46,8 +46,8 @@ class Dataset:
             self.scales, variance = _scales(logs, fallback)
             self.scale_rows = max(self.scale_rows, 0.5 / (variance + 0.005))
             # A task keeps its level, which says something of its shape, as far as that is modest.
-            means, reach = torch.stack([log.y.mean() for log in logs]), assumptions.LEVEL_REACH
-            kept = reach * torch.tanh((means - means.median()) / (reach * self.scales))
+            means, largest = torch.stack([log.y.mean() for log in logs]), assumptions.LARGEST_OFFSET
+            kept = largest * torch.tanh((means - means.median()) / (largest * self.scales))
             self.centers = means - self.scales * kept
         else:
             self.centers = y.min().expand(len(logs))
@@ -107,7 +107,7 @@ class Dataset:
         return Batch(self.U[rows], self.y[rows], self.noise[rows], (lengths > 0).double(), tasks)
 
 
-def _scales(logs: list[Sample], fallback: float) -> tuple[Tensor, float]:
+def _scales(logs: list[OutcomeLog], fallback: float) -> tuple[Tensor, float]:
     """Each task's scale, and the variance of their logarithms, by empirical Bayes.
 
     The two halves of a log show how much of its spread is luck. That much is taken from the
@@ -131,30 +131,30 @@ def _scales(logs: list[Sample], fallback: float) -> tuple[Tensor, float]:
     return (usual + variance / (variance + luck) * (whole - usual).nan_to_num()).exp(), variance
 
 
-def _for_standardising(logs: list[Sample]) -> list[Sample]:
+def _for_standardising(logs: list[OutcomeLog]) -> list[OutcomeLog]:
     """Logs that can each be standardised, and at least two of them so that one can be held out."""
     single = [log for log in logs if len(log) == 1]
     logs = [log for log in logs if len(log) > 1]
     if len(single) > sum(map(len, logs)):
         columns = zip(*((log.X, log.y, log.Yvar, log.merit) for log in single), strict=True)
         X, y, Yvar, merit = map(torch.cat, columns)
-        logs.append(Sample(X, y, Yvar, merit, {}))
+        logs.append(OutcomeLog(X, y, Yvar, merit, {}))
     if len(logs) == 1 and len(logs[0]) >= SCORED_FROM:
         odd = torch.arange(len(logs[0])) % 2 == 1
         return [logs[0].rows(odd), logs[0].rows(~odd)]
     return logs
 
 
-def sized(recipe: str, samples: list[Sample], options: dict[str, Any]) -> dict[str, Any]:
+def sized(recipe: str, logs: list[OutcomeLog], options: dict[str, Any]) -> dict[str, Any]:
     """`options`, and for those that the user left alone, values that suit these logs.
 
     Short logs put more tasks into a step. More tasks get more steps, and need less weight decay.
     """
     if recipe != "default":
         return options
-    usual, lengths = RECIPES[recipe], [len(sample) for sample in samples]
+    usual, lengths = RECIPES[recipe], [len(log) for log in logs]
     rows = max(min(statistics.median_high(lengths), usual.batch_size), 4)
-    growth = min(max(len(samples) / USUAL_TASKS, 1.0) ** 0.5, MOST_GROWTH)
+    growth = min(max(len(logs) / USUAL_TASKS, 1.0) ** 0.5, MOST_GROWTH)
     suited = {
         "batch_size": min(2 * rows, usual.batch_size),
         "tasks_per_step": round(usual.tasks_per_step * usual.batch_size / rows * growth**0.3),

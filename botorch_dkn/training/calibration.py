@@ -17,7 +17,7 @@ from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn._util import Z90
-from botorch_dkn.history.logs import Sample
+from botorch_dkn.history.logs import OutcomeLog
 from botorch_dkn.model.forecasts import MixtureForecaster, chance_below, moments, summed_up
 from botorch_dkn.model.mixture import weigh
 from botorch_dkn.model.target import TargetPrior
@@ -71,7 +71,7 @@ def calibrate(
 
 def _held_out(
     prior: OutcomePrior, space: Space, data: Dataset, trained: Tensor, scored: Tensor
-) -> Iterator[tuple[TargetPrior, Sample]]:
+) -> Iterator[tuple[TargetPrior, OutcomeLog]]:
     if not prior.recipe.holdout or len(data) < 2:
         return
     rows = int(data.sizes[scored].median().clamp_max(50))
@@ -88,7 +88,7 @@ def _held_out(
             taken.update(held)
 
 
-def _episode(prior: TargetPrior, log: Sample, n: int) -> Episode:
+def _episode(prior: TargetPrior, log: OutcomeLog, n: int) -> Episode:
     seen, hidden = (log.X[:n], log.y[:n], log.Yvar[:n]), slice(n, ROWS)
     forecaster = MixtureForecaster(weigh(prior, *seen), *seen, log.X[:0])
     (mean, deviation), units = forecaster(log.X[hidden]), forecaster.units
@@ -105,7 +105,7 @@ def _width(episodes: list[Episode]) -> float:
     return float((errors.quantile(0.9) / Z90).clamp(CAUTIONS[0], CAUTIONS[-1]))
 
 
-def _reach(tasks: list[tuple[TargetPrior, Sample]], side: float) -> float:
+def _reach(tasks: list[tuple[TargetPrior, OutcomeLog]], side: float) -> float:
     """How much to widen the paths, from how often they miss the true gains over the answer.
 
     A search ends among good settings, and a stop depends on how those differ. So each task shows
@@ -127,7 +127,7 @@ def _reach(tasks: list[tuple[TargetPrior, Sample]], side: float) -> float:
     return float(excess**assumptions.REACH_SHARE)
 
 
-def _errors_of_gains(forecaster: MixtureForecaster, rows: Sample) -> Tensor:
+def _errors_of_gains(forecaster: MixtureForecaster, rows: OutcomeLog) -> Tensor:
     """How far each row's gain over the first is from its forecast, in standard deviations."""
     located = forecaster.locate(rows.X)
     means, C = located.means, forecaster.covariance(located, located)
@@ -174,7 +174,7 @@ def _caution(episodes: list[Episode], side: int) -> float:
     return float(factors[kept][0] if kept.any() else factors[-1])
 
 
-def _slack(logs: list[Sample], side: int) -> float:
+def _slack(logs: list[OutcomeLog], side: int) -> float:
     """What a risk adds for an outcome that rests at a floor, or for `side` -1, at a ceiling.
 
     An overshoot of 0 does not say how near the edge is, but a process that has seen several is

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn.history.logs import Sample
+from botorch_dkn.history.logs import OutcomeLog
 from botorch_dkn.prior.kernel import cholesky, matern, whiten
 from botorch_dkn.prior.warp import Warp
 from botorch_dkn.space import Space
@@ -17,7 +17,7 @@ LENGTHS, NOISES = (0.15, 0.3, 0.6, 1.2, 2.4), (1e-10, 1e-7, 1e-4, 1e-2, 0.1, 1.0
 
 
 def find_warp(
-    samples: list[Sample], space: Space, signs: tuple[float, ...], rng: torch.Generator
+    logs: list[OutcomeLog], space: Space, signs: tuple[float, ...], rng: torch.Generator
 ) -> Warp:
     """The warp under which plain Gaussian processes best explain the logs, if it clearly helps.
 
@@ -27,14 +27,14 @@ def find_warp(
     An outcome with no direction of its own is there to be constrained. If it rests at a floor, its
     bound will lie near that, so it gets the strongest warp that does not clearly hurt.
     """
-    long = [log for log in samples if len(log) >= FEWEST_ROWS]
+    long = [log for log in logs if len(log) >= FEWEST_ROWS]
     logs = [long[i] for i in torch.randperm(len(long), generator=rng)[:TASKS]]
     logs = [log.rows(torch.randperm(len(log), generator=rng)[:ROWS]) for log in logs]
     if not (logs := [log for log in logs if log.y.max() > log.y.min()]):
         return Warp()
     y, warps = torch.cat([log.y for log in logs]), []
     for sign in signs:
-        top = max(float((sign * log.y).max()) for log in samples)
+        top = max(float((sign * log.y).max()) for log in logs)
         gaps = top - sign * y
         if 1e-90 < (usual := float(gaps[gaps > 0].median())) < 1e90:
             warps += [Warp(sign, sign * top, w * usual) for w in assumptions.WARP_WIDTHS]
@@ -53,9 +53,9 @@ def find_warp(
     return warps[int(gains.argmax())]
 
 
-def warped(samples: list[Sample], warp: Warp) -> list[Sample]:
+def warped(logs: list[OutcomeLog], warp: Warp) -> list[OutcomeLog]:
     """The same logs in the warp's units."""
-    return [replace(t, y=warp(t.y), Yvar=t.Yvar * warp.slope(t.y) ** 2) for t in samples]
+    return [replace(t, y=warp(t.y), Yvar=t.Yvar * warp.slope(t.y) ** 2) for t in logs]
 
 
 def _fits(U: Tensor, y: Tensor, warps: list[Warp]) -> Tensor:

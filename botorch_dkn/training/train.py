@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_dkn._util import warn
 from botorch_dkn.history.blends import find_blends
-from botorch_dkn.history.logs import History, Sample
+from botorch_dkn.history.logs import History, OutcomeLog
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior import DKNPrior, learned_by
@@ -102,7 +102,7 @@ def train(
     signs = [(-1.0 if history.minimize else 1.0,)] + [(-1.0, 1.0)] * (len(history.outcomes) - 1)
     with torch.inference_mode(False), torch.enable_grad():
         outcomes = tuple(
-            learner.learn(name, history.samples(i), signs[i])
+            learner.learn(name, history.outcome_logs(i), signs[i])
             for i, name in enumerate(history.outcomes)
         )
     X = torch.cat([log.X for log in history.logs])
@@ -145,14 +145,14 @@ class _Learner:
     interrupted: bool = False
 
     def learn(
-        self, name: str | None, samples: list[Sample], signs: tuple[float, ...]
+        self, name: str | None, logs: list[OutcomeLog], signs: tuple[float, ...]
     ) -> OutcomePrior:
         """One outcome's prior. `signs` are those that its warp may have."""
-        recipe = make_recipe(self.recipe, sized(self.recipe, samples, self.options))
+        recipe = make_recipe(self.recipe, sized(self.recipe, logs, self.options))
         rng, warp = torch.Generator().manual_seed(self.seed), Warp()
         if recipe.warp and recipe.adaptive and not self.interrupted:
-            warp = find_warp(samples, self.space, signs, torch.Generator().manual_seed(self.seed))
-        data = Dataset(warped(samples, warp), self.space, recipe, rng)
+            warp = find_warp(logs, self.space, signs, torch.Generator().manual_seed(self.seed))
+        data = Dataset(warped(logs, warp), self.space, recipe, rng)
         encoder = copy.deepcopy(self.encoder)
         encoder = None if encoder is None else encoder.to("cpu", torch.float64)
         network = Network.initial(recipe, self.space.width, encoder, rng).to(self.device)
@@ -162,8 +162,8 @@ class _Learner:
                 trainer.run(self.progress)
         network = trainer.best.to("cpu")
         summary, center, scale = summarize(network, data, torch.arange(len(data)))
-        y = torch.cat([sample.y for sample in samples])
-        counts = (self.seed, len(samples), len(y), float(y.min()), float(y.max()), trainer.steps)
+        y = torch.cat([log.y for log in logs])
+        counts = (self.seed, len(logs), len(y), float(y.min()), float(y.max()), trainer.steps)
         record = Training(self.recipe, *counts, False, tuple(trainer.curve))
         prior = OutcomePrior(name, Units(warp, center, scale), network, summary, record)
         if recipe.adaptive and not self.interrupted:

@@ -25,7 +25,7 @@ def steep_prior():
 def warp_of(tasks, signs=None):
     history, rng = prepare(tasks, None, None), torch.Generator().manual_seed(0)
     signs = signs or (-1.0 if history.minimize else 1.0,)
-    return find_warp(history.samples(0), history.space, signs, rng)
+    return find_warp(history.outcome_logs(0), history.space, signs, rng)
 
 
 @given(st.sampled_from([-1, 0, 1]), st.floats(-5, 5), st.floats(0.1, 10), st.floats(-50, 50))
