@@ -19,7 +19,11 @@ MAX_EXPRESSION = 1_000  # characters
 MAX_NESTING = 32  # brackets, signs and powers within each other
 
 
+class TooLarge(ValueError):
+    """An input is past one of these limits."""
+
+
 def check_limit(size: int, limit: int, what: str, remedy: str) -> None:
     """Refuses `size` of `what` if that is more than `limit`."""
     if size > limit:
-        raise ValueError(f"Too many {what}: {size:,}, and the limit is {limit:,}. {remedy}")
+        raise TooLarge(f"Too many {what}: {size:,}, and the limit is {limit:,}. {remedy}")

@@ -24,6 +24,7 @@ from botorch_dkn.run.file import RUN, read_run, read_without_priors, write_run
 from botorch_dkn.run.standing import answer_of
 from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.parameters import Parameter
+from botorch_dkn.wording import no_success_yet
 
 CONFIRMING = "If such a value is a measurement, call amend(number, status='completed')."
 
@@ -363,7 +364,7 @@ class DKNOptimizer:
         """A `DKNModel` of the first objective's trials, or a `SingleTaskGP` if it has no prior."""
         model = self._run.models.used_by(self._run.goal.objectives[0])[0]
         if model.prior is None and not len(model.y):
-            raise ValueError("No trial has succeeded yet. Tell at least one finite outcome first.")
+            raise ValueError(no_success_yet())
         return model.gp if model.prior is None else model.dkn
 
     @property

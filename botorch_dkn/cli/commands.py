@@ -8,7 +8,6 @@ from botorch_dkn.cli.output import note, say
 from botorch_dkn.cli.saving import check_output, same_file
 from botorch_dkn.cli.status import status
 from botorch_dkn.cli.suggest import suggest
-from botorch_dkn.cli.wording import in_flags
 from botorch_dkn.diagnostics.crossvalidation import cross_validate, safety_for
 from botorch_dkn.files import write_atomically
 from botorch_dkn.history.sources import prepare
@@ -19,17 +18,18 @@ from botorch_dkn.systems import example_history
 from botorch_dkn.tables.read import Tasks, read_tasks
 from botorch_dkn.tables.roles import CONTEXT
 from botorch_dkn.training.train import train
+from botorch_dkn.wording import on_the_command_line
 
 
 def run(args: Namespace) -> int:
     """Runs a command and returns its exit status."""
     commands = {"demo": _demo, "example": _example, "inspect": _inspect, "train": _train}
     commands |= {"suggest": suggest, "status": status}
-    with redirected(lambda message: note(f"warning: {in_flags(message)}")):
+    with on_the_command_line(), redirected(lambda message: note(f"warning: {message}")):
         try:
             commands[args.command](args)
         except (ValueError, OSError) as error:
-            note(f"error: {in_flags(error)}")
+            note(f"error: {error}")
             return 1
     return 0
 

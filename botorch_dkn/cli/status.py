@@ -7,7 +7,6 @@ from pathlib import Path
 from botorch_dkn.cli.opening import is_snapshot, open_run, open_snapshot, today_of
 from botorch_dkn.cli.output import aligned, note, say
 from botorch_dkn.cli.saving import check_output
-from botorch_dkn.cli.wording import in_flags
 from botorch_dkn.diagnostics.wording import answer_tables, gain_in_words, goal_in_words, remarks
 from botorch_dkn.files import write_atomically
 from botorch_dkn.run.advice import advice_on
@@ -21,8 +20,6 @@ def status(args: Namespace) -> None:
         check_output(args, args.report, "page", [args.prior, path])
     run = open_snapshot(args) if is_snapshot(args.prior) else open_run(args, path).run
     standing = standing_of(run, args.tolerance, today_of(run, args))
-    if "reason" in standing:
-        standing["reason"] = in_flags(standing["reason"])
     standing["stop"], standing["advice"] = advice_on(standing)
     if args.report is not None:
         from botorch_dkn.diagnostics.handover import handover_page  # only this needs Matplotlib

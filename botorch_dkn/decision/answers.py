@@ -24,6 +24,7 @@ from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.space.region import Region
+from botorch_dkn.wording import no_success_yet, worded
 
 CHUNK = 1024
 FLOOR = 1e-3  # of the least value seen: where intervals end if none was ever negative
@@ -44,7 +45,7 @@ class Interval(NamedTuple):
 def averaged(trials: Trials, region: Region, keep_failing: bool = False) -> tuple[Tensor, Tensor]:
     """The distinct settings that ran well and are valid today, and their mean outcomes."""
     if not (completed := trials.having(Status.COMPLETED)).any():
-        raise NoAnswer("No trial has succeeded yet. Tell at least one finite outcome first.")
+        raise NoAnswer(no_success_yet())
     if not (rows := completed & valid_today(trials, region)).any():
         raise NoAnswer("No trial lies within today's bounds and constraints. Run one that does.")
     if not keep_failing and not (rows := rows & ~mostly_failed(trials)).any():
@@ -200,7 +201,7 @@ def promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Ten
     if score(x)[1] > 0 or closed(x):
         raise NoAnswer(
             "With these values held, no setting is likely to keep the constraints. Run trials "
-            "there with ask(fixed=...), or hold other values."
+            f"there with {worded('ask(fixed=...)', 'suggest --fixed')}, or hold other values."
         )
     return x
 

@@ -11,6 +11,7 @@ from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.paths import Paths
+from botorch_dkn.wording import option
 
 DRAWS = 4000
 COLUMNS = ["baseline", "answer", "change", "change_lower_90", "change_upper_90"]
@@ -66,8 +67,8 @@ def check_named(goal: Goal) -> None:
     """Refuses a goal that has no baseline."""
     if goal.baseline is None:
         raise ValueError(
-            "There is no baseline to compare with. Name the setting that is in use with baseline=, "
-            "or in Ax, attach it as the status quo."
+            "There is no baseline to compare with. Name the setting that is in use with "
+            f"{option('baseline')}, or in Ax, attach it as the status quo."
         )
 
 

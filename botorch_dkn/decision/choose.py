@@ -24,6 +24,7 @@ from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.space.conditions import Scenarios
 from botorch_dkn.space.region import Region
+from botorch_dkn.wording import option, worded
 
 RANDOM_START = 3  # completed trials before the standard GP is first fitted
 
@@ -87,7 +88,8 @@ def choose(
         f"No setting keeps the risk of breaking a constraint or failing under {goal.risk}:",
         risks[:5],
     )
-    warn(f"max_step={goal.max_step} cannot be kept as it stands:", list(dict.fromkeys(steps)))
+    heading = f"{option('max_step', goal.max_step)} cannot be kept as it stands:"
+    warn(heading, list(dict.fromkeys(steps)))
     warn("The history is of blends:", remarks_on_blends(trials.X[-q:], region, models.placement))
     return trials
 
@@ -187,7 +189,8 @@ def _open_rows(trials: Trials, region: Region, pool: Tensor | None, drift: bool)
     for closed in [taken] if drift else [trials.visited, taken]:
         if len(rows := pool[~trials.space.among(pool, closed)]):
             return rows
+    remedy = worded("give more candidates, or tell or cancel", "or finish")
     raise Exhausted(
-        "No candidate is left: each has failed or is running. Ask for fewer, give more "
-        "candidates, or tell or cancel the running ones."
+        "No candidate is left: each has failed or is running. Ask for fewer, "
+        f"{remedy} the running ones."
     )

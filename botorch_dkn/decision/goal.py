@@ -26,6 +26,7 @@ from botorch_dkn.space.expressions import (
 from botorch_dkn.space.formulas import FormulaConstraint, parse_formula
 from botorch_dkn.space.parameters import Categorical, spacing
 from botorch_dkn.space.region import Region
+from botorch_dkn.wording import option, space_option
 
 _LINEAR = (
     "A constraint on outcomes must be linear: a sum of names times numbers. For abs(y) <= 2, write "
@@ -182,7 +183,8 @@ def parse_goal(
             )
         for name in settings:
             if isinstance(space[space.names.index(name)], Categorical):
-                raise ValueError(f"{text!r} adds up the category {name!r}. Use fixed= or space=.")
+                remedy = f"Use {option('fixed')} or {space_option()}."
+                raise ValueError(f"{text!r} adds up the category {name!r}. {remedy}")
         if not settings and any(each.sign == "==" for each in found):
             raise ValueError(f"No outcome meets {text!r} exactly. Give a band, as '4 <= y <= 6'.")
         (cuts if settings else limits).extend(found)
@@ -219,7 +221,8 @@ def _nonlinear(
             raise malformed(text, _LINEAR)
         for p in compress(space, constraint.columns):
             if isinstance(p, Categorical):
-                raise ValueError(f"{text!r} computes with the category {p.name!r}. Use fixed=.")
+                remedy = f"Use {option('fixed')}."
+                raise ValueError(f"{text!r} computes with the category {p.name!r}. {remedy}")
     return [replace(each, columns=each.columns[: len(space)]) for each in found]
 
 

@@ -8,6 +8,7 @@ from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.model.forecasts import Forecaster, moments
 from botorch_dkn.space.region import Region
+from botorch_dkn.wording import no_success_yet
 
 EVALUATIONS = 2**14  # in all, unless that leaves fewer than 256 for each parameter
 
@@ -17,7 +18,7 @@ def importance(models: Models, goal: Goal, region: Region) -> Tensor:
     """Each parameter's share, averaged over the objectives."""
     found = [models.forecaster(weights) for weights in goal.objectives]
     if not (shares := [total_effects(pair[0], region) for pair in found if pair is not None]):
-        raise NoAnswer("No trial has succeeded yet. Tell at least one finite outcome first.")
+        raise NoAnswer(no_success_yet())
     return torch.stack(shares).mean(0)
 
 

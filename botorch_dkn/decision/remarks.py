@@ -16,6 +16,7 @@ from botorch_dkn.prior import learned_by
 from botorch_dkn.space.constraints import ROUNDING
 from botorch_dkn.space.expressions import FRACTION
 from botorch_dkn.space.region import Region
+from botorch_dkn.wording import worded
 
 
 def remarks_on_goal(goal: Goal, region: Region, placement: Placement, stated: bool) -> list[str]:
@@ -113,7 +114,8 @@ def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
         if suspect and model.changes and model.changes.log_odds > assumptions.CLEARLY:
             return [
                 f"Later trials contradict earlier ones in {name!r}, at nearly the same settings. "
-                "If the system wears, warms up or gets a new load, set drift=True."
+                "If the system wears, warms up or gets a new load, "
+                f"{worded('set drift=True', 'add --drift')}."
             ]
     return []
 

@@ -8,6 +8,7 @@ from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
+from botorch_dkn.wording import worded
 
 HALVINGS = 12
 
@@ -55,7 +56,7 @@ def remarks_on_step(region: Region, last: Tensor, x: Tensor, step: float) -> lis
         elif step + 1e-9 < (least := _shortest_move(region, x, i)):
             notes.append(
                 f"{p.name!r} cannot move from {x[i]:.6g}: its next value is {least:.0%} of its "
-                "range away. Raise max_step, or give it a finer step."
+                f"range away. Raise {worded('max_step', '--max-step')}, or give it a finer step."
             )
     return notes
 

@@ -12,6 +12,7 @@ from botorch_dkn.history.task import SourceTask
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import by_position, column_of
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
+from botorch_dkn.wording import worded
 
 
 def common_space(tasks: Sequence[SourceTask], labels: Sequence[str], given: Space | None) -> Space:
@@ -37,7 +38,7 @@ def common_space(tasks: Sequence[SourceTask], labels: Sequence[str], given: Spac
         if len(values.unique()) < 2:
             raise ValueError(
                 f"Parameter 'x{i}' never varies in the tasks, so its range cannot be inferred. "
-                "Give bounds= or space=, or leave that column out."
+                f"Give {worded('bounds= or space=', '--bounds')}, or leave that column out."
             )
         bounds[:, i] = torch.stack(values.aminmax())
     return Space.from_bounds(bounds)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_dkn._util import FilePath
 from botorch_dkn.capacity import MAX_PRIOR_BYTES, check_limit
+from botorch_dkn.wording import worded
 
 MAX_HEADER_BYTES = 8 * 2**20
 
@@ -71,7 +72,9 @@ class Format(NamedTuple):
             ) from None
         if (found := metadata.get("format", "")) != self.name:
             ours = {"botorch_dkn.prior": "DKNPrior", "botorch_dkn.run": "DKNOptimizer"}.get(found)
-            remedy = f"Open it with {ours}.load." if ours else "Check the path."
+            noun = found.removeprefix("botorch_dkn.")
+            remedy = worded(f"Open it with {ours}.load.", f"It is a {noun}.")
+            remedy = remedy if ours else "Check the path."
             raise ValueError(
                 f"{name} is a safetensors file, but not a botorch_dkn {self.noun}. {remedy}"
             )

@@ -91,13 +91,22 @@ def _described(prior: OutcomePrior) -> dict[str, Any]:
     return {"name": prior.name, **described, **twin}
 
 
-def from_bytes(content: bytes, name: str, encoder: torch.nn.Module | None = None) -> Learned:
-    """Checks a file's content and rebuilds the prior. `name` is what messages call the file."""
+class WrongEncoder(ValueError):
+    """A prior needs another encoder than it was given. The file itself is sound."""
+
+
+def from_bytes(
+    content: bytes, name: str, encoder: torch.nn.Module | None = None, loader: str = "DKNPrior"
+) -> Learned:
+    """Checks a file's content and rebuilds the prior.
+
+    Messages call the file `name`, and send the user to the `load` of the class `loader`.
+    """
     metadata = PRIOR.metadata(content, name)
     if (metadata.get("encoder", "null") == "null") != (encoder is None):
-        raise ValueError(
+        raise WrongEncoder(
             f"{name} was trained with a custom encoder, {metadata['encoder']}. Give a module of "
-            "the same architecture: DKNPrior.load(path, encoder=module)."
+            f"the same architecture: {loader}.load(path, encoder=module)."
             if encoder is None
             else f"{name} has no custom encoder. Load it without encoder=."
         )

@@ -20,6 +20,7 @@ from botorch_dkn.space.conditions import Table, as_table, condition_names
 from botorch_dkn.space.named import named_columns, one_setting, setting_rows
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
+from botorch_dkn.wording import option, worded
 
 
 class Terms(NamedTuple):
@@ -125,7 +126,7 @@ class Setup:
         if goal.relative and goal.baseline is None:
             raise ValueError(
                 f"The constraint {goal.texts[goal.relative[0].row]!r} is relative to a baseline, "
-                "and there is none. Name the setting that is in use with baseline=."
+                f"and there is none. Name the setting that is in use with {option('baseline')}."
             )
         check_risk(goal, placement.failure is not None)
         region.holding(self.fixed)  # refuses a value that cannot be held
@@ -140,7 +141,8 @@ class Setup:
         if self.expected_conditions and not self.expected_conditions.keys() & set(names):
             raise ValueError(
                 f"expected_conditions has {listing(self.expected_conditions)}, but the conditions "
-                f"are {listing(names) or 'none'}. Use their names, or name them with conditions=."
+                f"are {listing(names) or 'none'}. Use their names, or name them with "
+                f"{option('conditions')}."
             )
         if held := [name for name in names if name in self.fixed]:
             raise ValueError(
@@ -192,7 +194,11 @@ class Setup:
 
     def _parsed(self, placement: Placement) -> tuple[Goal, Region]:
         if self.objective is not None and self.minimize is not None:
-            raise ValueError("Give objective= or minimize=, not both. '-cost' minimises the cost.")
+            remedy = worded(
+                "Give objective= or minimize=, not both.",
+                "Give the direction in --objective alone.",
+            )
+            raise ValueError(f"{remedy} '-cost' minimises the cost.")
         priors, minimize = placement.given, self.minimize
         names = list(dict.fromkeys([*self.outcomes, *priors]))
         if minimize is None:

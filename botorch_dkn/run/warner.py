@@ -5,6 +5,7 @@ from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
 from botorch_dkn.decision.steps import remarks_on_gaps
 from botorch_dkn.history.trials import USER, Status
 from botorch_dkn.run.run import Run
+from botorch_dkn.wording import option
 
 DRIFT = "The system seems to have changed:"
 
@@ -41,7 +42,7 @@ class Warner:
             warn("Some trials lack a condition:", [*lacking[:5], remedy])
         if (step := run.stated.max_step) is not None:
             notes = remarks_on_gaps(*run.whole()[1:], step)
-            warn(f"max_step={step} is broken by a running trial:", self.unsaid(notes))
+            warn(f"{option('max_step', step)} is broken by a running trial:", self.unsaid(notes))
         if DRIFT not in self._said and (notes := remarks_on_drift(run.models, run.stated)):
             self._said.add(DRIFT)
             warn(DRIFT, notes)

@@ -11,6 +11,7 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import listing, shown
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 from botorch_dkn.space.space import Space
+from botorch_dkn.wording import option
 
 OVERHANG = 0.05  # a log never quite reaches its bounds, so a target this much wider is no news
 # A block maps a column of the target to encoded columns of the prior, and their novelty.
@@ -142,7 +143,7 @@ def _columns(known: Space, space: Space, may_lack: bool) -> dict[str, int]:
     remedy = (
         f"The prior has no names, so it needs exactly {len(known)} parameters, in order."
         if known.positional
-        else f"Add {listing(lacking)}; equal bounds or fixed= hold a parameter at a value."
+        else f"Add {listing(lacking)}; equal bounds or {option('fixed')} hold one at a value."
     )
     raise ValueError(
         f"The prior has the parameters {listing(known.names, 50)}, but the target has "

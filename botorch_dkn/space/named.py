@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_dkn._util import as_tensor, listing, unknown_name, warn
 from botorch_dkn.space.parameters import Categorical, Parameter, Real
 from botorch_dkn.space.space import Space
+from botorch_dkn.wording import add_the_category
 
 Columns = dict[str, list[Any]]
 
@@ -63,7 +64,7 @@ def column_of(p: Parameter, cells: Sequence[Any]) -> Tensor:
         if not all(cell in range(len(p.choices)) for cell in places):
             raise ValueError(
                 f"Parameter {p.name!r} has the unknown category {listing(unknown, 1)}. Use one of "
-                f"{listing(p.choices)}, or add it to the space."
+                f"{listing(p.choices)}, or {add_the_category()}."
             )
         places = {cell: cell for cell in places}
     return as_tensor([places.get(cell) for cell in cells], p.name)

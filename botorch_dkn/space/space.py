@@ -22,6 +22,7 @@ from botorch_dkn.space.parameters import (
     idle_number,
     spacing,
 )
+from botorch_dkn.wording import add_the_category
 
 
 class Space(tuple[Parameter, ...]):
@@ -88,7 +89,7 @@ class Space(tuple[Parameter, ...]):
             if (index := p.index(setting[p.name])) is None:
                 raise ValueError(
                     f"Parameter {p.name!r} has the unknown category {setting[p.name]!r}. "
-                    f"Use one of {listing(p.choices)}, or add it to the space."
+                    f"Use one of {listing(p.choices)}, or {add_the_category()}."
                 )
             return index
 

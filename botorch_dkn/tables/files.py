@@ -97,9 +97,9 @@ class Opener:
                 return [_table(_parquet(content, name), name, path.stem)]
             if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
                 return self._workbook(content, path)
+        except (capacity.TooLarge, header.BadLayout):
+            raise
         except Exception as error:  # each library has errors of its own for a damaged file
-            if type(error) is ValueError and name in str(error):
-                raise
             raise ValueError(
                 f"{name} is damaged, locked with a password, or not a table ({error!s:.200}). "
                 "Save it again as xlsx, Parquet or CSV."
@@ -126,7 +126,7 @@ class Opener:
         names = book.sheet_names
         if self.sheet is not None:
             if (chosen := header.find(self.sheet, names)) is None:
-                raise ValueError(
+                raise header.BadLayout(
                     f"{path} has no sheet {self.sheet!r}. Use one of {listing(names)}."
                 )
             names = [chosen]

@@ -18,6 +18,10 @@ _DICTIONARY = re.compile(r"""\{(['"]|\}$)""")  # a row that holds one is data
 NOTES = r"(notes?|comments?|remarks?|description|memo|observations?)"
 
 
+class BadLayout(ValueError):
+    """A file can be read, but its sheets or its header are not as they must be."""
+
+
 def tidy(cell: Any) -> str:
     """A cell as text, without stray spaces. A whole number has no decimals."""
     if not isinstance(cell, str):
@@ -67,7 +71,7 @@ def require(name: str, columns: Iterable[str], where: str) -> str:
     if (found := find(name, columns)) is None:
         close = difflib.get_close_matches(str(name), columns, n=1)
         remedy = f"Did you mean {close[0]!r}?" if close else "Name one, or add a header row."
-        raise ValueError(f"{where} has no column {name!r}. It has {listing(columns, 30)}. {remedy}")
+        raise BadLayout(f"{where} has no column {name!r}. It has {listing(columns, 30)}. {remedy}")
     return found
 
 
@@ -93,7 +97,7 @@ def frame(
     """
     (_, width), start = locate(rows, wanted)
     if not width:
-        raise ValueError(f"{name} has no table in it. Give a header row, and a row for each trial.")
+        raise BadLayout(f"{name} has no table in it. Give a header row, and a row for each trial.")
     names = [tidy(cell) for cell in rows[start]]
     names[0] = names[0].removeprefix("# ")  # NumPy's savetxt writes the header as a comment
     header, body = [key(cell) for cell in rows[start]], {}
@@ -111,7 +115,7 @@ def frame(
     for number, row in body.items():
         spilled = len(row) > len(names) and any(map(tidy, row[len(names) :]))
         if spilled and not re.fullmatch(NOTES, key(names[-1])):
-            raise ValueError(
+            raise BadLayout(
                 f"Row {number} of {name} has {len(row)} cells and the header has {len(names)}. "
                 "Put quotation marks around any value that holds the separator, such as 0,5."
             )
@@ -128,6 +132,6 @@ def named(table: pd.DataFrame, names: list[str], where: str) -> pd.DataFrame:
         if not name or re.fullmatch(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__", name):
             continue
         if name in kept and not kept[name].equals(table.iloc[:, i]):
-            raise ValueError(f"{where} has two columns named {name!r}. Rename one.")
+            raise BadLayout(f"{where} has two columns named {name!r}. Rename one.")
         kept[name] = table.iloc[:, i]
     return pd.DataFrame(kept, index=table.index)

@@ -12,6 +12,7 @@ from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.header import key, tidy
 from botorch_dkn.tables.numbers import read_numbers
+from botorch_dkn.wording import add_the_category, space_option, worded
 
 LOG_RATIO = 20  # between the largest and the smallest value, below which a log scale changes little
 SHORT_LIST = 8  # values
@@ -27,7 +28,7 @@ def infer(column: Column) -> Parameter:
     if len(values) < 2:
         raise ValueError(
             f"Column {column.name!r} never varies, so its range is unknown. Leave it out, or "
-            "give its bounds in space=."
+            f"give its bounds in {space_option()}."
         )
     log = _suits_log(values)
     kind = Integer if (values % 1 == 0).all() and abs(values).max() < 2**53 else Real
@@ -65,9 +66,10 @@ def short_list(column: Column) -> list[str]:
     if not short or np.allclose(np.diff(values), values[1] - values[0]):
         return []
     spelled = ",".join(f"{value:g}" for value in values)
+    listed = worded(f"values=[{spelled}]", f"--bounds NAME={spelled}")
     return [
         f"{column.name!r} has only the values {spelled}, and is read as a range. If nothing "
-        f"between them can be set, list them with values=[{spelled}]."
+        f"between them can be set, list them with {listed}."
     ]
 
 
@@ -115,7 +117,7 @@ def values_of(column: Column, p: Parameter, place: Callable[[int], str]) -> np.n
         if codes[row] < 0:
             raise ValueError(
                 f"In {place(row)}, parameter {p.name!r} has the unknown category "
-                f"{label!r:.60}. Use one of {listing(p.choices)}, or add it to the space."
+                f"{label!r:.60}. Use one of {listing(p.choices)}, or {add_the_category()}."
             )
     return codes
 

@@ -18,6 +18,7 @@ from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener
 from botorch_dkn.tables.header import require
 from botorch_dkn.tables.records import Records
+from botorch_dkn.wording import option
 
 
 class Tasks(list[SourceTask]):
@@ -126,7 +127,8 @@ def read_tasks(
             )
     Y, failed = records.outcomes(results, states)
     ids, names = pd.factorize(records.tasks)
-    check_limit(len(names), MAX_TASKS, "tasks", "Check that task= names the right column.")
+    remedy = f"Check that {option('task')} names the right column."
+    check_limit(len(names), MAX_TASKS, "tasks", remedy)
 
     chosen, left_out = given["parameter"], dict[str, str]()
     if own is None and parameters is None:

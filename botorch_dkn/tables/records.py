@@ -15,6 +15,7 @@ from botorch_dkn.tables.columns import Column, join
 from botorch_dkn.tables.files import Table
 from botorch_dkn.tables.header import key, require
 from botorch_dkn.tables.numbers import BLANK
+from botorch_dkn.wording import option
 
 _SUMMARY = re.compile(
     r"(.* )?(grand |sub-?)?totals?|(sum|summe|gesamt|average|avg|mean|median|mittelwert|moyenne|min"
@@ -163,7 +164,7 @@ class Records:
                     f"The context column {column.name!r} varies within "
                     f"{count(len(varying), 'task')}, such as {example!r:.60}. Took its "
                     f"{'latest' if latest else 'typical'} value; if it is tuned, make it a "
-                    "parameter, and if the world sets it, name it in conditions=."
+                    f"parameter, and if the world sets it, name it in {option('conditions')}."
                 )
         return found
 

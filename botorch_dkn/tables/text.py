@@ -2,10 +2,11 @@
 
 import codecs
 import csv
+import inspect
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 from charset_normalizer import from_bytes
 
@@ -73,7 +74,7 @@ def split(
 
     def top(separator: str) -> tuple:
         try:
-            rows = itertools.islice(_reader(text[: 2**20], separator, strict=False), TOP)
+            rows = itertools.islice(_reader(_lines(text[: 2**20]), separator, strict=False), TOP)
             found, width = score(list(rows))
         except csv.Error:
             return 0, False, 0
@@ -84,12 +85,14 @@ def split(
         check_limit(text.count(separator), MAX_CELLS, f"cells in {name}", remedy)
     for strict in (True, False):  # text after a closing quote is harmless; an open quote is not
         rows: list[list[str]] = []
+        lines = _lines(text)
         try:
-            for row in _reader(text, separator, strict):
+            for row in _reader(lines, separator, strict):
                 rows.append(row)
             break
         except csv.Error as error:
-            if not strict or "expected after" not in str(error):
+            ran_past_the_end = inspect.getgeneratorstate(lines) == inspect.GEN_CLOSED
+            if ran_past_the_end or not strict:
                 raise ValueError(
                     f"Row {len(rows) + 1} of {name} cannot be read ({error}). Look there for a "
                     "quotation mark that is never closed."
@@ -100,6 +103,9 @@ def split(
     return rows, separator
 
 
-def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
-    lines = io.StringIO(text, newline="")
+def _lines(text: str) -> Generator[str, None, None]:
+    yield from io.StringIO(text, newline="")
+
+
+def _reader(lines: Iterator[str], separator: str, strict: bool) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
