@@ -23,6 +23,7 @@ class Options:
     context: Context | None = None
     risk: float | None = None
     max_step: float | None = None
+    fallback: bool = False  # only a whole strategy has the nodes to fall back on
     drift: bool = False
     seed: int | None = None
     constraints: list[str] | None = None
@@ -34,7 +35,7 @@ class Options:
     @classmethod
     def names(cls) -> list[str]:
         """The options that a user gives by keyword."""
-        return [field.name for field in fields(cls) if field.name != "priors"]
+        return [field.name for field in fields(cls) if field.name not in ("priors", "fallback")]
 
     @classmethod
     def checked(cls, prior: Priors, given: Mapping[str, Any]) -> Self:
@@ -73,7 +74,7 @@ class Options:
     def of_the_run(self) -> dict[str, Any]:
         """Arguments of `Setup`."""
         stated = self.stated()
-        stated.pop("priors", None)
+        stated["fallback"] = stated.pop("priors", None) is None or self.fallback
         options = stated.pop("botorch_acqf_options", {})
         if kind := stated.pop("botorch_acqf_class", None):
             stated["acquisition"] = BoTorchAcquisition(kind, options)

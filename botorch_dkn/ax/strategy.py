@@ -1,5 +1,6 @@
 """The generator spec, the node and the strategy, and their entries in Ax's registries."""
 
+from dataclasses import replace
 from typing import Any
 
 from ax.adapter.data_utils import DataLoaderConfig
@@ -82,7 +83,8 @@ def dkn_generation_strategy(
             default is `DKNOptimizer`'s.
         botorch_acqf_options (dict): Its options.
     """
-    spec = dkn_generator_spec(prior, **options)
+    checked = replace(Options.checked(prior, options), fallback=bool(fallback))
+    spec = GeneratorSpec(DKNGenerators.DKN, checked.stated())
     names = list(NODES.values())[: None if fallback else 1]
     specs = [spec, *(GeneratorSpec(DKNGenerators.GP) for _ in names[1:])]
     nodes = [

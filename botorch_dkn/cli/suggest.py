@@ -43,8 +43,7 @@ def suggest(args: Namespace) -> None:
         if table is not None and content is not None:
             written = append(table, content, opened, forecasts)
             reading = replace(run.setup.reading, context=written.context)
-            run = replace(run, setup=replace(run.setup, reading=reading))
-            run = run.with_record(_labelled(run.reported, written))
+            run = run.with_reading(reading).with_record(_labelled(run.reported, written))
         if args.save is not None:
             write_run(args.save, run)
             note(f"Saved the run as {args.save}.")
@@ -60,9 +59,8 @@ def _asked(args: Namespace, opened: Opened) -> Opened:
     if opened.table is not None or len(run.trials):
         note(f"Read {run.summary()}.")
     Warner(CONFIRMING).about_baseline(run)
-    if args.append:  # what goes into the table is exactly what the screen shows
-        run = replace(run, method=replace(run.method, digits=DIGITS))
-    return opened._replace(run=run.asked(args.n, None, opened.today))
+    digits = DIGITS if args.append else None  # the table then gets exactly what the screen shows
+    return opened._replace(run=run.asked(args.n, None, opened.today, digits))
 
 
 def _labelled(trials: Trials, table: TrialTable) -> Trials:

@@ -3,7 +3,6 @@
 import math
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from optuna.distributions import BaseDistribution
@@ -21,7 +20,7 @@ from botorch_dkn.optuna.distributions import Setting, drawn_from, label
 from botorch_dkn.optuna.target import PLAN, Target
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.prior.variables import check_context_names
-from botorch_dkn.run import Run, Warner
+from botorch_dkn.run import Warner
 from botorch_dkn.space.parameters import number_of
 
 CONFIRMING = "If such values are measurements, call trial.set_user_attr('measured', True)."
@@ -126,23 +125,13 @@ class DKNSampler(BaseSampler):
         self._warner.about_setup(run)
         self._warner.about_record(run)
         possible = (p for p in run.space if not math.isnan(number_of(p, held.get(p.name))))
-        region = run.region.holding({p.name: held[p.name] for p in possible}, bounded=False)
-        if not region.inhabited():
-            note = f"No setting keeps them once the trial has {held}."
-            warn("The constraints on parameters cannot be kept:", [note])
-            region = replace(region, constraints=())
+        run = run.forced({p.name: held[p.name] for p in possible})
         today = run.split({n: x for n, x in attributes.items() if n in run.space.names})[1]
-        run = replace(run, region=region)
         try:
             run = run.asked(fixed=today)
         except Exhausted:  # a sampler must give a value, so a setting is run once more
-            run = _with_results_only(run).asked(fixed=today)
+            run = run.keeping(Status.COMPLETED).asked(fixed=today)
         return run.space.to_dicts(run.trials.X[-1:])[0] | held
-
-
-def _with_results_only(run: Run) -> Run:
-    rows = tuple(row for row in run.trials.rows if row.status == Status.COMPLETED)
-    return run.with_record(replace(run.reported, rows=rows))
 
 
 def _departures(trial: FrozenTrial, meant: Mapping[str, Any]) -> list[str]:

@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import count
+from botorch_dkn._util import count, warn
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.decision import answers, baseline
-from botorch_dkn.decision.choose import Method, choose
+from botorch_dkn.decision.choose import choose
 from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.importance import importance
@@ -25,7 +25,7 @@ from botorch_dkn.history.task import UNNAMED, SourceTask
 from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.model.placement import Placement, place
 from botorch_dkn.prior import learned_by
-from botorch_dkn.run.setup import Setup, Terms
+from botorch_dkn.run.setup import Reading, Setup, Terms
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.conditions import Conditions, table_of
@@ -53,7 +53,6 @@ class Run:
         placement: The priors on the target's space and context.
         stated: The objectives, and the constraints on outcomes.
         region: The valid settings.
-        method: How trials are chosen.
         reported: The record as it was told.
         trials: The same, with penalties marked as failures.
         penalties: The finite values that were taken for such.
@@ -64,7 +63,6 @@ class Run:
     placement: Placement
     stated: Goal
     region: Region
-    method: Method
     reported: Trials
     trials: Trials
     penalties: tuple[reports.Penalty, ...]
@@ -73,11 +71,11 @@ class Run:
     @classmethod
     def start(cls, setup: Setup) -> Self:
         """A run without trials, or an error if the setup is not valid."""
-        method = setup.method()
+        setup.method()  # refuses an acquisition that is not valid
         placement = place(setup.priors, setup.space, setup.context)
         goal, region = setup.checked_terms(placement)
         none = Trials(setup.space, goal.outcomes)
-        run = cls(setup, placement, goal, region, method, none, none, (), Models(placement, none))
+        run = cls(setup, placement, goal, region, none, none, (), Models(placement, none))
         return run.with_record(none)
 
     @property
@@ -157,10 +155,39 @@ class Run:
 
     # What happens to a run.
 
+    def with_seed(self, seed: int) -> Self:
+        """The run with another seed for its choices."""
+        return replace(self, setup=replace(self.setup, seed=seed))
+
+    def with_reading(self, reading: Reading) -> Self:
+        """The run with another way to read its table of trials."""
+        return replace(self, setup=replace(self.setup, reading=reading))
+
     def within(self, region: Region) -> Self:
         """The run in another region of its space. Constraints that were given as text stay."""
-        setup = replace(self.setup, terms=Terms(self.stated, region))
-        return replace(self, setup=setup, region=setup.checked_terms(self.placement).region)
+        return self._with_terms(replace(self.setup, terms=Terms(self.stated, region)))
+
+    def forced(self, values: Mapping[str, Any]) -> Self:
+        """The run with parameters at values that something else has set, within bounds or not.
+
+        If no setting then keeps the constraints on parameters, they are dropped with a warning.
+        """
+        region = self.region.holding(values, bounded=False)
+        if not region.inhabited():
+            note = f"No setting keeps them once the trial has {dict(values)}."
+            warn("The constraints on parameters cannot be kept:", [note])
+            region = replace(region, constraints=())
+        terms = Terms(self.stated, region)  # they include what the text said
+        return self._with_terms(replace(self.setup, terms=terms, constraints=()))
+
+    def _with_terms(self, setup: Setup) -> Self:
+        goal, region = setup.checked_terms(self.placement)
+        return replace(self, setup=setup, stated=goal, region=region)
+
+    def keeping(self, *statuses: Status) -> Self:
+        """The run as if it had only had the trials with these statuses."""
+        rows = compress(self.reported.rows, self.trials.having(*statuses))
+        return self.with_record(replace(self.reported, rows=tuple(rows)))
 
     def with_record(self, reported: Trials) -> Self:
         """The run with these trials in place of its own. Their results are screened."""
@@ -187,17 +214,19 @@ class Run:
             return self.models.conditions
         return Conditions.of(self.space, names, tables)
 
-    def asked(self, q: int = 1, candidates: Any = None, fixed: Fixed = None) -> Self:
+    def asked(
+        self, q: int = 1, candidates: Any = None, fixed: Fixed = None, digits: int | None = None
+    ) -> Self:
         """With `q` suggestions running. They are the last trials.
 
         The search aims at the average over the conditions. Those that `fixed` states are today's,
-        and count for the risk.
+        and count for the risk. With `digits`, settings are rounded to so many significant digits.
         """
         _, today = self.split(fixed)
         view = self.view(one_setting(fixed, "fixed") | dict.fromkeys(today), searching=True)
         conditions = self.models.conditions
         scenarios = None if conditions is None else conditions.holding(today).few
-        chosen = choose(*view, self.method, q, self._pool(candidates), scenarios)
+        chosen = choose(*view, self.setup.method(digits), q, self._pool(candidates), scenarios)
         unknown = tuple(i for i in self.given if self.space.names[i] not in today)
         rows = zip(chosen.rows[-q:], self.settled(chosen.X[-q:], today).tolist(), strict=True)
         return self._extended([row._replace(x=tuple(x), unknown=unknown) for row, x in rows])

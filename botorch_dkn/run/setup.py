@@ -106,12 +106,12 @@ class Setup:
         """The prior of each outcome that has one."""
         return {} if self.prior is None else by_outcome(self.prior)
 
-    def method(self) -> Method:
+    def method(self, digits: int | None = None) -> Method:
         """How the trials are chosen."""
         acquisition = self.acquisition
         if not isinstance(acquisition, Acquisition):
             acquisition = built_in(acquisition, self.beta)
-        return Method(acquisition, self.seed, self.fallback)
+        return Method(acquisition, self.seed, self.fallback, digits)
 
     def checked_terms(self, placement: Placement) -> Terms:
         """The goal and the region, or an error if they cannot be kept."""

@@ -97,7 +97,7 @@ def test_a_version_1_snapshot_opens(tmp_path):
         cost(**setting)["cost"], abs=0.3
     )
     assert list(client.get_next_trials(1)) == [2]
-    (tmp_path / "new.json").write_text(text.replace('"format_version": 1', '"format_version": 3'))
+    (tmp_path / "new.json").write_text(text.replace('"format_version": 1', '"format_version": 4'))
     with pytest.raises(ValueError, match="upgrade botorch_dkn"):
         Client.load_from_json_file(str(tmp_path / "new.json"))
 

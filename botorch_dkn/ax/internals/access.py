@@ -33,7 +33,7 @@ def strategy_of(source: object) -> GenerationStrategy | None:
 
 def strategy_options(strategy: GenerationStrategy | None) -> dict[str, Any] | None:
     """The options of our generator in a strategy, with its priors, or None if it has none."""
-    known, ours = ["priors", *Options.names()], generator_options(strategy)
+    known, ours = ["priors", "fallback", *Options.names()], generator_options(strategy)
     return next(({key: kwargs[key] for key in known if key in kwargs} for kwargs in ours), None)
 
 

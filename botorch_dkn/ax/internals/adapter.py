@@ -142,15 +142,13 @@ class DKNAdapter(TorchAdapter):
         self._batch = (rows := columns.rows(loose.values()))[columns.expressed(rows)]
         return super().gen(n, search_space, optimization_config, None, None, model_gen_options)
 
-    def _gen(self, n: int, model_gen_options: Any = None, **_: Any) -> GenResults:
+    def _gen(self, n: int, *_: Any, **__: Any) -> GenResults:
         run, names = self._run, self.target.columns.space.names
         self._warner.about_setup(run)
         self._warner.about_record(run)
         self._warner.about_baseline(run)
         attached = run.settled(torch.cat([run.trials.pending, run.trials.failed]))
         known = run.space.among(run.settled(self._batch), attached)
-        fallback = bool((model_gen_options or {}).get("fallback"))
-        run = replace(run, method=replace(run.method, fallback=fallback))
         run = run.with_pending(self._batch[~known])
         if self._forbids_repeats and run.untried() == 0:
             raise SpaceUsedUp("Every setting has been tried or is running. Widen the search space.")
@@ -173,8 +171,7 @@ class DKNAdapter(TorchAdapter):
         """How many trials can still be made side by side, if there is a limit."""
         run = self.target.searched()
         if not self._forbids_repeats:
-            rows = (row for row in run.reported.rows if row.status != Status.COMPLETED)
-            run = run.with_record(replace(run.reported, rows=tuple(rows)))
+            run = run.keeping(Status.RUNNING, Status.FAILED)
         return run.untried()
 
     def feature_importances(self, metric_signature: str) -> dict[str, float]:

@@ -10,8 +10,7 @@ from ax.generation_strategy.transition_criterion import TransitionCriterion
 from ax.storage.json_store.encoders import generation_node_to_dict
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
-FORMAT_VERSION = 2
-SINCE_VERSION_2 = {"constraints", "conditions", "expected_conditions", "seed"}  # options
+FORMAT_VERSION = 3
 
 
 class DKNNode(GenerationNode):
@@ -34,10 +33,11 @@ class DKNNode(GenerationNode):
 
     def gen(self, **kwargs: Any) -> GeneratorRun | None:
         leader = self.leader()
-        if not any(isinstance(rule, DKNPolicyChooses) for rule in leader.transition_criteria):
+        if not _chooses(leader):
             return super().gen(**kwargs)
-        run = GenerationNode.gen(leader, **kwargs, model_gen_options={"fallback": True})
-        origin = run.gen_metadata.get("origins", ["spread"])[0]
+        run = GenerationNode.gen(leader, **kwargs)
+        assert run is not None  # only an input constructor skips a node, and this one has none
+        origin = (run.gen_metadata or {}).get("origins", ["spread"])[0]
         run._generation_node_name = leader.chosen = NODES[origin]
         self.generation_strategy._maybe_transition_to_next_node(raise_data_required_error=False)
         return run
@@ -73,6 +73,11 @@ class DKNNode(GenerationNode):
         return self.leader().generator_spec._fitted_adapter
 
 
+def _chooses(node: GenerationNode) -> bool:
+    """Whether a node is part of a strategy that names each trial's node after its origin."""
+    return any(isinstance(rule, DKNPolicyChooses) for rule in node.transition_criteria)
+
+
 def _state(experiment: Experiment) -> tuple:
     """Whatever a fit depends on, in a form that is cheap to compare."""
     statuses = [
@@ -96,8 +101,7 @@ def encode_node(node: DKNNode) -> dict[str, Any]:
     fields = generation_node_to_dict(node)
     del fields["generator_spec_to_gen_from"]
     fields["pausing_criteria"] = fields.pop("generation_pausing_criteria")
-    version = 2 if SINCE_VERSION_2 & node.generator_spec.generator_kwargs.keys() else 1
-    return {k: v for k, v in fields.items() if v} | {"format_version": version}
+    return {k: v for k, v in fields.items() if v} | {"format_version": FORMAT_VERSION}
 
 
 def decode_node(format_version: int, **fields: Any) -> DKNNode:
@@ -109,4 +113,8 @@ def decode_node(format_version: int, **fields: Any) -> DKNNode:
         )
     named = fields.pop("input_constructors", {})
     constructors = {InputConstructorPurpose[key]: value for key, value in named.items()}
-    return DKNNode(**fields, input_constructors=constructors)
+    node = DKNNode(**fields, input_constructors=constructors)
+    options = node.generator_spec.generator_kwargs
+    if format_version < 3 and options and _chooses(node):  # then the nodes alone showed this
+        options["fallback"] = True
+    return node
