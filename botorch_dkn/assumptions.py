@@ -38,6 +38,8 @@ CONTEXT_POWER = 0.5  # tempers the likelihood by which the context reweighs the 
 PREDICTION_SHARE = 1e-3  # of the predicted curve itself, beside the sources, before that
 TREND_LENGTH = 0.15  # how far beyond the prior's bounds its trends are believed to carry on
 UNSEEN = 1.5  # a new category lies about as far from the known ones as they do from each other
+SPREAD_AS_TRAINED = 0.25  # the paper's recipe puts all outcomes between 0 and 1: four deviations
+NOVEL_AS_TRAINED = 0.05  # under that recipe, the variance for what is new to the prior
 REFIT_SPREADS = {"lengthscale": 0.5, "outputscale": 1.0, "noise": 1.0}  # of logs, for `retrain`
 
 # Training.

@@ -1,6 +1,7 @@
 """What a run has found: the best trial, the front, the model's choice, and its forecasts."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -26,6 +27,7 @@ from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.space.region import Region
 from botorch_dkn.wording import no_success_yet, worded
 
+Finder = Callable[[Models, Goal, Trials, Region], Tensor]  # of settings that may be the answer
 CHUNK = 1024
 FLOOR = 1e-3  # of the least value seen: where intervals end if none was ever negative
 
@@ -106,23 +108,37 @@ def recommend(
     With `untried`, that goes for any region.
     """
     _only_one(goal)
+    finders = [_trusted, promising] if _may_be_untried(trials, region, untried) else [_trusted]
+    first, *others = _best_of_each(finders, models, goal, trials, region)
+    better = (other for other in others if _clearly_better(models, goal, other[0], first[0]))
+    return next(better, first)
+
+
+def _may_be_untried(trials: Trials, region: Region, untried: bool) -> bool:
     completed = trials.having(Status.COMPLETED)
     elsewhere = completed & ~valid_today(trials, region)
-    if not (region.held and elsewhere.any()) and not (untried and completed.any()):
-        return _best_forecast(models, goal, _trusted(models, goal, trials, region))
-    options = []
-    for find in (_trusted, promising):
+    return bool(region.held and elsewhere.any()) or bool(untried and completed.any())
+
+
+def _best_of_each(
+    finders: Sequence[Finder], models: Models, goal: Goal, trials: Trials, region: Region
+) -> list[tuple[Tensor, float]]:
+    """The best setting of each finder that has any. If none has, the last one's reason is given."""
+    found, reasons = [], []
+    for find in finders:
         try:
-            options.append(_best_forecast(models, goal, find(models, goal, trials, region)))
-        except NoAnswer:
-            if find is promising and not options:
-                raise
-    if len(options) == 1:
-        return options[0]
-    tried, new = options
-    worth, deviation = _worth(models, goal, torch.stack([tried[0], new[0]]))
-    clearly_better = worth[1] - worth[0] > deviation[1].clamp_min(assumptions.NOISY)
-    return new if clearly_better else tried
+            found.append(_best_forecast(models, goal, find(models, goal, trials, region)))
+        except NoAnswer as reason:
+            reasons.append(reason)
+    if not found:
+        raise reasons[-1]
+    return found
+
+
+def _clearly_better(models: Models, goal: Goal, new: Tensor, tried: Tensor) -> bool:
+    """Whether the forecast at `new` leads that at `tried` by more than its own deviation."""
+    worth, deviation = _worth(models, goal, torch.stack([tried, new]))
+    return bool(worth[1] - worth[0] > deviation[1].clamp_min(assumptions.NOISY))
 
 
 @torch.no_grad()

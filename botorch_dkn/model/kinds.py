@@ -71,7 +71,7 @@ def kinds_of(prior: OutcomePrior, context: Context, reliance: float) -> Kinds:
         else:
             found.append(_kind(prior, name, share * (1 - context_weight), around_sources))
             found.append(_kind(prior, name, share * context_weight, around_context))
-    return Kinds(*(torch.stack(field) for field in zip(*found, strict=True)))
+    return _stacked(found)
 
 
 def _kind(prior: OutcomePrior, name: str, share: float, around: _Around) -> Kinds:
@@ -192,19 +192,42 @@ def _around_nothing(sources: Sources) -> _Around:
 
 
 def _as_trained(prior: OutcomePrior) -> Kinds:
-    """The paper's Gaussian process, and the unrelated kind for a search to fall back on."""
-    kind, (dome, doubt) = assumptions.KINDS["unrelated"], assumptions.DOME
-    noise, related = float(prior.summary.noise), torch.tensor([True, False])
-    tensor = prior.summary.noise.new_tensor
-    spread = 0.25  # this recipe puts all logged outcomes between 0 and 1: four deviations
-    return Kinds(
-        log_prior=tensor([[1 - kind.share], [kind.share]]).log(),
-        means=tensor([[[0, 1, 0]], [[0, 1, spread * dome]]]),
-        scales=tensor([[1], [spread]]),
-        covariance=tensor([[0, 0, 0], [kind.offset, 0, doubt]]).diag_embed(),
-        variances=tensor([[1, 0, 0.05], [0, kind.plain, 0]]),
-        noise=tensor([noise, kind.noise]),
-        dof=tensor([GAUSSIAN, assumptions.DOF]),
-        related=related,
-        free=~related,
+    """The paper's Gaussian process, and the unrelated kind for a search to fall back on.
+
+    The curves are the constant, the networks' mean and the dome:
+
+        trained:    GP(mean, k_deep + NOVEL_AS_TRAINED k_novel)
+        unrelated:  mean + spread * (a constant + the dome + a plain Matérn process)
+    """
+    kind, (dome_size, dome_variance) = assumptions.KINDS["unrelated"], assumptions.DOME
+    spread, tensor = assumptions.SPREAD_AS_TRAINED, prior.summary.noise.new_tensor
+    constant, mean, dome = torch.eye(3, dtype=torch.float64)
+    deep, plain, novel = torch.eye(3, dtype=torch.float64)
+    trained = Kinds(
+        log_prior=tensor([1 - kind.share]).log(),
+        means=mean[None],
+        scales=tensor([1.0]),
+        covariance=torch.zeros(3, 3, dtype=torch.float64),
+        variances=deep + assumptions.NOVEL_AS_TRAINED * novel,
+        noise=prior.summary.noise,
+        dof=tensor(GAUSSIAN),
+        related=torch.tensor(True),
+        free=torch.tensor(False),
     )
+    unrelated = Kinds(
+        log_prior=tensor([kind.share]).log(),
+        means=(mean + spread * dome_size * dome)[None],
+        scales=tensor([spread]),
+        covariance=(kind.offset * constant + dome_variance * dome).diag(),
+        variances=kind.plain * plain,
+        noise=tensor(kind.noise),
+        dof=tensor(assumptions.DOF),
+        related=torch.tensor(False),
+        free=torch.tensor(True),
+    )
+    return _stacked([trained, unrelated])
+
+
+def _stacked(kinds: list[Kinds]) -> Kinds:
+    """Single kinds as one, with the leading dimension `J`."""
+    return Kinds(*(torch.stack(field) for field in zip(*kinds, strict=True)))
