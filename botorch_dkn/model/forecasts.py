@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_dkn._util import quiet
+from botorch_dkn.model.conditioning import Conditioned, covariance_left, variance_left
 from botorch_dkn.model.evidence import change_covariance, gram, typical_variance, with_noise
 from botorch_dkn.model.marginals import Marginals
 from botorch_dkn.model.mixture import MOST_WEIGHED, Mixture
-from botorch_dkn.prior.kernel import JITTER, inverse_factor
 from botorch_dkn.prior.warp import Units
 
 NEGLIGIBLE = math.log(1e-3)  # of the likeliest component of the same kind
@@ -79,10 +79,10 @@ class JointForecaster(Forecaster, Protocol):
 class MixtureForecaster:
     """The components of a mixture, each conditioned on the trials.
 
-    With `W` for the inverse Cholesky factor of a kind's kernel matrix, noise included:
+    The components of one kind share their kernel up to a scale, and so what `Conditioned` explains:
 
-        mean_h(x) = m_h(x) + (W k(X, x)) . (W (z - m_h(X)))
-        variance_h(x) = scale_h^2 (k(x, x) - |W k(X, x)|^2)
+        mean_h(x) = m_h(x) + explained(x) . whitened_h
+        variance_h(x) = scale_h^2 (k(x, x) - |explained(x)|^2)
 
     Args:
         mixture: The components and their probabilities.
@@ -127,14 +127,11 @@ class MixtureForecaster:
             K += change_covariance(K, pad(mixture.loadings[used], for_running))
         known_noise = pad(Yvar * self.units.slope(y) ** 2, for_running, value=math.nan)
         K = with_noise(K, kinds.noise, known_noise, typical_variance(log_weights, scales))
-        self.whitener = inverse_factor(K)
+        residuals = self.units.standardize(y)[:, None] - seen.curves[: len(y)] @ kinds.means.mT
+        self._given = Conditioned(K, residuals)
 
-        # A running trial comes out as forecast, so its whitened residual is zero.
-        n = len(y)
-        residuals = self.units.standardize(y)[:, None] - seen.curves[:n] @ kinds.means.mT
-        whitened = pad(self.whitener[:, :n, :n] @ residuals, (0, 0, *for_running))
-        # Stacked like this, one product with the curves and each kind's W k gives every mean.
-        blocks = (part[:, kept] for part, kept in zip(whitened, alive, strict=True))
+        # Stacked like this, one product with the curves and what is explained gives every mean.
+        blocks = (part[:, kept] for part, kept in zip(self._given.whitened, alive, strict=True))
         self._coefficients = torch.cat([self.means.T, torch.block_diag(*blocks)])
         self._marginals = Marginals(
             mixture.prior, seen, mixture.lengthscale, kinds.covariance, kinds.variances
@@ -151,10 +148,10 @@ class MixtureForecaster:
         means, _, explained = self._conditioned(*self._marginals.of(projected))
         explained = explained.unflatten(1, groups).transpose(0, 1)
         before = self._marginals.within(projected, groups)
-        return means.unflatten(0, groups), before - explained @ explained.mT
+        return means.unflatten(0, groups), covariance_left(before, explained, explained)
 
     def locate(self, X: Tensor) -> Located:
-        """Their state is the kernels' view of the settings, and each kind's `W k(X, x)`."""
+        """Their state is the kernels' view of the settings, and what the trials explain of them."""
         projected = self._marginals.project(X)
         means, deviations, explained = self._conditioned(*self._marginals.of(projected))
         return Located(means, deviations, (projected, explained))
@@ -162,14 +159,14 @@ class MixtureForecaster:
     def covariance(self, a: Located, b: Located) -> Tensor:
         """The prior's, less what the trials explain."""
         (first, left), (second, right) = a.state, b.state
-        return torch.baddbmm(self._marginals.between(first, second), left, right.mT, alpha=-1)
+        return covariance_left(self._marginals.between(first, second), left, right)
 
     def _conditioned(self, curves: Tensor, before: Tensor, cross: Tensor) -> tuple[Tensor, ...]:
         """The `n x H` means and deviations, and the `J x n x m` whitened covariances."""
-        explained = torch.bmm(cross.transpose(0, 1), self.whitener.mT)
+        explained = self._given.explained(cross.transpose(0, 1))
         by_setting = explained.transpose(0, 1)
         means = torch.cat([curves, by_setting.flatten(1)], dim=1) @ self._coefficients
-        variance = (before - by_setting.square().sum(-1)).maximum(JITTER * before)
+        variance = variance_left(before, by_setting)
         return means, variance.sqrt()[:, self.kind] * self.scales, explained
 
 

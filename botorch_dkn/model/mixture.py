@@ -64,6 +64,9 @@ class Mixture:
     evidence: float
     loadings: Tensor | None = None
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "Mixture":
+        return self
+
     @property
     def trust(self) -> float:
         """The probability that the target is related to the sources."""

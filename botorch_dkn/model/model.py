@@ -16,20 +16,19 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dkn.model.batches import stacked_process, weigh_batches
+from botorch_dkn.model.batches import modules_of, stacked_process, weigh_batches
+from botorch_dkn.model.distribution import normal, restored
 from botorch_dkn.model.keywords import applied_part, check_outcome_transform
 from botorch_dkn.model.mixture import Mixture
 from botorch_dkn.model.modules import (
-    DeepKernel,
-    DeepMean,
     fixed_noise,
-    learned_noise,
 )
 from botorch_dkn.model.observations import checked_observations, joined
 from botorch_dkn.model.placement import place, target_space
-from botorch_dkn.model.posterior import Conditioned, distribution
+from botorch_dkn.model.posterior import ExactPosterior
 from botorch_dkn.model.refit import refit
 from botorch_dkn.model.state import TRIALS, WARP, state_to_load, units_in
+from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.model.transform import FixedStandardize
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.warp import Units
@@ -62,6 +61,8 @@ class DKNModel(SingleTaskGP):
     """
 
     _supports_batched_models = False
+    _result_dtype = torch.float64
+    _cached: ExactPosterior | None = None
     train_targets: Tensor
 
     def __init__(
@@ -83,41 +84,34 @@ class DKNModel(SingleTaskGP):
         own = target_space(prior, space, bounds)
         placed = place({name: prior}, own, context).announced()
         data = checked_observations(own, prior.outcome, train_X, train_Y, train_Yvar)
-        X, Y, Yvar = data
-        self._set_up(prior, weigh_batches(placed.priors[name], X, Y[..., 0], Yvar[..., 0]), *data)
-        self._placed = placed.priors[name]
+        self._set_up(prior, placed.priors[name], weigh_batches(placed.priors[name], *data), *data)
         if input_transform is not None:
             self.input_transform = input_transform.eval()
         if isinstance(train_X, Tensor) and train_X.dtype == torch.float32:
             self._result_dtype = torch.float32
 
     def _set_up(
-        self, prior: DKNPrior | None, mixtures: list[Mixture], X: Tensor, Y: Tensor, Yvar: Tensor
+        self,
+        prior: DKNPrior | None,
+        placed: TargetPrior,
+        mixtures: list[Mixture],
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor,
     ) -> None:
-        target, process = mixtures[0].prior, stacked_process(mixtures, Y)
-        transform = FixedStandardize(mixtures[0].units).to(X.device)
-        Y, Yvar = transform(Y, Yvar)
-        if Yvar.isnan().all():
-            likelihood = learned_noise(process.noise)
-        else:
-            likelihood = fixed_noise(
-                Yvar[..., 0].where(~Yvar[..., 0].isnan(), process.noise[..., None])
-            )
+        modules, z = modules_of(mixtures, Y, Yvar)
         super().__init__(
             X,
-            Y,
-            likelihood=likelihood,
-            mean_module=DeepMean(target, process.mean),
-            covar_module=DeepKernel(target, process.root, process.amplitude, process.lengthscale),
+            z,
+            likelihood=modules.likelihood,
+            mean_module=modules.mean_module,
+            covar_module=modules.covar_module,
             outcome_transform=None,
         )
-        self.outcome_transform = transform
-        self._prior, self._target, self.mixtures = prior, target, mixtures
-        self._placed, self._units = target, mixtures[0].units
+        self.outcome_transform = modules.outcome_transform
+        self._prior, self._placed, self.mixtures = prior, placed, mixtures
         self._unknown_noise = Yvar[..., 0].isnan()
         self.register_buffer(TRIALS, torch.tensor(X.shape[-2]))
-        self._result_dtype = torch.float64
-        self._conditioned: Conditioned | None = None
         self.eval()
 
     @property
@@ -150,7 +144,7 @@ class DKNModel(SingleTaskGP):
                 of variances is taken to be in the units of `outcome_transform`'s output.
             posterior_transform: Applied to the result.
         """
-        space = self._target.space
+        space = self._placed.space
         X = X if isinstance(X, Tensor) else as_settings(space, X, "X")
         X = X.unsqueeze(0) if X.dim() == 1 and len(X) == len(space) else X
         if X.dim() < 2 or X.shape[-1] != len(space) or not X.isfinite().all():
@@ -159,19 +153,15 @@ class DKNModel(SingleTaskGP):
             self.eval()
         if "input_transform" in self._modules:
             X = self.input_transform(X)
-        noise = None
-        if isinstance(observation_noise, Tensor):
-            noise = observation_noise.squeeze(-1)
-        elif observation_noise:
-            noise = self._usual_noise()
-        mean, covariance = self._condition()(X, noise)
+        mean, covariance = self._exact()(X, self._noise_to_add(observation_noise))
         dtype = torch.promote_types(X.dtype, self._result_dtype)
-        result = GPyTorchPosterior(distribution(mean, covariance, self._units, dtype))
+        result = GPyTorchPosterior(restored(mean, covariance, self._units, dtype))
         return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
 
-    def standardized(self, X: Tensor, noise: Tensor | None = None) -> GPyTorchPosterior:
+    def standardized(self, X: Tensor, noise: bool | Tensor = False) -> GPyTorchPosterior:
         """The exact posterior, in the units of `outcome_transform`'s output."""
-        return GPyTorchPosterior(distribution(*self._condition()(X, noise), Units(), torch.float64))
+        mean, covariance = self._exact()(X, self._noise_to_add(noise))
+        return GPyTorchPosterior(normal(mean, covariance, torch.float64))
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
@@ -181,7 +171,7 @@ class DKNModel(SingleTaskGP):
             return super().fantasize(X, sampler, observation_noise, **kwargs | {"revise": False})
         # The linearised posterior has a tail that the outcome lacks, so draw before the warp.
         noise = None if observation_noise is None else observation_noise.squeeze(-1)
-        draws = sampler(self.standardized(X, self._usual_noise() if noise is None else noise))
+        draws = sampler(self.standardized(X, noise is None or observation_noise))
         return self.get_fantasy_model(X, draws.squeeze(-1), noise, revise=False)
 
     def condition_on_observations(
@@ -201,7 +191,7 @@ class DKNModel(SingleTaskGP):
             **kwargs: Unused.
         """
         if not (isinstance(X, Tensor) and isinstance(Y, Tensor)):
-            X, Y, _ = checked_observations(self._target.space, self.prior.outcome, X, Y, None)
+            X, Y, _ = checked_observations(self._placed.space, self.prior.outcome, X, Y, None)
         if X.dim() < 2 or Y.shape[-2:] != (X.shape[-2], 1) or not Y.isfinite().all():
             raise ValueError(
                 f"X has shape {tuple(X.shape)} and Y {tuple(Y.shape)}. Give m x d settings and "
@@ -221,41 +211,60 @@ class DKNModel(SingleTaskGP):
     ) -> Self:
         """GPyTorch's form of conditioning, on standardised `targets`. `ModelListGP` calls it."""
         if inputs.shape[-1] != self.train_inputs[0].shape[-1] or not inputs.isfinite().all():
-            self._target.space.check(inputs, "X")
-        y = joined(self.train_targets, targets.double(), 1)
-        X = joined(self.train_inputs[0], inputs.double(), 2)
-        batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1])
-        model = copy.copy(self)
-        model._buffers, model._parameters = dict(self._buffers), dict(self._parameters)
-        unknown = torch.full(targets.shape[-1:], noise is None, device=y.device)
-        model._unknown_noise = joined(self._unknown_noise, unknown, 1)
-        fixed = noise is not None or self._has_fixed_noise
-        model._modules = {
-            name: module if fixed and name == "likelihood" else copy.deepcopy(module)
-            for name, module in self._modules.items()
-        }
-        if fixed:
-            noise = self._usual_noise() if noise is None else noise.double()
-            noise = joined(self._noise(), noise.expand(*noise.shape[:-1], targets.shape[-1]), 1)
-            batch = torch.broadcast_shapes(batch, noise.shape[:-1])
-            model.likelihood = fixed_noise(noise.expand(*batch, -1))
-        model.train_inputs, model.train_targets = (X.expand(*batch, -1, -1),), y.expand(*batch, -1)
-        model._input_batch_shape = model._aug_batch_shape = batch
-        model._clear_cache()
-        real = batch == self.covar_module.batch_shape and not (X.requires_grad or y.requires_grad)
-        real = real and not (noise is not None and noise.requires_grad)
-        return model._revised() if revise and real else model
-
-    def _revised(self) -> Self:
-        """The model that the constructor would make of this one's observations."""
-        X, (Y, Yvar) = self.train_inputs[0], self._observed()
-        data = checked_observations(self._placed.space, None, X, Y[..., None], Yvar[..., None])
-        model = type(self).__new__(type(self))
-        model._set_up(self._prior, weigh_batches(self._placed, X, Y, Yvar), *data)
-        model._placed, model._result_dtype = self._placed, self._result_dtype
-        if "input_transform" in self._modules:
-            model.input_transform = self.input_transform
+            self._placed.space.check(inputs, "X")
+        model = copy.deepcopy(self)
+        model._append(inputs.double(), targets.double(), noise)
+        if revise and model._has_real_data():
+            model._revise()
         return model
+
+    def _append(self, X: Tensor, z: Tensor, noise: Tensor | None) -> None:
+        """Takes on further standardised outcomes, and their batch dimensions."""
+        new = z.shape[-1]
+        X, z = joined(self.train_inputs[0], X, 2), joined(self.train_targets, z, 1)
+        batch = torch.broadcast_shapes(X.shape[:-2], z.shape[:-1])
+        unknown = torch.full((new,), noise is None, device=z.device)
+        self._unknown_noise = joined(self._unknown_noise, unknown, 1)
+        if noise is not None or self._has_fixed_noise:
+            noise = self._usual_noise() if noise is None else noise.double()
+            noise = joined(self._noise(), noise.expand(*noise.shape[:-1], new), 1)
+            batch = torch.broadcast_shapes(batch, noise.shape[:-1])
+            self.likelihood = fixed_noise(noise.expand(*batch, -1))
+        self.train_inputs, self.train_targets = (X.expand(*batch, -1, -1),), z.expand(*batch, -1)
+        self._input_batch_shape = self._aug_batch_shape = batch
+
+    def _has_real_data(self) -> bool:
+        """Whether the data has neither a dimension of fantasies nor a gradient."""
+        no_fantasies = self.batch_shape == self.covar_module.batch_shape
+        return no_fantasies and not any(part.requires_grad for part in self._data())
+
+    def _revise(self) -> None:
+        """Becomes the model that the constructor would make of its observations."""
+        X, (Y, Yvar) = self.train_inputs[0], self._observed()
+        X, Y, Yvar = checked_observations(
+            self._placed.space, None, X, Y[..., None], Yvar[..., None]
+        )
+        self.mixtures = weigh_batches(self._placed, X, Y, Yvar)
+        modules, z = modules_of(self.mixtures, Y, Yvar)
+        for name, module in modules._asdict().items():
+            self.add_module(name, module.to(X.device).eval())
+        self.train_targets = z[..., 0]
+        self.get_buffer(TRIALS).fill_(X.shape[-2])
+
+    def _data(self) -> tuple[Tensor, ...]:
+        """The settings, the standardised outcomes, and their noise if that is given."""
+        noise = [self.likelihood.noise] if self._has_fixed_noise else []
+        return self.train_inputs[0], self.train_targets, *noise
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The data of a fantasy has a gradient, which is kept by sharing it."""
+        memo.update((id(part), part) for part in self._data() if not part.is_leaf)
+        model = memo[id(self)] = type(self).__new__(type(self))
+        model.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cached": None}
 
     def _observed(self) -> tuple[Tensor, Tensor]:
         """The `... x n` outcomes and variances in the user's units, NaN where unknown."""
@@ -270,7 +279,7 @@ class DKNModel(SingleTaskGP):
             if self._has_fixed_noise:
                 factor = (units.slope(Y) / self._units.slope(Y)) ** 2
                 self.likelihood.noise_covar.noise = self._noise() * factor
-            self.train_targets, self._units = units.standardize(Y), units
+            self.train_targets = units.standardize(Y)
             self.outcome_transform = FixedStandardize(units).to(Y.device)
 
     @classmethod
@@ -292,8 +301,8 @@ class DKNModel(SingleTaskGP):
         fixed = self._has_fixed_noise
         if X.shape[:-2] == kernel.batch_shape:  # fantasies go on sharing their parent's process
             known = self._noise().expand_as(y) if fixed else torch.full_like(y, torch.nan)
-            Y, Yvar = self.outcome_transform.untransform(y, known)
-            self.mixtures = weigh_batches(self._target, X, Y, Yvar, self.mixtures[0])
+            Y, Yvar = self.outcome_transform.untransform(y[..., None], known[..., None])
+            self.mixtures = weigh_batches(self._placed, X, Y, Yvar, self.mixtures[0])
             process = stacked_process(self.mixtures, y.unsqueeze(-1))
             self.get_buffer(TRIALS).fill_(y.shape[-1])
             kernel.plain_lengthscale = process.lengthscale
@@ -353,17 +362,25 @@ class DKNModel(SingleTaskGP):
     def _usual_noise(self) -> Tensor:
         return self.likelihood.noise.detach().mean(-1, keepdim=True)
 
-    def _condition(self) -> Conditioned:
-        if self._conditioned is not None:
-            return self._conditioned
-        X, y = self.train_inputs[0], self.train_targets
-        if X.requires_grad or y.requires_grad:  # a graph can be differentiated only once
-            return Conditioned(self.mean_module, self.covar_module, X, y, self._noise())
+    def _noise_to_add(self, noise: bool | Tensor) -> Tensor | float:
+        if isinstance(noise, Tensor):
+            return noise.squeeze(-1)
+        return self._usual_noise() if noise else 0.0
+
+    @property
+    def _units(self) -> Units:
+        return self.outcome_transform.units
+
+    def _exact(self) -> ExactPosterior:
+        if self._cached is not None:
+            return self._cached
+        X, z = self.train_inputs[0], self.train_targets
+        parts = self.mean_module, self.covar_module, X, z, self._noise()
+        if X.requires_grad or z.requires_grad:  # a graph can be differentiated only once
+            return ExactPosterior(*parts)
         with torch.inference_mode(False), torch.no_grad():
-            self._conditioned = Conditioned(
-                self.mean_module, self.covar_module, X, y, self._noise()
-            )
-        return self._conditioned
+            self._cached = ExactPosterior(*parts)
+        return self._cached
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "input_transform" and getattr(value, "transform_on_train", False):
@@ -374,12 +391,12 @@ class DKNModel(SingleTaskGP):
         super().__setattr__(name, value)
 
     def _clear_cache(self) -> None:
-        self._conditioned = None
+        self._cached = None
         super()._clear_cache()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Moves between devices but stays float64. Acquisitions call this on every evaluation."""
-        probe = fn(self.train_targets.new_zeros(0, dtype=self.__dict__.get("_result_dtype")))
+        probe = fn(self.train_targets.new_zeros(0, dtype=self._result_dtype))
         self._result_dtype = probe.dtype
         if probe.device != self.train_targets.device:
             self._clear_cache()
@@ -392,5 +409,5 @@ def model_on(
 ) -> DKNModel:
     """A model of checked observations that have been weighed already."""
     model = DKNModel.__new__(DKNModel)
-    model._set_up(prior, [mixture], X, Y, Yvar)
+    model._set_up(prior, mixture.prior, [mixture], X, Y, Yvar)
     return model

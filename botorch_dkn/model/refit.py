@@ -6,8 +6,9 @@ from botorch.optim.core import scipy_minimize
 from torch import Tensor
 
 from botorch_dkn.assumptions import REFIT_SPREADS
+from botorch_dkn.model.conditioning import Conditioned
 from botorch_dkn.model.modules import DeepKernel, DeepMean
-from botorch_dkn.prior.kernel import JITTER, cholesky, whiten
+from botorch_dkn.prior.kernel import JITTER
 
 
 @torch.enable_grad()
@@ -30,12 +31,12 @@ def refit(
     def loss() -> Tensor:
         seen = kernel.embed(features)
         diagonal = noise * log_noise.exp().unsqueeze(-1) + JITTER * seen.variance()
-        L = cholesky(seen.covariance(seen) + torch.diag_embed(diagonal))
-        misfit = whiten(L, residual).square().sum()
-        misfit += sum((value / REFIT_SPREADS[name]).square().sum() for name, value in free.items())
-        return 0.5 * misfit + L.diagonal(dim1=-2, dim2=-1).log().sum()
+        given = Conditioned(seen.covariance(seen) + torch.diag_embed(diagonal), residual)
+        moves = sum((value / REFIT_SPREADS[name]).square().sum() for name, value in free.items())
+        return given.negative_log_likelihood() + 0.5 * moves
 
     if free:
+        bounds: dict[str, tuple[float | None, float | None]]
         bounds = {name: (-5 * REFIT_SPREADS[name], 5 * REFIT_SPREADS[name]) for name in free}
         scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds, options={"maxiter": 50})
     return log_noise.detach().exp()

@@ -94,7 +94,7 @@ class TargetPrior:
         network = self.outcome.on(X.device).network
         dome = (own * (1 - own)) @ self._dome.to(own.device) - 2
         return Inputs(
-            network.outputs(U.expand(network.recipe.members, -1, -1)), U, own, dome, novelty
+            network.encode(U.expand(network.recipe.members, -1, -1)), U, own, dome, novelty
         )
 
     def assemble(self, inputs: Inputs, with_anchors: Tensor | None = None) -> Features:
@@ -104,7 +104,7 @@ class TargetPrior:
         """
         outputs, U, own, dome, novelty = inputs
         prior = self.outcome.on(U.device)
-        mean, deep = merge_members(*prior.network.head(outputs, U))
+        mean, deep = merge_members(*prior.network.embed(outputs, U))
         if with_anchors is None:
             covariance = deep.covariance(prior.anchors)
         else:

@@ -8,7 +8,7 @@ from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
-from botorch_dkn.model.posterior import distribution
+from botorch_dkn.model.distribution import restored
 from botorch_dkn.prior.warp import Units
 
 
@@ -41,7 +41,7 @@ class FixedStandardize(Standardize):
     ) -> GPyTorchPosterior:
         """The same linearisation as in `DKNModel.posterior`."""
         mean, covariance = posterior.distribution.mean, posterior.distribution.covariance_matrix
-        return GPyTorchPosterior(distribution(mean, covariance, self.units, mean.dtype))
+        return GPyTorchPosterior(restored(mean, covariance, self.units, mean.dtype))
 
     def subset_output(self, idcs: list[int]) -> "FixedStandardize":
         """A copy, since there is one output."""

@@ -78,7 +78,10 @@ class _Correlation(torch.autograd.Function):
 
 
 class Embedding(NamedTuple):
-    """Points as the kernel sees them. The kernel is a sum of Matérn terms and a linear one.
+    """Points as the base kernel sees them. It is a sum of Matérn terms and a linear one:
+
+        k(x, x') = sum_t amplitude_t(x) amplitude_t(x') matern(points_t(x), points_t(x'))
+                   + features(x) . features(x')
 
     Attributes:
         points: `... x T x n x w` coordinates for each Matérn term, padded with zeros.

@@ -1,4 +1,19 @@
-"""The ensemble of encoders. Members are stacked, so one batched product runs them all."""
+"""The encoder of the deep kernel, and the base kernel above it.
+
+The encoder is a small network with the weights `w`. Its last layer is cut into a mean, a log
+amplitude, a latent vector and some features:
+
+    (m(x), log a(x), p(x), f(x)) = encode(x; w)                              Network.encode
+
+The base kernel compares two settings by what the encoder makes of them:
+
+    k_deep(x, x') = a(x) a(x') [s_1 matern(p(x), p(x')) + s_2 matern(x / l, x' / l)]
+                    + f(x) . f(x')                                           Network.embed
+
+The paper's kernel is the first term alone, with `a = 1`, a length scale on `p` and a constant mean.
+`kernel.Embedding.covariance` evaluates either. An ensemble's members are stacked, so that one
+batched product runs them all.
+"""
 
 import math
 from collections.abc import Callable
@@ -89,10 +104,15 @@ class Network:
 
     def __call__(self, U: Tensor) -> tuple[Tensor, Embedding]:
         """Maps `E x n x width` points of the unit cube to `E x n x 1` means and an embedding."""
-        return self.head(self.outputs(U), U)
+        return self.embed(self.encode(U), U)
 
-    def outputs(self, U: Tensor) -> Tensor:
-        """The last layers at `E x n x width` points."""
+    def encode(self, U: Tensor) -> Tensor:
+        """The last layers at `E x n x width` points of the unit cube.
+
+            h_0 = gate * (2 u - 1),    h_(i+1) = activation(h_i W_i + b_i)
+
+        The last layer has no activation. A user's encoder takes the place of all before it.
+        """
         recipe, weights = self.recipe, self.weights
         if self.encoder is not None:
             hidden = self.encoder(U.flatten(0, 1)).unflatten(0, U.shape[:2])
@@ -111,18 +131,24 @@ class Network:
             return torch.ones_like(outputs[..., 0])
         return (2 * torch.tanh(outputs[..., 1] / 2)).exp()
 
-    def head(self, outputs: Tensor, U: Tensor) -> tuple[Tensor, Embedding]:
-        """The means and the embedding. Both are affine in the arguments, but for amplitudes."""
-        recipe, weights, first = self.recipe, self.weights, 2 * self.recipe.learned_mean
-        mean, latent, features = outputs.split([first, recipe.latent_dim, recipe.features], dim=-1)
-        mean = mean[..., :1] if first else weights["constant"].expand(-1, outputs.shape[1], -1)
-        amplitude = (0.5 * weights["outputscale"]).exp().mT * self.amplitude(outputs).unsqueeze(1)
-        inverse = weights["lengthscale"].neg().exp()
-        if recipe.input_kernel:
-            width = max(recipe.latent_dim, U.shape[-1])
-            points = torch.stack([pad(latent, width), pad((2 * U - 1) * inverse, width)], dim=1)
+    def embed(self, outputs: Tensor, U: Tensor) -> tuple[Tensor, Embedding]:
+        """The means, and the base kernel's arguments. All but amplitudes are affine in both."""
+        recipe, weights = self.recipe, self.weights
+        sizes = [2 * recipe.learned_mean, recipe.latent_dim, recipe.features]
+        mean_and_amplitude, latent, features = outputs.split(sizes, dim=-1)
+        if recipe.learned_mean:
+            mean = mean_and_amplitude[..., :1]
         else:
-            points = (latent * inverse).unsqueeze(1)
+            mean = weights["constant"].expand(-1, outputs.shape[1], -1)
+        deviations = (0.5 * weights["outputscale"]).exp().mT  # the roots of s_1 and s_2
+        amplitude = deviations * self.amplitude(outputs).unsqueeze(1)
+        inverse_lengths = weights["lengthscale"].neg().exp()
+        if recipe.input_kernel:
+            terms = latent, (2 * U - 1) * inverse_lengths
+            width = max(term.shape[-1] for term in terms)
+            points = torch.stack([pad(term, width) for term in terms], dim=1)
+        else:
+            points = (latent * inverse_lengths).unsqueeze(1)
         return mean, Embedding(points, amplitude.unsqueeze(-1), features, recipe.nu)
 
 
