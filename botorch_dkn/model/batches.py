@@ -1,13 +1,12 @@
-"""A batch of data sets, each weighed on its own, as the parameters of one batched process."""
+"""A model's modules for a batch of data sets, each of which is weighed on its own."""
 
 from typing import NamedTuple
 
 import torch
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
-from botorch_dkn.model.mixture import Mixture, Process, weigh
-from botorch_dkn.model.modules import DeepKernel, DeepMean, fixed_noise, learned_noise
+from botorch_dkn.model.mixture import Mixture, Process, weigh_under
+from botorch_dkn.model.modules import DeepKernel, DeepMean, Likelihood, fixed_noise, learned_noise
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.model.transform import FixedStandardize
 
@@ -18,7 +17,7 @@ class Modules(NamedTuple):
     mean_module: DeepMean
     covar_module: DeepKernel
     outcome_transform: FixedStandardize
-    likelihood: GaussianLikelihood | FixedNoiseGaussianLikelihood
+    likelihood: Likelihood
 
 
 def modules_of(mixtures: list[Mixture], Y: Tensor, Yvar: Tensor) -> tuple[Modules, Tensor]:
@@ -26,8 +25,9 @@ def modules_of(mixtures: list[Mixture], Y: Tensor, Yvar: Tensor) -> tuple[Module
     target, process = mixtures[0].prior, stacked_process(mixtures, Y)
     mean = DeepMean(target, process.mean)
     kernel = DeepKernel(target, process.root, process.amplitude, process.lengthscale)
-    transform = FixedStandardize(mixtures[0].units).to(Y.device)
+    transform = transform_of(mixtures, Y.shape[:-2]).to(Y.device)
     z, noise = transform(Y, Yvar)
+    assert noise is not None
     noise, unknown = noise[..., 0], noise[..., 0].isnan()
     if unknown.all():
         return Modules(mean, kernel, transform, learned_noise(process.noise)), z
@@ -36,15 +36,24 @@ def modules_of(mixtures: list[Mixture], Y: Tensor, Yvar: Tensor) -> tuple[Module
 
 
 def weigh_batches(
-    target: TargetPrior, X: Tensor, Y: Tensor, Yvar: Tensor, like: Mixture | None = None
+    target: TargetPrior, X: Tensor, Y: Tensor, Yvar: Tensor, like: list[Mixture] | None = None
 ) -> list[Mixture]:
-    """Weighs each batch by its own data, as cross-validation needs, in the first one's units."""
-    y, Yvar = Y[..., 0], Yvar[..., 0]
-    batch, mixtures = y.shape[:-1], list[Mixture]()
-    flat = (t.reshape(batch.numel(), *t.shape[len(batch) :]) for t in (X, y, Yvar))
-    for X_, y_, Yvar_ in zip(*flat, strict=True):
-        mixtures.append(weigh(target, X_, y_, Yvar_, mixtures[0] if mixtures else like))
-    return mixtures
+    """Weighs each batch by its own data, in units of its own or in those of its mixture in `like`.
+
+    A batch has one set of networks. If the prior has a twin, it is the one that suits all best.
+    """
+    count, rows = Y.shape[:-2].numel(), Y.shape[-2]
+    flat = X.reshape(count, *X.shape[-2:]), Y.reshape(count, rows), Yvar.reshape(count, rows)
+    batches = list(zip(*flat, strict=True))
+    if like is not None:
+        return [weigh_under(old.prior, *data, old) for old, data in zip(like, batches, strict=True)]
+    found = [[weigh_under(each, *data) for data in batches] for each in target.versions]
+    return max(found, key=lambda mixtures: sum(mixture.evidence for mixture in mixtures))
+
+
+def transform_of(mixtures: list[Mixture], batch_shape: torch.Size) -> FixedStandardize:
+    """The outcome transform in which each mixture has its own units."""
+    return FixedStandardize([mixture.units for mixture in mixtures], batch_shape)
 
 
 def stacked_process(mixtures: list[Mixture], Y: Tensor) -> Process:

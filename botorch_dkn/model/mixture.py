@@ -115,10 +115,7 @@ class Mixture:
         return Process(mean, width * root, width * amplitude, self.lengthscale, noise)
 
 
-@torch.no_grad()
-def weigh(
-    prior: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, like: Mixture | None = None
-) -> Mixture:
+def weigh(prior: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor) -> Mixture:
     """The mixture after `n` trials, in the user's units. It is computed on the CPU.
 
     Args:
@@ -126,25 +123,26 @@ def weigh(
         X: `n x d` settings.
         y: Their outcomes.
         Yvar: Their noise variances, NaN where unknown.
-        like: A mixture whose networks and units to keep.
     """
-    rows = torch.linspace(0, max(len(y) - 1, 0), min(len(y), MOST_WEIGHED)).round().long()
-    X, y, Yvar = (part.cpu()[rows] for part in (X, y, Yvar))
-    if like is not None:
-        return _weigh(like.prior, X, y, Yvar, (like.units, like.moved))
-    found = [_weigh(each, X, y, Yvar) for each in (prior, prior.twin) if each is not None]
+    found = [weigh_under(each, X, y, Yvar) for each in prior.versions]
     return max(found, key=lambda mixture: mixture.evidence)
 
 
-def _weigh(
-    prior: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, fixed: tuple[Units, bool] | None = None
+@torch.no_grad()
+def weigh_under(
+    prior: TargetPrior, X: Tensor, y: Tensor, Yvar: Tensor, like: Mixture | None = None
 ) -> Mixture:
+    """The same under this prior and not its twin, and in the units of `like` if that is given."""
+    rows = torch.linspace(0, max(len(y) - 1, 0), min(len(y), MOST_WEIGHED)).round().long()
+    X, y, Yvar = (part.cpu()[rows] for part in (X, y, Yvar))
     if not len(y):
         return _before_any_trial(prior)
     kinds, lengthscale, seen = prior.kinds(), prior.lengthscale, prior(X)
     units, moved = prior.outcome.units, False
-    if prior.outcome.recipe.adaptive:
-        units, moved = fixed or align(prior, seen.scaled(lengthscale), y)
+    if like is not None:
+        units, moved = like.units, like.moved
+    elif prior.outcome.recipe.adaptive:
+        units, moved = align(prior, seen.scaled(lengthscale), y)
     if moved:  # the other kinds claim that the target is at the sources' level
         kinds = kinds.take(kinds.free)
     z = units.standardize(y)
@@ -168,7 +166,11 @@ def _before_any_trial(prior: TargetPrior) -> Mixture:
     """With nothing to tell them apart, the kinds with a free level would only blur forecasts."""
     kinds = prior.kinds(first=True)
     trusted = _related(kinds, kinds.log_prior) >= 0.5
-    kinds = kinds.take(~kinds.free if trusted else ~kinds.related)
+    return unweighed(prior, kinds.take(~kinds.free if trusted else ~kinds.related))
+
+
+def unweighed(prior: TargetPrior, kinds: Kinds) -> Mixture:
+    """Some kinds with the probabilities that they have before any trial."""
     log_weights = kinds.log_prior - kinds.log_prior.logsumexp((0, 1))
     units, lengthscale = prior.outcome.units, prior.lengthscale
     return Mixture(prior, units, False, kinds, lengthscale, log_weights, kinds.scales, 0, 0)

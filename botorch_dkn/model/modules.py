@@ -2,30 +2,36 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import torch
 from botorch.sampling.pathwise.features import FeatureMap
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
+from gpytorch import Module
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import Mean
+from gpytorch.priors import NormalPrior
 from torch import Tensor
 
+from botorch_dkn.assumptions import REFIT_SPREADS
 from botorch_dkn.model.target import Features, TargetPrior
 from botorch_dkn.prior.kernel import Embedding, pad
 
+Likelihood = GaussianLikelihood | FixedNoiseGaussianLikelihood
 
-class _Float64(torch.nn.Module):
+
+class Float64(torch.nn.Module):
     """Stays float64 when BoTorch casts it, and follows only a move to another device."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(lambda tensor: tensor.to(fn(tensor.new_zeros(0)).device), recurse)
 
 
-class DeepMean(_Float64, Mean):
-    """A weighted sum of the prior's curves."""
+class DeepMean(Float64, Mean):
+    """A weighted sum of the prior's curves: `m(x) = curves(x) . coefficients`."""
 
     coefficients: Tensor
 
@@ -44,9 +50,14 @@ class DeepMean(_Float64, Mean):
         return self.of(self.target(x)).to(x.dtype)
 
 
-class DeepKernel(_Float64, Kernel):
-    """The frozen networks under a base kernel whose length and output scales can be refitted.
+class DeepKernel(Float64, Kernel):
+    """The frozen networks under their base kernel, and what the sources' curves leave open.
 
+        k(x, x') = outputscale * a_0^2 k_deep(x, x'; lengthscale)
+                   + a_1^2 matern(x / plain_lengthscale, x' / plain_lengthscale)
+                   + curves(x) root root^T curves(x')
+
+    The `a_i` are its `amplitude`. The two scales can be fitted, and are held near what was learned.
     `log_lengthscale` and `log_outputscale` are relative to the learned values, so start at zero.
     """
 
@@ -65,6 +76,8 @@ class DeepKernel(_Float64, Kernel):
         self.register_buffer("plain_lengthscale", lengthscale)
         self.log_lengthscale = torch.nn.Parameter(root.new_zeros(root.shape[:-2]))
         self.log_outputscale = torch.nn.Parameter(root.new_zeros(root.shape[:-2]))
+        for name in ("lengthscale", "outputscale"):
+            hold_near(self, f"log_{name}", root.new_zeros(()), REFIT_SPREADS[name])
 
     def embed(self, features: Features, detached: bool = False) -> Embedding:
         """One embedding for the whole kernel, which if `detached` has no gradient in its scales."""
@@ -83,7 +96,11 @@ class DeepKernel(_Float64, Kernel):
             deep.nu,
         )
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any
+    ) -> Tensor:
+        if last_dim_is_batch:
+            raise ValueError("The prior's kernel takes all parameters at once, not one by one.")
         same = x1 is x2
         if diag and not same:  # each pair becomes a batch of its own
             x1, x2 = (
@@ -101,6 +118,8 @@ class _FourierFeatures(FeatureMap):
     """Random Fourier features of each Matérn term, beside the exact linear features."""
 
     input_transform = output_transform = None
+    frequencies: Tensor
+    phases: Tensor
 
     def __init__(self, kernel: DeepKernel, wanted: int) -> None:
         super().__init__()
@@ -128,11 +147,31 @@ def _fourier_features(kernel: DeepKernel, *, num_inputs: int, num_outputs: int) 
     return _FourierFeatures(kernel, num_outputs)
 
 
+def hold_near(module: Module, parameter: str, center: Tensor, spread: float) -> None:
+    """Gives a parameter a normal prior. Its constants are no part of the module's state."""
+    prior = NormalPrior(center, torch.full_like(center, spread), validate_args=False)
+    for name, constant in list(prior.named_buffers()):
+        prior.register_buffer(name, constant, persistent=False)
+    # GPyTorch would make closures of the name, and those cannot be pickled.
+    module.register_prior(
+        f"{parameter}_prior", prior, partial(_value_of, parameter), partial(_set, parameter)
+    )
+
+
+def _value_of(parameter: str, module: Module) -> Tensor:
+    return module.get_parameter(parameter)
+
+
+def _set(parameter: str, module: Module, value: Tensor | float) -> None:
+    module.initialize(**{parameter: value})
+
+
 def learned_noise(noise: Tensor) -> GaussianLikelihood:
     """A likelihood with one noise variance for each batch, and no floor under it."""
     positive = Positive(transform=torch.exp, inv_transform=torch.log)
     likelihood = GaussianLikelihood(noise_constraint=positive, batch_shape=noise.shape)
-    likelihood.noise_covar.raw_noise.data = noise.log().unsqueeze(-1)
+    likelihood.noise_covar.raw_noise.data = log_noise = noise.log().unsqueeze(-1)
+    hold_near(likelihood.noise_covar, "raw_noise", log_noise.clone(), REFIT_SPREADS["noise"])
     return likelihood
 
 

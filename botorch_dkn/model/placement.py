@@ -69,11 +69,6 @@ class Placement(NamedTuple):
         columns = (prior.mapping.columns for prior in self.priors.values())
         return next((each[name] for each in columns if name in each), None)
 
-    def announced(self) -> "Placement":
-        """Gives one warning for all the notes, if there are any."""
-        warn("The target differs from the history:", self.notes)
-        return self
-
 
 def by_outcome(prior: DKNPrior | Mapping[str, DKNPrior]) -> dict[str, DKNPrior]:
     """A prior for each outcome, from one prior or from a dictionary of them."""
@@ -122,3 +117,13 @@ def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placeme
             failure = FailurePrior(each.failure, mapping, stated.values)
         notes += mapping.notes + stated.notes
     return Placement(priors, placed, failure, context, list(dict.fromkeys(notes)), space)
+
+
+def place_alone(
+    prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any, context: Any
+) -> TargetPrior:
+    """A prior's first outcome on a target, with one warning for all that is new to it."""
+    name = learned_by(prior).labels[0]
+    placement = place({name: prior}, target_space(prior, space, bounds), context)
+    warn("The target differs from the history:", placement.notes)
+    return placement.priors[name]

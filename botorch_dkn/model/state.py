@@ -1,35 +1,41 @@
 """Which parts of a `state_dict` a model takes.
 
 Most of a state follows from the trials that its model had: the weighted process and the units. A
-model with more trials has better ones already, and takes only what `fit_gpytorch_mll` refitted.
+model with more trials has better ones already, and takes only what `fit_gpytorch_mll` fitted.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 
-from botorch_dkn.prior.warp import Units, Warp
+TRIALS, MEAN = "weighed_by", "mean_module.coefficients"
+TRANSFORM = "outcome_transform."
+WARP = TRANSFORM + "warp"
 
-TRIALS, WARP, MEAN = "weighed_by", "outcome_transform.warp", "mean_module.coefficients"
-REFITTED = ("covar_module.log_lengthscale", "covar_module.log_outputscale")
 
+def state_to_load(
+    own: Mapping[str, Any], given: Mapping[str, Any], fitted: Iterable[str]
+) -> dict[str, Any]:
+    """The state that a model should have after loading `given`.
 
-def state_to_load(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The state that a model with the state `own` should have after loading `given`."""
-    if MEAN not in given:  # no state of ours, which PyTorch will say
+    It has the state `own`, and `fitted` names the entries that a fit sets.
+    """
+    if TRIALS not in given and MEAN not in given:  # no state of ours, which PyTorch will say
         return dict(given)
+    if not _is_current(own, given):
+        return {**own, **{key: given[key] for key in fitted if key in given}}
+    state = {TRIALS: own[TRIALS], WARP: own[WARP], **given}
+    for key in own.keys() & state.keys():  # the models of a batch may have shared their units
+        if key.startswith(TRANSFORM) and state[key].dim() < own[key].dim():
+            state[key] = state[key].expand_as(own[key])
+    return state
+
+
+def _is_current(own: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
     if TRIALS in given:
-        current = given[TRIALS] >= own[TRIALS] and given[WARP][0] == own[WARP][0]
-    else:  # it has neither entry, so only its mean can show that it is of the same trials
-        alike = given[MEAN].shape == own[MEAN].shape
-        current = not own[TRIALS] or (alike and torch.allclose(given[MEAN], own[MEAN], 1e-4, 1e-6))
-    if current:
-        return {TRIALS: own[TRIALS], WARP: own[WARP], **given}
-    return {**own, **{key: given[key] for key in REFITTED if key in given}}
-
-
-def units_in(state: Mapping[str, Any]) -> Units:
-    """The units that a state's process is in."""
-    center, scale = (float(state[f"outcome_transform.{key}"]) for key in ("means", "stdvs"))
-    return Units(Warp(*state[WARP].tolist()), center, scale)
+        same_side = given[WARP].flatten()[0] == own[WARP].flatten()[0]
+        return bool(given[TRIALS] >= own[TRIALS] and same_side)
+    # It has neither entry, so only its mean can show that it is of the same trials.
+    alike = MEAN in own and given[MEAN].shape == own[MEAN].shape
+    return not own[TRIALS] or (alike and torch.allclose(given[MEAN], own[MEAN], 1e-4, 1e-6))

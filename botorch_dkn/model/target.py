@@ -74,10 +74,10 @@ class TargetPrior:
         return self._kinds[first]
 
     @cached_property
-    def twin(self) -> "TargetPrior | None":
-        """The outcome's twin on the same target, if it has one."""
+    def versions(self) -> "list[TargetPrior]":
+        """This prior, and the outcome's twin on the same target if it has one."""
         twin = self.outcome.twin
-        return None if twin is None else TargetPrior(twin, self.mapping, self.context)
+        return [self] if twin is None else [self, TargetPrior(twin, self.mapping, self.context)]
 
     def __call__(self, X: Tensor) -> Features:
         """The features of `... x n x d` settings in users' units."""

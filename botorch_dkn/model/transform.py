@@ -1,51 +1,122 @@
-"""The model's outcome transform, for the parts of BoTorch that reach past `posterior`."""
+"""The prior's warp and standardisation of outcomes, as a BoTorch outcome transform."""
 
-from dataclasses import astuple
-from typing import Self
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from botorch.models.transforms import Standardize
-from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from torch import Tensor
 
 from botorch_dkn.model.distribution import restored
-from botorch_dkn.prior.warp import Units
+from botorch_dkn.model.evaluation import LAZY_FROM
+from botorch_dkn.model.modules import Float64
+from botorch_dkn.prior.warp import Units, Warp
 
 
-class FixedStandardize(Standardize):
-    """The prior's warp and standardisation of outcomes, which BoTorch must never refit."""
+class FixedStandardize(Float64, Standardize):
+    """Maps `y` to `(warp(y) - means) / stdvs`. Unlike its parent, it is never fitted to the data.
 
-    def __init__(self, units: Units) -> None:
-        super().__init__(m=1)
-        self.units = units
-        self.means = torch.full((1, 1), units.center, dtype=torch.float64)
-        self.stdvs = torch.full((1, 1), units.scale, dtype=torch.float64)
-        self.register_buffer("warp", self.means.new_tensor(astuple(units.warp)))
+    Args:
+        units: Those of each model in a batch.
+        batch_shape: The shape of that batch.
+
+    Attributes:
+        units: The same numbers as the buffers hold, for outcomes of the shape `... x n`.
+    """
+
+    means: Tensor
+    stdvs: Tensor
+    warp: Tensor  # ... x 3: the sign, the knot and the width
+
+    def __init__(self, units: Sequence[Units], batch_shape: Sequence[int] = ()) -> None:
+        super().__init__(m=1, batch_shape=torch.Size(batch_shape))
+        rows = [(u.center, u.scale, u.warp.sign, u.warp.knot, u.warp.width) for u in units]
+        table = torch.tensor(rows, dtype=torch.float64).view(*batch_shape, 5)
+        self.means, self.stdvs = table[..., None, 0:1].clone(), table[..., None, 1:2].clone()
+        self.register_buffer("warp", table[..., 2:].clone())
         self._stdvs_sq, self._is_trained = self.stdvs**2, torch.tensor(True)
         self.training = False
+        self._read_buffers()
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        variance = None if Yvar is None else Yvar * self.units.slope(Y) ** 2
-        return self.units.standardize(Y), variance
+        """Outcomes and their variances in the prior's units."""
+        if self.warp.dim() == 1 and X is not None and Y.dim() == X.dim() and Y.shape[-1] > 1:
+            raise ValueError(
+                f"The outcomes have {Y.shape[-1]} columns, and a prior's parts model one. Give "
+                "each outcome a model of its own, from prior[name].parts(), in a ModelListGP."
+            )
+        units = self._units_for(Y, X)
+        variance = None if Yvar is None else (Yvar * units.slope(Y) ** 2).to(Yvar.dtype)
+        return units.standardize(Y).to(Y.dtype), variance
 
     def untransform(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        Y = self.units.restore(Y)
-        return Y, None if Yvar is None else Yvar / self.units.slope(Y) ** 2
+        """The inverse of `forward`."""
+        units = self._units_for(Y, X)
+        y = units.restore(Y).to(Y.dtype)
+        return y, None if Yvar is None else (Yvar / units.slope(y) ** 2).to(Yvar.dtype)
 
     def untransform_posterior(
-        self, posterior: GPyTorchPosterior, X: Tensor | None = None
-    ) -> GPyTorchPosterior:
-        """The same linearisation as in `DKNModel.posterior`."""
-        mean, covariance = posterior.distribution.mean, posterior.distribution.covariance_matrix
+        self, posterior: Posterior, X: Tensor | None = None
+    ) -> GPyTorchPosterior | TransformedPosterior:
+        """The same linearisation as in `DKNModel.posterior`. Other posteriors are mapped whole."""
+        if not isinstance(posterior, GPyTorchPosterior):
+            return TransformedPosterior(
+                posterior,
+                sample_transform=lambda samples: self.untransform(samples)[0],
+                mean_transform=lambda mean, variance: self.untransform(mean)[0],
+                variance_transform=lambda mean, variance: self.untransform(mean, variance)[1],  # type: ignore[arg-type,return-value]  # a variance was given
+            )
+        mean, covariance = (
+            posterior.distribution.mean,
+            posterior.distribution.lazy_covariance_matrix,
+        )
+        covariance = covariance if mean.shape[-1] >= LAZY_FROM else covariance.to_dense()
         return GPyTorchPosterior(restored(mean, covariance, self.units, mean.dtype))
 
-    def subset_output(self, idcs: list[int]) -> "FixedStandardize":
+    def same_as(self, other: "FixedStandardize") -> bool:
+        """Whether another transform has the same units."""
+        return all(map(torch.equal, self.buffers(), other.buffers()))
+
+    def subset_output(self, idcs: list[int]) -> Self:
         """A copy, since there is one output."""
-        return FixedStandardize(self.units).to(self.means)
+        return copy.deepcopy(self)
 
     def train(self, mode: bool = True) -> Self:
+        """It stays in evaluation mode, in which nothing is fitted."""
+        return self
+
+    @property
+    def _is_linear(self) -> bool:
+        return not self.units.warp.sign
+
+    def _units_for(self, Y: Tensor, X: Tensor | None) -> Units:
+        """`ModelListGP` passes outcomes without their last dimension, which only `X` can show."""
+        rows_last = Y.shape[-1:] != (1,) or (X is not None and Y.dim() < X.dim())
+        return self.units if rows_last else self._column_units
+
+    def _read_buffers(self) -> None:
+        sign = float(self.warp.flatten()[0])
+        numbers = self.warp[..., 1], self.warp[..., 2], self.means[..., 0, 0], self.stdvs[..., 0, 0]
+
+        def units(*dims: None) -> Units:
+            knot, width, center, scale = (x[(..., *dims)] if x.dim() else float(x) for x in numbers)
+            return Units(Warp(sign, knot, width), center, scale)
+
+        self.units, self._column_units = units(None), units(None, None)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._read_buffers()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = self.warp.device
+        super()._apply(fn, recurse)
+        if self.warp.device != device:
+            self._read_buffers()
         return self

@@ -1,7 +1,8 @@
 """The result of meta-training."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,10 @@ from botorch_dkn.prior.file import PRIOR, from_bytes, to_bytes
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import described
+from botorch_dkn.space.parameters import Parameter
+
+if TYPE_CHECKING:
+    from botorch_dkn.model.parts import Parts
 
 
 class _UnknownOutcome(KeyError, ValueError):
@@ -90,6 +95,46 @@ class DKNPrior:
         Losses are negative log likelihoods for each row of the first outcome.
         """
         return list(self._learned.outcomes[0].training.curve)
+
+    def parts(
+        self,
+        *,
+        space: Iterable[Parameter] | None = None,
+        bounds: Tensor | None = None,
+        context: Mapping[str, Any] | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> "Parts":
+        """The first outcome's mean, kernel and outcome transform, for a model of your own.
+
+        Args:
+            space: The target's parameters, where they differ from the prior's. They are matched by
+                name, and the modules take a column for each.
+            bounds: `2 x d` bounds, where only those differ.
+            context: What is known about the target, by name. Any of it may be missing.
+            batch_shape: That of a batch of models. As with any kernel, BoTorch needs it to fit them.
+
+        Returns:
+            New modules. Fitting them changes neither the prior nor those of another call.
+
+        Examples:
+            >>> from botorch.models import SingleTaskGP
+            >>> from gpytorch.kernels import PeriodicKernel, ScaleKernel
+            >>> X, parts = prior.space.sample(6, seed=0), prior.parts()
+            >>> model = SingleTaskGP(
+            ...     X,
+            ...     PaperSystem()(X),
+            ...     mean_module=parts.mean_module,
+            ...     covar_module=parts.covar_module + ScaleKernel(PeriodicKernel()),
+            ...     outcome_transform=parts.outcome_transform,
+            ... )
+            >>> model.posterior(X).mean.shape
+            torch.Size([6, 1])
+        """
+        # The models are built on this class, so they cannot be imported before it.
+        from botorch_dkn.model.parts import parts_of
+        from botorch_dkn.model.placement import place_alone
+
+        return parts_of(place_alone(self, space, bounds, context), batch_shape)
 
     def save(self, path: FilePath) -> None:
         """Writes the prior as a safetensors file. A failure leaves any existing file intact.

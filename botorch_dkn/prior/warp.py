@@ -6,6 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+Number = float | Tensor  # a `... x 1` tensor has one number for each model of a batch
+
+
+def _between(low: float, number: Number, high: float) -> bool:
+    inside = (low < number) & (number < high)
+    return bool(inside.all() if isinstance(inside, Tensor) else inside)
+
 
 @dataclass(frozen=True)
 class Warp:
@@ -19,11 +26,12 @@ class Warp:
     """
 
     sign: float = 0.0
-    knot: float = 0.0
-    width: float = 1.0
+    knot: Number = 0.0
+    width: Number = 1.0
 
     def __post_init__(self) -> None:
-        if not (self.sign in (-1, 0, 1) and abs(self.knot) < 1e100 and 1e-100 < self.width < 1e100):
+        finite = _between(-1e100, self.knot, 1e100) and _between(1e-100, self.width, 1e100)
+        if self.sign not in (-1, 0, 1) or not finite:
             raise ValueError(f"{self} is not a warp")
 
     def __call__(self, y: Tensor) -> Tensor:
@@ -56,11 +64,11 @@ class Units:
     """A model's value for the outcome `y` is `(warp(y) - center) / scale`."""
 
     warp: Warp = Warp()
-    center: float = 0.0
-    scale: float = 1.0
+    center: Number = 0.0
+    scale: Number = 1.0
 
     def __post_init__(self) -> None:
-        if not (math.isfinite(self.center) and 0 < self.scale < math.inf):
+        if not (_between(-math.inf, self.center, math.inf) and _between(0, self.scale, math.inf)):
             raise ValueError("a scale is not a positive number")
 
     def standardize(self, y: Tensor) -> Tensor:
