@@ -97,6 +97,13 @@ def as_tensor(values: Any, what: str) -> Tensor:
         ) from None
 
 
+def plain(value: Any) -> Any:
+    """A NumPy number or array as Python's own, within a list or a tuple too."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, quoted, for a message."""
     texts = [text if len(text := repr(item)) <= 60 else text[:57] + "..." for item in items]

@@ -11,6 +11,7 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 
 from botorch_dkn._util import FilePath
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.encoder import class_name
 from botorch_dkn.prior.file import PRIOR, encoder_name, from_bytes, to_bytes
 
 _ENCODERS: dict[str, torch.nn.Module] = {}
@@ -22,7 +23,7 @@ def register_encoder(encoder: torch.nn.Module) -> None:
     Snapshots hold weights and never code, so call this first with a module of the same class and
     architecture.
     """
-    _ENCODERS[type(encoder).__name__] = encoder
+    _ENCODERS[class_name(encoder)] = encoder
 
 
 class PriorFile:

@@ -15,6 +15,10 @@ from botorch_dkn.wording import worded
 MAX_HEADER_BYTES = 8 * 2**20
 
 
+class NeedsCode(ValueError):
+    """A file is sound, but needs a class or an object that only the caller can give."""
+
+
 class Format(NamedTuple):
     """One kind of file.
 

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from botorch_dkn.capacity import MAX_CONTEXT, check_limit
 from botorch_dkn.history.task import Conventions, outcome_names
-from botorch_dkn.prior.container import Format
+from botorch_dkn.prior.container import Format, NeedsCode
+from botorch_dkn.prior.encoder import OtherEncoder, class_name
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.migration import (
+    check_by_the_anchors,
     from_the_anchors,
     from_version_1,
     from_version_2,
@@ -38,7 +40,7 @@ from botorch_dkn.space.parameters import Categorical, Integer, Real
 
 PRIOR = Format(
     noun="prior",
-    version=4,
+    version=5,
     layout_checked_from=4,
     writers="DKNPrior.save or `botorch-dkn train`",
     restore="Restore it from a backup, or train the prior again.",
@@ -77,7 +79,7 @@ def to_bytes(learned: Learned) -> bytes:
         "context": [asdict(variable) for variable in learned.variables],
         "conventions": asdict(learned.conventions),
         "outcomes": [_described(outcome) for outcome in learned.outcomes],
-        "encoder": None if encoder is None else type(encoder).__name__,
+        "encoder": None if encoder is None else class_name(encoder),
     }
     return PRIOR.pack({key: json.dumps(value) for key, value in described.items()}, tensors)
 
@@ -91,10 +93,6 @@ def _described(prior: OutcomePrior) -> dict[str, Any]:
     return {"name": prior.name, **described, **twin}
 
 
-class WrongEncoder(ValueError):
-    """A prior needs another encoder than it was given. The file itself is sound."""
-
-
 def from_bytes(
     content: bytes, name: str, encoder: torch.nn.Module | None = None, loader: str = "DKNPrior"
 ) -> Learned:
@@ -104,7 +102,7 @@ def from_bytes(
     """
     metadata = PRIOR.metadata(content, name)
     if (metadata.get("encoder", "null") == "null") != (encoder is None):
-        raise WrongEncoder(
+        raise NeedsCode(
             f"{name} was trained with a custom encoder, {metadata['encoder']}. Give a module of "
             f"the same architecture: {loader}.load(path, encoder=module)."
             if encoder is None
@@ -113,6 +111,12 @@ def from_bytes(
     try:
         tensors = {name: t.clone() for name, t in safetensors.torch.load(content).items()}
         return _rebuild(metadata, tensors, encoder)
+    except OtherEncoder:
+        raise NeedsCode(
+            f"{name} was trained with other code than this encoder's: with the same weights, it "
+            "gave other outputs. Give the module as it was then, with the same activations and "
+            "the same forward method, or train the prior again."
+        ) from None
     except Exception as error:  # any field of a foreign file may hold anything
         remedy = (
             PRIOR.restore if encoder is None else "Check that the encoder's architecture matches."
@@ -147,6 +151,8 @@ def _rebuild(
         _outcome(described, group(tensors, str(i)), space, variables, encoder)
         for i, described in enumerate(stored["outcomes"])
     )
+    if version < 5 and encoder is not None:
+        check_by_the_anchors(outcomes[0])
     failure = margin_from(group(tensors, "failure"), space.width, variables)
     task, units, idle = (stored["conventions"][part] for part in ("task", "units", "idle"))
     units = {name: str(unit) for name, unit in units.items()}

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from botorch_dkn.history.blends import find_blends
+from botorch_dkn.prior.encoder import OtherEncoder
+from botorch_dkn.prior.kernel import cholesky
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.margin import Margin, fit_margin
 from botorch_dkn.prior.outcome import OutcomePrior
@@ -91,6 +93,23 @@ def from_the_anchors(learned: Learned) -> Learned:
     if ((X[:1] == X).all(0) & (lower < upper)).any():  # they miss a rare part, and would mislead
         return learned
     return replace(learned, blends=find_blends(space, X))
+
+
+def check_by_the_anchors(prior: OutcomePrior) -> None:
+    """Files before version 5 have no probe of a user's encoder, but their anchors betray another.
+
+    Training chose each anchor as the point that the earlier ones explained least. With `L` for the
+    Cholesky factor of their kernel matrix, that is, for every `i > j`:
+
+        L_jj^2 >= sum_(k >= j) L_ik^2
+    """
+    if not len(prior.summary.expansion):
+        return
+    K = prior.anchors.covariance(prior.anchors)
+    unexplained = cholesky(K).square().flip(1).cumsum(1).flip(1)
+    margin = 1e-3 * unexplained.diagonal() + 1e-7 * K.diagonal().max()
+    if (unexplained > unexplained.diagonal() + margin).any():
+        raise OtherEncoder
 
 
 @torch.no_grad()

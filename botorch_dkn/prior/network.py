@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from botorch_dkn.prior.encoder import output_width
 from botorch_dkn.prior.kernel import Embedding, pad
 from botorch_dkn.prior.recipe import Recipe
 
@@ -64,7 +65,7 @@ class Network:
         cls, recipe: Recipe, width: int, encoder: torch.nn.Module | None, rng: torch.Generator
     ) -> "Network":
         """Random weights. `encoder`, if given, takes the place of the hidden layers."""
-        shapes = weight_shapes(recipe, width, encoder_width(encoder, width))
+        shapes = weight_shapes(recipe, width, output_width(encoder, width))
         weights = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
         layers = sum(name.startswith("weight") for name in weights)
         for i in range(layers):
@@ -150,21 +151,6 @@ class Network:
         else:
             points = (latent * inverse_lengths).unsqueeze(1)
         return mean, Embedding(points, amplitude.unsqueeze(-1), features, recipe.nu)
-
-
-def encoder_width(encoder: torch.nn.Module | None, width: int) -> int | None:
-    """The number of outputs of a user's encoder, found by trying it."""
-    if encoder is None:
-        return None
-    remedy = f"The encoder must map an n x {width} tensor to an n x k tensor."
-    try:
-        with torch.no_grad():
-            output = encoder.eval()(torch.full((2, width), 0.5, dtype=torch.float64))
-    except RuntimeError as error:
-        raise ValueError(f"{remedy} It failed with: {error}") from error
-    if not isinstance(output, Tensor) or output.dim() != 2 or len(output) != 2:
-        raise ValueError(f"{remedy} It returned something else.")
-    return output.shape[1]
 
 
 def merge_members(means: Tensor, embedding: Embedding) -> tuple[Tensor, Embedding]:

@@ -111,7 +111,7 @@ class DKNPrior:
                 name, and the modules take a column for each.
             bounds: `2 x d` bounds, where only those differ.
             context: What is known about the target, by name. Any of it may be missing.
-            batch_shape: That of a batch of models. As with any kernel, BoTorch needs it to fit them.
+            batch_shape: That of a batch of models. As with any kernel, a fit needs it.
 
         Returns:
             New modules. Fitting them changes neither the prior nor those of another call.

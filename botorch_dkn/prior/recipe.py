@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from botorch_dkn._util import listing
+from botorch_dkn._util import listing, plain
 
 _CHOICES: dict[str, tuple[object, ...]] = {
     "activation": ("silu", "relu", "tanh"),
@@ -70,6 +70,8 @@ class Recipe:
     calibration_steps: int = 40
 
     def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
         if not isinstance(self.hidden, tuple | list) or not (
             len(self.hidden) <= 32 and all(type(h) is int and 0 < h <= 4096 for h in self.hidden)
         ):

@@ -1,14 +1,14 @@
 """An outcome's prior as named tensors, and the checks that tensors from a file must pass."""
 
-import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_dkn.prior.context import ContextRegression
+from botorch_dkn.prior.encoder import check_probe, output_width, own_copy, probed
 from botorch_dkn.prior.margin import Margin
-from botorch_dkn.prior.network import Network, encoder_width, weight_shapes
+from botorch_dkn.prior.network import Network, weight_shapes
 from botorch_dkn.prior.outcome import OutcomePrior, SourceSummary
 from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.prior.variables import Variables
@@ -21,7 +21,9 @@ def tensors_of(prior: OutcomePrior) -> Tensors:
     """Copies of all its tensors."""
     network, context = prior.network, prior.context
     groups = {"network": network.weights, "summary": prior.summary.tensors()}
-    groups["encoder"] = {} if network.encoder is None else network.encoder.state_dict()
+    if network.encoder is not None:
+        groups["encoder"] = network.encoder.state_dict()
+        groups["probe"] = probed(network.encoder, prior.summary.anchors.shape[1])
     groups["context"] = {} if context is None else context.tensors()
     groups["twin"] = {} if prior.twin is None else tensors_of(prior.twin)
     return {
@@ -41,10 +43,12 @@ def network_from(
 ) -> Network:
     """The networks. A copy of `encoder` receives the stored weights."""
     if encoder is not None:
-        encoder = copy.deepcopy(encoder).to("cpu", torch.float64).requires_grad_(False)
+        encoder = own_copy(encoder, width).requires_grad_(False)
         encoder.load_state_dict(group(tensors, "encoder"))
+        if probe := group(tensors, "probe"):
+            check_probe(encoder, **probe)
     weights = group(tensors, "network")
-    _check(weights, weight_shapes(recipe, width, encoder_width(encoder, width)))
+    _check(weights, weight_shapes(recipe, width, output_width(encoder, width)))
     return Network(recipe, weights, encoder)
 
 

@@ -10,7 +10,7 @@ import torch
 from scipy.cluster.hierarchy import fcluster, ward
 from torch import Tensor
 
-from botorch_dkn._util import as_list, count, listing, unknown_name
+from botorch_dkn._util import as_list, count, listing, plain, unknown_name
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.space.named import column_of, named_columns
 from botorch_dkn.space.parameters import Categorical, Value
@@ -49,7 +49,7 @@ def as_table(frame: Any) -> Table:
         raise ValueError("Give expected_conditions as a table with a column for each condition.")
     check_limit(rows, MAX_ROWS, "expected conditions", "Use a sample.")
     kept = np.sort(np.random.default_rng(0).permutation(rows)[:KEPT])
-    return {name: [_plain(cells[row]) for row in kept] for name, cells in columns.items()}
+    return {name: [plain(cells[row]) for row in kept] for name, cells in columns.items()}
 
 
 def table_of(space: Space, X: Tensor, names: Sequence[str]) -> Table:
@@ -58,10 +58,6 @@ def table_of(space: Space, X: Tensor, names: Sequence[str]) -> Table:
         return {}
     settings = space.to_dicts(X[np.random.default_rng(0).permutation(len(X))[:KEPT]])
     return {name: [setting[name] for setting in settings] for name in names}
-
-
-def _plain(cell: Any) -> Any:
-    return cell.item() if isinstance(cell, np.generic) else cell
 
 
 class Scenarios(NamedTuple):

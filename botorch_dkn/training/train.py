@@ -1,6 +1,5 @@
 """From tasks to a prior."""
 
-import copy
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from botorch_dkn.history.logs import History, OutcomeLog
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.encoder import own_copy
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.margin import Margin, fit_margin
 from botorch_dkn.prior.network import Network
@@ -153,8 +153,9 @@ class _Learner:
         if recipe.warp and recipe.adaptive and not self.interrupted:
             warp = find_warp(logs, self.space, signs, torch.Generator().manual_seed(self.seed))
         data = Dataset(warped(logs, warp), self.space, recipe, rng)
-        encoder = copy.deepcopy(self.encoder)
-        encoder = None if encoder is None else encoder.to("cpu", torch.float64)
+        encoder = (
+            None if self.encoder is None else own_copy(self.encoder, self.space.width, self.seed)
+        )
         network = Network.initial(recipe, self.space.width, encoder, rng).to(self.device)
         trainer = Trainer(network, data)
         if not self.interrupted:

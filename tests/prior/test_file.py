@@ -3,6 +3,7 @@
 import json
 import os
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -43,7 +44,7 @@ def test_a_saved_prior_is_the_same_prior(request, name, tmp_path):
     assert (str(loaded), loaded.space, loaded.recipe) == (str(prior), prior.space, prior.recipe)
     assert torch.allclose(forecast(loaded), forecast(prior), rtol=1e-6)
     with safetensors.safe_open(path, "pt") as file:
-        assert file.metadata()["format_version"] == "4"
+        assert file.metadata()["format_version"] == "5"
 
 
 def test_version_1_opens_whole():
@@ -104,7 +105,7 @@ def test_a_failed_save_leaves_the_old_file(prior, tmp_path, monkeypatch):
         (STORED[:-100], "truncated"),
         (b"rig,kp,cost\n1,2,3\n", "not a safetensors file"),
         (safetensors.torch.save({"w": torch.ones(1)}), "not a botorch_dkn prior"),
-        (rewritten(lambda metadata: metadata.update(format_version="5")), "upgrade"),
+        (rewritten(lambda metadata: metadata.update(format_version="6")), "upgrade"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -182,14 +183,14 @@ def test_version_2_opens_whole():
     assert DKNOptimizer(prior, context={"payload": 4}).predict(UNIT).notna().all(axis=None)
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_later_version_opens_whole(version):
     prior = DKNPrior.load(path := FIXTURES / f"prior-v{version}.safetensors")
     stored, again = safetensors.torch.load_file(path), to_bytes(learned_by(prior))
     assert {name: t.tolist() for name, t in safetensors.torch.load(again).items()} == {
         name: t.tolist() for name, t in stored.items() if not name.endswith("spans")
     }
-    assert version < 4 or again == path.read_bytes()
+    assert version < 5 or again == path.read_bytes()
     low, high = (DKNOptimizer(prior, context={"payload": p}) for p in (2.0, 8.0))
     assert low.ask()[0, 1] + 0.2 < high.ask()[0, 1]
     runs, fails = low.predict([[0.3, 0.3], [0.98, 0.3]])["chance_within_limits"]
@@ -201,3 +202,43 @@ def test_directed_says_whether_a_direction_was_stated(minimize):
     prior = meta_train(bowl_tasks(2), minimize=minimize, steps=1)
     metadata = split(to_bytes(learned_by(prior)))[0]["__metadata__"]
     assert json.loads(metadata["directed"]) == (minimize is not None)
+
+
+def layers(activation=torch.nn.ReLU):
+    return torch.nn.Sequential(torch.nn.Linear(2, 12), activation())
+
+
+@pytest.mark.parametrize("version", [4, 5])
+@pytest.mark.parametrize("other", [torch.nn.Tanh, torch.nn.GELU])
+def test_other_encoder_code_is_refused(version, other):
+    path = FIXTURES / f"prior-v{version}-encoder.safetensors"
+    assert DKNOptimizer(DKNPrior.load(path, encoder=layers())).ask().isfinite().all()
+    with pytest.raises(ValueError, match="other code than this encoder's"):
+        DKNPrior.load(path, encoder=layers(other))
+
+
+def test_other_encoder_code_is_refused_under_the_papers_recipe_and_in_a_run(tmp_path):
+    prior = meta_train(bowl_tasks(2), bounds=UNIT, recipe="paper", encoder=layers(), steps=2)
+    DKNOptimizer(prior).save(path := tmp_path / "run.dkn")
+    with pytest.raises(ValueError, match="other code than this encoder's"):
+        DKNOptimizer.load(path, encoder=layers(torch.nn.LeakyReLU))
+
+
+def test_lazy_layers_are_trained_from_the_seed_and_load(tmp_path):
+    def lazy():
+        return torch.nn.Sequential(torch.nn.LazyLinear(6), torch.nn.LazyBatchNorm1d())
+
+    encoder, state = lazy(), torch.get_rng_state()
+    first, second = (meta_train(bowl_tasks(3), bounds=UNIT, encoder=encoder, steps=5) for _ in "12")
+    first.save(path := tmp_path / "prior.safetensors")
+    assert torch.equal(forecast(DKNPrior.load(path, encoder=encoder)), forecast(second))
+    assert encoder[0].has_uninitialized_params()
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_options_may_be_numpy_numbers():
+    plain = {"steps": 5, "hidden": (8, 8), "nu": 1.5, "encoder_lr": 0.5, "learned_mean": False}
+    numpy = {name: np.array(value)[()] for name, value in plain.items()}
+    numpy |= {"encoder_lr": np.float32(0.5), "seed": np.int32(0)}
+    priors = (meta_train(bowl_tasks(3), bounds=UNIT, **options) for options in (plain, numpy))
+    assert len({to_bytes(learned_by(prior)) for prior in priors}) == 1
