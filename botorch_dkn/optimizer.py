@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import pandas as pd
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
 from torch import Tensor
 
@@ -52,6 +53,9 @@ class DKNOptimizer:
             without one.
         acquisition: `"ei"` for expected improvement, or `"ucb"` for a confidence bound.
         beta: The bound lies `sqrt(beta)` standard deviations from the mean.
+        botorch_acqf_class: A BoTorch acquisition function to use in place of those two, once a
+            trial has completed. The constraints, `risk` and `max_step` are kept as before.
+        botorch_acqf_options: Its options, as in Ax.
         retrain: Whether to refit the base kernel before each trial, as the paper optionally does.
         fallback: Whether the search allows for a system that is unrelated to the history, so that
             a plain kernel takes over when the outcomes say so.
@@ -83,6 +87,8 @@ class DKNOptimizer:
         minimize: bool | None = None,
         acquisition: str = "ei",
         beta: float = 4.0,
+        botorch_acqf_class: type[AcquisitionFunction] | None = None,
+        botorch_acqf_options: Mapping[str, Any] | None = None,
         retrain: bool = False,
         fallback: bool = True,
         drift: bool = False,
@@ -106,6 +112,8 @@ class DKNOptimizer:
             "minimize": minimize,
             "acquisition": acquisition,
             "beta": beta,
+            "botorch_acqf_class": botorch_acqf_class,
+            "botorch_acqf_options": botorch_acqf_options,
             "retrain": retrain,
             "fallback": fallback,
             "drift": drift,
@@ -204,18 +212,28 @@ class DKNOptimizer:
         write_run(path, self._run)
 
     @classmethod
-    def load(cls, path: FilePath, *, encoder: torch.nn.Module | None = None) -> Self:
+    def load(
+        cls,
+        path: FilePath,
+        *,
+        encoder: torch.nn.Module | None = None,
+        botorch_acqf_class: type[AcquisitionFunction] | None = None,
+        botorch_acqf_options: Mapping[str, Any] | None = None,
+    ) -> Self:
         """Resumes a run that `save` wrote. It suggests exactly what the original would have.
 
         Args:
             path: The file. Nothing in it is executed.
             encoder: As for `DKNPrior.load`.
+            botorch_acqf_class: The run's acquisition class, if that is not one of BoTorch's own.
+            botorch_acqf_options: Those of its options that are objects, such as a sampler. A file
+                holds only numbers, text and tensors.
 
         Raises:
             ValueError: If the file is damaged, too large, not a run, or of a newer format.
         """
         optimizer = cls.__new__(cls)
-        optimizer._open(read_run(path, encoder))
+        optimizer._open(read_run(path, encoder, botorch_acqf_class, botorch_acqf_options))
         return optimizer
 
     def predict(self, X: Any, *, noise: bool = True) -> pd.DataFrame:

@@ -8,7 +8,8 @@ from botorch.acquisition import AcquisitionFunction
 
 from botorch_dkn._util import as_list, listing, warn
 from botorch_dkn.ax.storage import Priors, loaded
-from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition
+from botorch_dkn.decision.botorch_acquisition import copied
+from botorch_dkn.decision.botorch_classes import check_class
 from botorch_dkn.decision.goal import check_shares
 from botorch_dkn.history.context import Context, as_context
 from botorch_dkn.prior.variables import check_context_names
@@ -52,13 +53,17 @@ class Options:
         context = as_context(options.context)
         check_context_names(context, variables)
         check_shares(options.risk, options.max_step)
-        if options.botorch_acqf_options and options.botorch_acqf_class is None:
+        acqf_options = copied(options.botorch_acqf_options or {})
+        if options.botorch_acqf_class is not None:
+            check_class(options.botorch_acqf_class, acqf_options)
+        elif acqf_options:
             warn("An option does not apply:", ["botorch_acqf_options needs botorch_acqf_class."])
         return replace(
             options,
             context=context or None,
             risk=options.risk and float(options.risk),
             max_step=options.max_step and float(options.max_step),
+            botorch_acqf_options=acqf_options or None,
             drift=bool(options.drift),
             seed=None if options.seed is None else int(options.seed),
             constraints=as_list(options.constraints) or None,
@@ -75,7 +80,4 @@ class Options:
         """Arguments of `Setup`."""
         stated = self.stated()
         stated["fallback"] = stated.pop("priors", None) is None or self.fallback
-        options = stated.pop("botorch_acqf_options", {})
-        if kind := stated.pop("botorch_acqf_class", None):
-            stated["acquisition"] = BoTorchAcquisition(kind, options)
         return stated

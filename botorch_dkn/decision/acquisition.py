@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn._util import listing
 from botorch_dkn.decision import gains
+from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.situation import Objective, Situation
 from botorch_dkn.history.trials import Status
 
@@ -23,6 +24,7 @@ class Gain(NamedTuple):
     Attributes:
         values: Maps `n x d` settings to `n` numbers. Larger is better.
         weighable: Whether those are logarithms that still lack the chance of being feasible.
+            If not, only settings that are likely to be feasible qualify.
         candidates: The only settings that it can judge, if it had to search by itself.
     """
 
@@ -31,9 +33,11 @@ class Gain(NamedTuple):
     candidates: Tensor | None = None
 
 
-@runtime_checkable
 class Acquisition(Protocol):
     """Says what a trial promises. `scoring` applies feasibility and the risk to any of them."""
+
+    def check(self, goal: Goal) -> None:
+        """Refuses a goal that it cannot serve."""
 
     def build(self, situation: Situation) -> Gain:
         """The function for the next trial. It draws from `situation.rng` only."""
@@ -41,6 +45,10 @@ class Acquisition(Protocol):
 
 class _BuiltIn(ABC):
     """Fills the space while nothing is known or on a plateau, and grows a front of objectives."""
+
+    def check(self, goal: Goal) -> None:
+        """Any goal will do."""
+        return
 
     def build(self, situation: Situation) -> Gain:
         """The function that suits the number of objectives that have anything to go by."""

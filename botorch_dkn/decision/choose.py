@@ -69,6 +69,7 @@ def choose(
         raise ValueError(f"q is {q!r:.40}. Give 1 or more, and a pool as candidates=.")
     check_limit(q, MAX_BATCH, "settings at once", "Ask for fewer.")
     check_limit(len(trials) + q, MAX_OBSERVATIONS, "trials", "Running trials count too.")
+    method.acquisition.check(goal)
     risks, steps = [], []
     for _ in range(q):
         with torch.inference_mode(False), torch.no_grad():
@@ -134,7 +135,7 @@ def _origin(situation: Situation, cold: bool) -> str:
 
 def _best(situation: Situation, gain: Gain, apart: float = 0.0) -> Tensor:
     """The `1 x d` setting with the best score, if possible at least `apart` from every trial."""
-    trials, space = situation.trials, situation.trials.space
+    goal, trials, space = situation.goal, situation.trials, situation.trials.space
     score = score_of(gain, situation, apart)
     pool = situation.pool if gain.candidates is None else gain.candidates
     if pool is not None:
@@ -143,7 +144,8 @@ def _best(situation: Situation, gain: Gain, apart: float = 0.0) -> Tensor:
     def closed(X: Tensor) -> Tensor:
         return space.among(X, situation.taken if situation.noisy else trials.visited)
 
-    gated = situation.goal.risk is not None or situation.models.failure is not None
+    gated = goal.risk is not None or situation.models.failure is not None
+    gated |= not gain.weighable and bool(len(goal.b))
     smooth = not gated and not apart
     return search.best_in_region(
         score, situation.allowed, trials.visited, closed, situation.rng, smooth

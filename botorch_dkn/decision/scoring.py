@@ -3,9 +3,11 @@
     worth(x) = asinh(log gain(x) + log P(x is feasible)) - crowding(x)
 
 A setting qualifies if its chance of being feasible keeps the risk. Without a risk, it qualifies if
-it is nearly as likely to run as the safest setting is.
+it is nearly as likely to run as the safest setting is. A gain that cannot be weighed by the chance
+of being feasible must also be more likely than not to be so, or nearly as likely as any setting.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -29,7 +31,7 @@ def score_of(gain: Gain, situation: Situation, apart: float = 0.0) -> Score:
     """
     feasibility, taken = situation.feasibility, situation.taken
     crowding = _crowding(situation.trials.space, taken)
-    shortfall = _gate(situation)
+    shortfall = _gate(situation, feasible=not gain.weighable and bool(feasibility.bounds))
 
     def score(X: Tensor) -> tuple[Tensor, Tensor]:
         worth, miss = gain.values(X), X.new_zeros(len(X))
@@ -56,17 +58,28 @@ def too_risky(situation: Situation, X: Tensor) -> Tensor:
     return situation.chances(X).safe < 1 - situation.goal.risk
 
 
-def _gate(situation: Situation) -> Callable[[Chances], Tensor]:
+def _gate(situation: Situation, feasible: bool) -> Callable[[Chances], Tensor]:
     """Maps chances to how far they fall short of what a trial must have: 0 if they do not."""
     goal, trials, failure = situation.goal, situation.trials, situation.models.failure
     if goal.risk is not None:
         allowed = allowed_risk(goal, situation.models.record)
         return lambda chances: ((1 - chances.safe).clamp_min(1e-300) / allowed).log().clamp_min(0)
-    least = 0.0
+    if failure is None and not feasible:
+        return lambda chances: torch.zeros_like(chances.runs)
+    settings = torch.cat([situation.references, trials.visited[-REFERENCES:]])
+    least_running = 0.0
     if failure is not None:
-        settings = torch.cat([situation.references, trials.visited[-REFERENCES:]])
-        least = assumptions.LIKELY_TO_RUN * float(failure(settings).max().exp())
-    return lambda chances: (least - chances.runs).clamp_min(0)
+        least_running = assumptions.LIKELY_TO_RUN * float(failure(settings).max().exp())
+    least_feasible = -math.inf
+    if feasible:
+        most = float(situation.feasibility(settings).log_likely.max())
+        least_feasible = min(math.log(0.5), math.log(assumptions.LIKELY_TO_RUN) + most)
+
+    def shortfall(chances: Chances) -> Tensor:
+        of_running = (least_running - chances.runs).clamp_min(0)
+        return of_running + (least_feasible - chances.log_likely).clamp_min(0).log1p()
+
+    return shortfall
 
 
 def _crowding(space: Space, taken: Tensor) -> Callable[[Tensor], Tensor]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import torch
 from botorch.models import SingleTaskGP
@@ -193,9 +194,9 @@ class OutcomeModel:
 
     def _forecaster(self, running: Tensor, related: bool) -> JointForecaster | None:
         if self.prior is None:
-            return _believing(*self._standard, running) if len(self.y) else None
+            return _as_forecaster(*self._standard, running) if len(self.y) else None
         if self.retrain and (related or self.mixture.trust >= 0.5):
-            return _believing(self.dkn, self.mixture.units, running)
+            return _as_forecaster(self.dkn, self.mixture.units, running)
         return MixtureForecaster(self.mixture, self.X, self.y, self.Yvar, running, related)
 
     @cached_property
@@ -207,16 +208,25 @@ class OutcomeModel:
 
 
 @torch.no_grad()
-def _believing(model: SingleTaskGP, units: Units, running: Tensor) -> GaussianForecaster:
-    noise, n = model.likelihood.noise, len(model.train_targets)
+def believing(model: SingleTaskGP, running: Tensor) -> SingleTaskGP:
+    """The model, given that the running trials come out as it forecasts."""
+    if not len(running):
+        return model
     if isinstance(model, DKNModel):
-        if len(running):
-            expected = model.standardized(running).mean[:, 0]
-            model = model.get_fantasy_model(running, expected, revise=False)
+        return model.get_fantasy_model(
+            running, model.standardized(running).mean[:, 0], revise=False
+        )
+    known = {}
+    if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+        known["noise"] = model.likelihood.noise.mean().expand(len(running), 1)
+    with quiet():
+        fantasy = model.condition_on_observations(running, model.posterior(running).mean, **known)
+    return cast(SingleTaskGP, fantasy)
+
+
+def _as_forecaster(model: SingleTaskGP, units: Units, running: Tensor) -> GaussianForecaster:
+    noise, n = cast(Tensor, model.likelihood.noise), len(model.train_targets)
+    model = believing(model, running)
+    if isinstance(model, DKNModel):
         return GaussianForecaster(model.standardized, units, noise, assumptions.DOF + n)
-    if len(running):
-        fixed = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
-        known = {"noise": noise.mean().expand(len(running), 1)} if fixed else {}
-        with quiet():
-            model = model.condition_on_observations(running, model.posterior(running).mean, **known)
     return GaussianForecaster(model.posterior, units, noise, max(n - 1, 1))

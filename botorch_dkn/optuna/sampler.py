@@ -5,12 +5,15 @@ import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from botorch.acquisition import AcquisitionFunction
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_dkn._util import as_list, exclusive, listing, warn
+from botorch_dkn.decision.botorch_acquisition import copied
+from botorch_dkn.decision.botorch_classes import check_class
 from botorch_dkn.decision.choose import Exhausted
 from botorch_dkn.decision.goal import check_shares
 from botorch_dkn.history.context import as_context
@@ -44,6 +47,9 @@ class DKNSampler(BaseSampler):
         drift: Whether the system may change between trials.
         expected_conditions: The conditions to be best for. A trial states its own with
             `set_user_attr`, before its first `suggest` if they are known by then.
+        botorch_acqf_class: A BoTorch acquisition function to use once a trial has completed. The
+            constraints, `risk` and `max_step` are kept as before.
+        botorch_acqf_options: Its options, as in Ax.
     """
 
     def __init__(
@@ -57,10 +63,14 @@ class DKNSampler(BaseSampler):
         max_step: float | None = None,
         drift: bool = False,
         expected_conditions: Any = None,
+        botorch_acqf_class: type[AcquisitionFunction] | None = None,
+        botorch_acqf_options: Mapping[str, Any] | None = None,
     ) -> None:
         priors = {} if prior is None else by_outcome(prior)
         check_context_names(as_context(context), [n for p in priors.values() for n in p.context])
         check_shares(risk, max_step)
+        if botorch_acqf_class is not None:
+            check_class(botorch_acqf_class, botorch_acqf_options or {})
         self._prior = prior
         self._options: dict[str, Any] = {
             "seed": secrets.randbits(32) if seed is None else seed,
@@ -70,6 +80,8 @@ class DKNSampler(BaseSampler):
             "max_step": max_step,
             "drift": drift,
             "expected_conditions": expected_conditions,
+            "botorch_acqf_class": botorch_acqf_class,
+            "botorch_acqf_options": copied(botorch_acqf_options or {}),
         }
         self._warner = Warner(CONFIRMING)
 

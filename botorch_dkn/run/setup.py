@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from botorch_dkn._util import as_list, listing, unknown_name
-from botorch_dkn.decision.acquisition import Acquisition, built_in
+from botorch_dkn._util import as_list, listing, plain, unknown_name
+from botorch_dkn.decision.acquisition import built_in
+from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition, copied
+from botorch_dkn.decision.botorch_classes import AcquisitionClass, check_class
 from botorch_dkn.decision.choose import Method
 from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
 from botorch_dkn.history.context import Context, as_context
@@ -69,8 +71,10 @@ class Setup:
     max_step: float | None = None
     outcomes: tuple[str, ...] = ()
     minimize: bool | None = None
-    acquisition: str | Acquisition = "ei"
+    acquisition: str = "ei"
     beta: float = 4.0
+    botorch_acqf_class: AcquisitionClass | None = None
+    botorch_acqf_options: Mapping[str, Any] = field(default_factory=dict)
     retrain: bool = False
     fallback: bool = True
     drift: bool = False
@@ -83,13 +87,17 @@ class Setup:
 
     def __post_init__(self) -> None:
         """Copies each option as a plain value, whatever type a front was given."""
-        plain: dict[str, Any] = {
+        converted: dict[str, Any] = {
             "prior": dict(self.prior) if isinstance(self.prior, Mapping) else self.prior,
             "context": as_context(self.context),
             "seed": int(self.seed),
             "constraints": tuple(as_list(self.constraints)),
             "outcomes": tuple(outcome_names(self.outcomes)) if self.outcomes else (),
             "minimize": None if self.minimize is None else bool(self.minimize),
+            "risk": plain(self.risk),
+            "max_step": plain(self.max_step),
+            "beta": plain(self.beta),
+            "botorch_acqf_options": copied(self.botorch_acqf_options or {}),
             "retrain": bool(self.retrain),
             "fallback": bool(self.fallback),
             "drift": bool(self.drift),
@@ -98,7 +106,7 @@ class Setup:
             "baseline": self._named_baseline(),
             "fixed": one_setting(self.fixed, "fixed"),
         }
-        for name, value in plain.items():
+        for name, value in converted.items():
             object.__setattr__(self, name, value)
 
     @property
@@ -108,9 +116,12 @@ class Setup:
 
     def method(self, digits: int | None = None) -> Method:
         """How the trials are chosen."""
-        acquisition = self.acquisition
-        if not isinstance(acquisition, Acquisition):
-            acquisition = built_in(acquisition, self.beta)
+        acquisition = built_in(self.acquisition, self.beta)
+        if (kind := self.botorch_acqf_class) is not None:
+            if self.acquisition != Setup.acquisition:
+                raise ValueError("Give acquisition= or botorch_acqf_class=, not both.")
+            check_class(kind, self.botorch_acqf_options)
+            acquisition = BoTorchAcquisition(kind, self.botorch_acqf_options)
         return Method(acquisition, self.seed, self.fallback, digits)
 
     def checked_terms(self, placement: Placement) -> Terms:
@@ -175,6 +186,8 @@ class Setup:
             "improvement of the hypervolume.": self.acquisition == "ucb"
             and len(goal.objectives) > 1,
             "beta is for acquisition='ucb'.": self.beta != Setup.beta and self.acquisition != "ucb",
+            "botorch_acqf_options needs botorch_acqf_class.": bool(self.botorch_acqf_options)
+            and self.botorch_acqf_class is None,
             "retrain needs a prior.": self.retrain and self.prior is None,
             "fallback=False needs a prior.": not self.fallback and self.prior is None,
             "max_step limits no category.": self.max_step is not None and not ordered,
