@@ -1,8 +1,12 @@
 """Files in a folder that several users share."""
 
 import contextlib
+import errno
 import os
+import signal
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -73,3 +77,57 @@ def test_a_failed_write_in_place_is_undone(tmp_path, monkeypatch):
     assert file.read_bytes() == b"old"
     write_atomically(file, b"new")
     assert (tmp_path / "other name").read_bytes() == b"new"
+
+
+def refusing(code):
+    def refuse(*args, **kwargs):
+        raise OSError(code, os.strerror(code))
+
+    return refuse
+
+
+@pytest.mark.parametrize("code", [errno.ENOTSUP, errno.ENOSYS, errno.EPERM, errno.EINVAL])
+def test_a_file_system_without_modes_or_owners_takes_files(tmp_path, monkeypatch, code):
+    tmp_path.chmod(0o2775)
+    (theirs := tmp_path / "theirs").write_bytes(b"old")
+    with contextlib.suppress(PermissionError):
+        os.chown(theirs, 2001, TEAM)
+    for name in ("chmod", "fchmod", "chown", "utime"):
+        monkeypatch.setattr(os, name, refusing(code))
+    for file in (tmp_path / "new", tmp_path / "new", theirs):
+        with locked(file):
+            write_atomically(file, content := os.urandom(8))
+        assert file.read_bytes() == content
+
+
+def test_a_file_that_is_open_elsewhere_gets_the_advice_to_close_it(tmp_path, monkeypatch):
+    (file := tmp_path / "trials.csv").write_bytes(b"old")
+    monkeypatch.setattr(os, "replace", refusing(errno.EACCES))
+    with pytest.raises(PermissionError, match="trials.csv: .*Close it"):
+        write_atomically(file, b"new")
+    assert {each: each.read_bytes() for each in tmp_path.iterdir()} == {file: b"old"}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="It kills a copy of this process.")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_next_save_clears_what_a_kill_left_and_nothing_else(tmp_path):
+    for name in ("run", "other"):
+        if not (child := os.fork()):
+            os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+            write_atomically(tmp_path / name, b"never finished")
+        os.waitpid(child, 0)
+    (earlier := tmp_path / f".{'0' * 32}.tmp").touch()
+    os.utime(earlier, (0, 0))
+    (tmp_path / ".run.notes.tmp").touch()
+    assert len(list(tmp_path.iterdir())) == 4
+    write_atomically(tmp_path / "run", b"new")
+    assert sorted(file.name[:10] for file in tmp_path.iterdir())[1:] == [".run.notes", "run"]
+    assert len(list(tmp_path.glob(".other.*"))) == 1
+
+
+def test_saves_of_one_file_side_by_side_all_succeed(tmp_path):
+    contents = [bytes([i]) * 10_000 for i in range(40)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(partial(write_atomically, tmp_path / "run"), contents))
+    (file,) = tmp_path.iterdir()
+    assert file.read_bytes() in contents
