@@ -1,9 +1,10 @@
 """A prior in an Ax experiment. Importing this also lets Ax save and load such experiments."""
 
 from botorch_dkn.ax.answer import as_optimizer
+from botorch_dkn.ax.registry import register as _register
 from botorch_dkn.ax.sources import tasks_from_experiments
 from botorch_dkn.ax.stopping import DKNStoppingStrategy
-from botorch_dkn.ax.storage import PriorFile, register_encoder
+from botorch_dkn.ax.storage import PriorFile, Priors, register_encoder
 from botorch_dkn.ax.strategy import (
     dkn_generation_node,
     dkn_generation_strategy,
@@ -13,6 +14,7 @@ from botorch_dkn.ax.strategy import (
 __all__ = [
     "DKNStoppingStrategy",
     "PriorFile",
+    "Priors",
     "as_optimizer",
     "dkn_generation_node",
     "dkn_generation_strategy",
@@ -20,3 +22,5 @@ __all__ = [
     "register_encoder",
     "tasks_from_experiments",
 ]
+
+_register()

@@ -27,6 +27,9 @@ def as_optimizer(source: Any) -> DKNOptimizer:
     Args:
         source: A `Client` or an `AxClient`, the path of its JSON snapshot, or such a snapshot as a
             dictionary. With another strategy than ours, standard GPs are used.
+
+    Returns:
+        An optimiser with the experiment's goal and trials.
     """
     return optimizer_of(run_of(source), CONFIRMING)
 

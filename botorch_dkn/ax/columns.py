@@ -22,7 +22,7 @@ def declared(p: ax.Parameter, search_space: SearchSpace, categorical: bool = Fal
     if isinstance(p, ax.DerivedParameter):
         return own
     parents = (each for each in search_space.parameters.values() if each.is_hierarchical)
-    branches = {
+    branches: dict[str, list[Any]] = {
         parent.name: [value for value, group in parent.dependents.items() if p.name in group]
         for parent in parents
     }
@@ -47,7 +47,8 @@ def _unconditional(p: ax.Parameter, search_space: SearchSpace, categorical: bool
         ends = [sorted((w * min(v), w * max(v))) for w, term in terms for v in [_values(term)]]
         lower, upper = (constant + sum(side) for side in zip(*ends, strict=True))
         return Real(p.name, lower, upper)
-    values = [p.value] if isinstance(p, ax.FixedParameter) else p.values
+    assert isinstance(p, ax.FixedParameter | ax.ChoiceParameter)
+    values: list[Any] = [p.value] if isinstance(p, ax.FixedParameter) else p.values
     if categorical or not p.is_numeric or not getattr(p, "is_ordered", True):
         return Categorical(p.name, values)
     log = bool(getattr(p, "log_scale", False))
@@ -71,7 +72,8 @@ def _values(p: Parameter) -> Sequence[Any]:
 
 def _formula(p: ax.DerivedParameter, search_space: SearchSpace) -> tuple[dict[str, float], float]:
     weights = p.parameter_names_to_weights
-    return weights, float(p.compute(dict.fromkeys(weights, 0))) if p.is_numeric else 0.0
+    at_zero: Any = p.compute(dict.fromkeys(weights, 0)) if p.is_numeric else 0.0
+    return weights, float(at_zero)
 
 
 class Columns:
@@ -114,7 +116,7 @@ class Columns:
         rules = {name: values for name, values in (p.active_when or {}).items() if name in names}
         if not rules or p.idle is not None:
             return replace(p, active_when=rules)
-        dummy = ax.get_dummy_value_for_parameter(self.search_space[p.name])
+        dummy: Any = ax.get_dummy_value_for_parameter(self.search_space[p.name])
         return replace(p, active_when=rules, idle=dummy)
 
     def region(self, search_space: SearchSpace) -> Region:

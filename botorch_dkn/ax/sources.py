@@ -45,6 +45,9 @@ def tasks_from_experiments(
             runs fail. Leave it off if they failed for other reasons than their settings.
         conditions: The parameters or metrics that the world set anew for each trial.
 
+    Returns:
+        A task for each experiment that has a completed trial.
+
     Raises:
         ValueError: If a snapshot cannot be read, or no completed trial has a metric.
     """
@@ -131,7 +134,9 @@ def _task(
         conditions=conditions,
     )
     fixed = experiment.search_space.nontunable_parameters.values()
-    task.constants = {p.name: p.value for p in fixed if isinstance(p, FixedParameter)}
+    task.constants = {
+        p.name: p.value for p in fixed if isinstance(p, FixedParameter) and p.value is not None
+    }
     return task
 
 
@@ -145,7 +150,8 @@ def opened(source: Any, with_strategy: bool = False) -> tuple[Experiment, Any]:
         check_limit(Path(source).stat().st_size, MAX_TABLE_BYTES, f"bytes in {source}", "Split it.")
     try:
         snapshot = json.loads(Path(source).read_bytes()) if is_path else copy.deepcopy(source)
-        experiment = object_from_json(snapshot.get("experiment", snapshot))
+        described = snapshot.get("experiment", snapshot)
+        experiment = object_from_json(described | {"trials": in_order(described.get("trials", {}))})
         if not isinstance(experiment, Experiment):
             raise ValueError("it holds no experiment")
         stored = with_strategy and snapshot.get("generation_strategy")
@@ -156,3 +162,8 @@ def opened(source: Any, with_strategy: bool = False) -> tuple[Experiment, Any]:
             f"({error!s:.200}). Give an Experiment, a Client, or a file from save_to_json_file."
         ) from error
     return experiment, strategy
+
+
+def in_order(trials: dict[str, Any]) -> dict[str, Any]:
+    """A snapshot's trials by their numbers. Ax fails if trial 10 stands before trial 2."""
+    return dict(sorted(trials.items(), key=lambda item: int(item[0])))

@@ -7,7 +7,7 @@ from ax.core.experiment import Experiment
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from botorch_dkn.ax.internals.access import options_of
-from botorch_dkn.ax.internals.hooks import StoppingStrategy
+from botorch_dkn.ax.internals.bases import StoppingStrategy
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.storage import Priors, loaded
 from botorch_dkn.ax.target import Target
@@ -27,8 +27,8 @@ class DKNStoppingStrategy(StoppingStrategy):
         tolerance: The least gain that is worth another trial, in the objective's own units.
         confidence: The chance at which to stop.
         context: What is known about this system. The default is the generation strategy's.
-        drift: Whether the system may change. Likewise. The experiment shows both only once that
-            strategy has made a trial, and until then the message says so.
+        drift: Whether the system may change. The default is the generation strategy's too. The
+            experiment shows these two defaults only once that strategy has made a trial.
         min_trials: The completed trials before which it never stops.
         inactive_when_pending_trials: Whether to go on while a trial is running.
     """

@@ -4,10 +4,10 @@ import base64
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
-from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
 
 from botorch_dkn._util import FilePath
 from botorch_dkn.prior import DKNPrior, learned_by
@@ -22,6 +22,9 @@ def register_encoder(encoder: torch.nn.Module) -> None:
 
     Snapshots hold weights and never code, so call this first with a module of the same class and
     architecture.
+
+    Args:
+        encoder: That module. A copy of it receives the stored weights.
     """
     _ENCODERS[class_name(encoder)] = encoder
 
@@ -50,13 +53,14 @@ class PriorFile:
 
 
 Priors = DKNPrior | PriorFile | Mapping[str, DKNPrior | PriorFile]
+"""One prior, or a dictionary of priors by metric."""
 
 
-def loaded(prior: DKNPrior | PriorFile) -> DKNPrior:
+def loaded(prior: object) -> DKNPrior:
     """The prior itself. Anything else is refused."""
     prior = prior.prior if isinstance(prior, PriorFile) else prior
     learned_by(prior)
-    return prior
+    return cast(DKNPrior, prior)
 
 
 def _prior(content: bytes, name: str) -> DKNPrior:
@@ -74,7 +78,8 @@ def _encode_prior(prior: DKNPrior) -> dict[str, Any]:
     return {"__type": "DKNPrior", "safetensors": content}
 
 
-def _decode_prior(safetensors: str) -> DKNPrior:
+def decode_prior(safetensors: str) -> DKNPrior:
+    """A prior that a snapshot embeds."""
     return _prior(base64.b64decode(safetensors), "The snapshot's prior")
 
 
@@ -83,4 +88,3 @@ def _encode_file(file: PriorFile) -> dict[str, Any]:
 
 
 CORE_ENCODER_REGISTRY.update({DKNPrior: _encode_prior, PriorFile: _encode_file})
-CORE_DECODER_REGISTRY.update({"DKNPrior": _decode_prior, "DKNPriorFile": PriorFile})

@@ -16,6 +16,7 @@ from ax.core.types import ComparisonOp
 
 from botorch_dkn._util import listing
 from botorch_dkn.ax.columns import Columns
+from botorch_dkn.ax.internals.access import seed_of
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.results import Key, results_of
 from botorch_dkn.ax.storage import Priors, loaded
@@ -39,7 +40,8 @@ class Target:
     """An experiment at one moment. Metrics go by Ax's signatures, which are usually their names."""
 
     def __init__(self, experiment: Experiment, data: Data | None, options: Options) -> None:
-        self.options, self._config = options, experiment.optimization_config
+        self.options, self._config = options, _config_of(experiment)
+        self._experiment = experiment
         named = _by_metric(experiment, options.priors)
         self._priors = {experiment.metrics[name].signature: prior for name, prior in named.items()}
         self.columns = _columns(experiment.search_space, list(named.values()))
@@ -54,6 +56,11 @@ class Target:
         self.run = self._run(self._goal(self._config))
         self.metrics = sorted({*self.run.goal.outcomes, *self._priors, *self.results.values})
         self._tracked: dict[str, Run] = {}
+
+    @property
+    def seed(self) -> int:
+        """The strategy's own, or else Ax's at this moment."""
+        return seed_of(self._experiment) if self.options.seed is None else self.options.seed
 
     def run_for(self, config: OptimizationConfig | None) -> Run:
         """The run under other objectives and constraints than the experiment's, if it has any."""
@@ -93,8 +100,8 @@ class Target:
 
     def _goal(self, config: OptimizationConfig) -> Goal:
         """The objectives and constraints. The baseline is the status quo."""
-        parts = (config.objective, *config.all_constraints)
-        metrics = sorted({signature for part in parts for signature in part.metric_signatures})
+        constrained = (s for each in config.all_constraints for s in each.metric_signatures)
+        metrics = sorted({*config.objective.metric_signatures, *constrained})
         objectives = torch.tensor(extract_objective_weight_matrix(config.objective, metrics))
         rows, texts, relative, unresolved = [], list[str](), [], []
         for constraint in config.all_constraints:
@@ -130,7 +137,7 @@ class Target:
 
     def _run(self, goal: Goal, **changes: Any) -> Run:
         space, region = self.columns.space, self.columns.region(self.columns.search_space)
-        stated = self.options.of_the_run() | changes
+        stated: dict[str, Any] = self.options.of_the_run() | {"seed": self.seed} | changes
         setup = Setup(self._priors or None, space, terms=Terms(goal, region), **stated)
         objectives = [goal.outcomes[i] for i in goal.optimised]
         return Run.start(setup).with_record(self.results.trials(space, goal.outcomes, objectives))
@@ -156,9 +163,13 @@ def _columns(search_space: SearchSpace, priors: list[DKNPrior]) -> Columns:
     return Columns(search_space, wanted, categorical, known, measured)
 
 
-def _by_metric(experiment: Experiment, priors: Priors | None) -> dict[str, DKNPrior]:
-    if (config := experiment.optimization_config) is None:
+def _config_of(experiment: Experiment) -> OptimizationConfig:
+    if experiment.optimization_config is None:
         raise ValueError("The experiment has no objective. Call configure_optimization first.")
+    return experiment.optimization_config
+
+
+def _by_metric(experiment: Experiment, priors: Priors | None) -> dict[str, DKNPrior]:
     if priors is None:
         return {}
     if isinstance(priors, Mapping):
@@ -168,7 +179,7 @@ def _by_metric(experiment: Experiment, priors: Priors | None) -> dict[str, DKNPr
                 f"{listing(experiment.metrics)}. Use the same names in both."
             )
         return by_outcome({name: loaded(prior) for name, prior in priors.items()})
-    prior, objectives = loaded(priors), config.objective.metric_names
+    prior, objectives = loaded(priors), _config_of(experiment).objective.metric_names
     if named := [name for name in prior.outcomes if name in experiment.metrics]:
         return {name: each for name, each in by_outcome(prior).items() if name in named}
     if len(objectives) > 1 or len(prior.outcomes) > 1:

@@ -4,7 +4,7 @@ Those would destroy the scale that a prior knows. This one only turns values int
 `Columns`, so Ax's tensors are the same as everywhere else in the package.
 """
 
-from typing import Any
+from typing import Any, Protocol, cast
 
 from ax.adapter.transforms.derelativize import Derelativize
 from ax.core.observation import ObservationFeatures
@@ -13,6 +13,13 @@ from ax.core.parameter import ParameterType, RangeParameter
 from ax.core.search_space import SearchSpace
 
 from botorch_dkn.ax.columns import Columns
+from botorch_dkn.ax.target import Target
+
+
+class _WithTarget(Protocol):
+    """Our adapter, which has read its experiment."""
+
+    target: Target
 
 
 class ToColumns(Derelativize):
@@ -23,7 +30,11 @@ class ToColumns(Derelativize):
     @property
     def columns(self) -> Columns:
         """Those of the adapter's experiment as it is now."""
-        return self.adapter.target.columns
+        return self._target.columns
+
+    @property
+    def _target(self) -> Target:
+        return cast(_WithTarget, self.adapter).target
 
     def transform_search_space(self, search_space: SearchSpace) -> SearchSpace:
         bounds = zip(
@@ -39,7 +50,7 @@ class ToColumns(Derelativize):
         for features in observation_features:
             (row,) = self.columns.rows([features.parameters])
             if features.parameters and self.columns.expressed(row):
-                row = self.adapter.target.completed_row(row, features.trial_index)
+                row = self._target.completed_row(row, features.trial_index)
                 features.parameters = dict(zip(self.columns.space.names, row.tolist(), strict=True))
             else:
                 features.parameters = self.columns.partial(features.parameters)
@@ -61,5 +72,7 @@ class ToColumns(Derelativize):
             return optimization_config
         return super().transform_optimization_config(optimization_config, adapter, fixed_features)
 
-    def untransform_outcome_constraints(self, outcome_constraints: list, **_: Any) -> list:
+    def untransform_outcome_constraints(
+        self, outcome_constraints: list, fixed_features: ObservationFeatures | None = None
+    ) -> list:
         return outcome_constraints

@@ -1,12 +1,18 @@
 """What Ax's clients, experiments and strategies hold under underscored names."""
 
+import random
+from dataclasses import fields
 from typing import Any
 
+import torch
 from ax.api.client import Client
 from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
+from botorch_dkn.ax.generators import DKNGenerators
 from botorch_dkn.ax.options import Options
+
+SEED = "botorch_dkn_seed"  # the property of an experiment that holds its client's seed
 
 
 def experiment_of(source: object) -> Experiment | None:
@@ -20,7 +26,12 @@ def experiment_of(source: object) -> Experiment | None:
 def options_of(experiment: Experiment) -> dict[str, Any] | None:
     """The options that made the latest of our trials, but for the priors, or None without one."""
     trials = (trial for _, trial in sorted(experiment.trials.items(), reverse=True))
-    ours = (run for t in trials for run in t.generator_runs if run._generator_key == "DKN")
+    ours = (
+        run
+        for t in trials
+        for run in t.generator_runs
+        if run._generator_key == DKNGenerators.DKN.value
+    )
     return next((run._generator_kwargs or {} for run in ours), None)
 
 
@@ -33,12 +44,21 @@ def strategy_of(source: object) -> GenerationStrategy | None:
 
 def strategy_options(strategy: GenerationStrategy | None) -> dict[str, Any] | None:
     """The options of our generator in a strategy, with its priors, or None if it has none."""
-    known, ours = ["priors", "fallback", *Options.names()], generator_options(strategy)
-    return next(({key: kwargs[key] for key in known if key in kwargs} for kwargs in ours), None)
+    specs = (
+        spec for node in (strategy._nodes if strategy else ()) for spec in node.generator_specs
+    )
+    ours = (spec.generator_kwargs for spec in specs if spec.generator_enum is DKNGenerators.DKN)
+    names = [field.name for field in fields(Options)]
+    return next(({name: given[name] for name in names if name in given} for given in ours), None)
 
 
-def generator_options(strategy: GenerationStrategy | None) -> list[dict[str, Any]]:
-    """The keywords of each of our generators in a strategy. They are its own, and not copies."""
-    nodes = strategy._nodes if strategy else ()
-    specs = (spec for node in nodes for spec in node.generator_specs)
-    return [spec.generator_kwargs for spec in specs if "priors" in (spec.generator_kwargs or {})]
+def seed_of(experiment: Experiment) -> int:
+    """The seed of the experiment's `Client`, or else the one that Ax has set for now, or else 0.
+
+    `AxClient` and the benchmark runner seed Python's generator and PyTorch's alike around their
+    work. A program that has seeded PyTorch alone has not asked for other trials.
+    """
+    if SEED in experiment._properties:
+        return int(experiment._properties[SEED])
+    seed = torch.initial_seed()
+    return seed if random.getstate() == random.Random(seed).getstate() else 0

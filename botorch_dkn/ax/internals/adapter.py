@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from ax.adapter.base import GenResults
@@ -12,6 +12,7 @@ from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.parameter import FixedParameter
+from ax.core.search_space import SearchSpace, SearchSpaceDigest
 from ax.exceptions.core import SearchSpaceExhausted
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, SurrogateSpec
@@ -21,6 +22,7 @@ from botorch.utils.datasets import SupervisedDataset
 
 from botorch_dkn._util import quiet, warn
 from botorch_dkn.ax.columns import target_values
+from botorch_dkn.ax.internals.hooks import wrap_ax
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.target import CONFIRMING, Target
 from botorch_dkn.ax.transform import ToColumns
@@ -39,9 +41,10 @@ class DKNSurrogate(Surrogate):
 
     target: Target
 
-    def _construct_model(self, dataset: SupervisedDataset, **_: Any) -> Any:
+    def _construct_model(self, dataset: SupervisedDataset, *_: Any, **__: Any) -> Any:
         model, keys = self.target.model(dataset.outcome_names[0])
         if len(dataset.X) < len(keys):  # a fold of a cross-validation
+            assert dataset.Yvar is not None
             model = replace(model, X=dataset.X, y=dataset.Y[:, 0], Yvar=dataset.Yvar[:, 0])
         if model.prior is None and not len(model.y):  # holds the metric's place; nothing reads it
             with quiet():
@@ -49,7 +52,7 @@ class DKNSurrogate(Surrogate):
         return model.gp if model.prior is None else model.dkn
 
     def clone_reset(self) -> "DKNSurrogate":
-        clone = super().clone_reset()
+        clone = cast(DKNSurrogate, super().clone_reset())
         clone.target = self.target
         return clone
 
@@ -62,12 +65,14 @@ class DKNGenerator(BoTorchGenerator):
         spec = SurrogateSpec([ModelConfig(name="default")], allow_batched_models=False)
         super().__init__(surrogate=DKNSurrogate(spec))
         self.options = Options(**options)
+        wrap_ax()  # a strategy that was unpickled has been neither built nor read
 
 
 class DKNAdapter(TorchAdapter):
     """Ax's adapter, which reads the experiment as a `Target` and leaves the choice to its run."""
 
     target: Target
+    generator: DKNGenerator
 
     @functools.wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, *, experiment: Experiment, generator: DKNGenerator, **kwargs: Any) -> None:
@@ -79,7 +84,7 @@ class DKNAdapter(TorchAdapter):
 
     def _read(self, experiment: Experiment, data: Any) -> None:
         self.target = Target(experiment, data, self.generator.options)
-        self.generator.surrogate.target = self.target
+        cast(DKNSurrogate, self.generator.surrogate).target = self.target
         self._warner.about_placement(self.target.run)
         self._last_experiment_data = None  # Ax would skip the fit if only the search space changed
 
@@ -87,15 +92,21 @@ class DKNAdapter(TorchAdapter):
         self._read(experiment, data)
         return super()._process_and_transform_data(experiment=experiment, data=data)
 
-    def _set_and_filter_training_data(self, experiment_data: ExperimentData, **kwargs: Any) -> Any:
+    def _set_and_filter_training_data(
+        self, experiment_data: ExperimentData, search_space: SearchSpace
+    ) -> ExperimentData:
         """Ax's best point, frontier and cross-validation see only the arms that ran well."""
         good = set(self.target.completed)
         arms, observed = experiment_data.arm_data, experiment_data.observation_data
         kept = (frame.loc[[key[:2] in good for key in frame.index]] for frame in (arms, observed))
-        return super()._set_and_filter_training_data(ExperimentData(*kept), **kwargs)
+        return super()._set_and_filter_training_data(ExperimentData(*kept), search_space)
 
     def _convert_experiment_data(
-        self, experiment_data: ExperimentData, parameters: list[str], **_: Any
+        self,
+        experiment_data: ExperimentData,
+        outcomes: list[str],
+        parameters: list[str],
+        search_space_digest: SearchSpaceDigest | None,
     ) -> tuple[list[SupervisedDataset], list[str], None]:
         fitted = set(self.get_training_data(filter_in_design=True).arm_data.index)
         datasets, held_out = [], fitted - set(experiment_data.arm_data.index)
@@ -129,6 +140,7 @@ class DKNAdapter(TorchAdapter):
         ]
         warn("A prior does not choose among fidelities or tasks:", self._warner.unsaid(notes))
         run = self.target.run_for(optimization_config or self._optimization_config)
+        run = run.with_seed(self.target.seed)  # the fit may be from before Ax set its seed
         constant = {n: p.value for n, p in own.parameters.items() if isinstance(p, FixedParameter)}
         self._today = run.split(constant | fixed)[1]
         self._run = run.within(columns.searched(own, run.split(fixed)[0]))
@@ -182,11 +194,13 @@ class DKNAdapter(TorchAdapter):
         shares = zip(region.space.names, total_effects(forecaster, region).tolist(), strict=True)
         return {name: share for name, share in shares if name in self._search_space.parameters}
 
-    def _predict(self, observation_features: list, **kwargs: Any) -> list[ObservationData]:
+    def _predict(
+        self, observation_features: list, use_posterior_predictive: bool = False
+    ) -> list[ObservationData]:
         models = [self.target.model(metric)[0] for metric in self.outcomes]
         known = [i for i, model in enumerate(models) if model.prior is not None or len(model.y)]
         names = [self.outcomes[i] for i in known]
         return [
             ObservationData(names, data.means[known], data.covariance[known][:, known])
-            for data in super()._predict(observation_features=observation_features, **kwargs)
+            for data in super()._predict(observation_features, use_posterior_predictive)
         ]

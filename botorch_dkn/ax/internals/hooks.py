@@ -1,21 +1,35 @@
-"""The places where Ax calls us: three of its functions are wrapped, and one class is filled in."""
+"""The three functions of Ax that are wrapped, because Ax has no hook in their place.
+
+Importing wraps nothing. That happens once a strategy of ours is built or read.
+"""
 
 import functools
-from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 from ax.api.client import Client
 from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
-from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
 from ax.service.utils.best_point_mixin import BestPointMixin
 from ax.storage.json_store import decoder
+from ax.storage.sqa_store.with_db_settings_base import WithDBSettingsBase
 
-from botorch_dkn.ax.internals.access import generator_options
+from botorch_dkn._util import exclusive
+from botorch_dkn.ax.answer import best_trial
+from botorch_dkn.ax.database import check_size
+from botorch_dkn.ax.internals.access import SEED, strategy_options
+from botorch_dkn.ax.sources import in_order
 
 
-def answer_with(best_trial: Callable[..., Any]) -> None:
+@exclusive()
+def wrap_ax() -> None:
+    """Wraps the functions, unless that has been done."""
+    _answer_for_our_strategies()
+    _note_the_clients_seed()
+    _read_trials_in_order()
+
+
+@functools.cache
+def _answer_for_our_strategies() -> None:
     """Lets `best_trial` choose for `get_best_parameterization`, wherever it does not give None.
 
     Ax would take the best measurement of any time and task whenever its own test of fit fails,
@@ -35,43 +49,50 @@ def answer_with(best_trial: Callable[..., Any]) -> None:
         ours = best_trial(*shared, use_model_predictions) if trial_indices is None else None
         return ours or original(*shared, trial_indices, use_model_predictions)
 
-    BestPointMixin._get_best_trial = staticmethod(choose)
+    BestPointMixin._get_best_trial = staticmethod(choose)  # type: ignore[method-assign]  # Ax has no hook
 
 
-def pass_on_the_seed() -> None:
-    """Lets a `Client` give its `random_seed` to our generators, which use no global generator."""
-    original = Client.set_generation_strategy
+@functools.cache
+def _note_the_clients_seed() -> None:
+    """Keeps a `Client`'s `random_seed` on its experiment, if it gets a strategy of ours.
+
+    Ax neither stores that seed nor applies it under `run_trials`. This is also the one moment at
+    which both the strategy and the client's database are known.
+
+    What is wrapped is a step within `set_generation_strategy`. Python looks that method itself up
+    before it evaluates the argument, which is what builds our strategy.
+    """
+    original = WithDBSettingsBase._save_generation_strategy_to_db_if_possible
 
     @functools.wraps(original)
-    def set_strategy(self: Client, generation_strategy: GenerationStrategy) -> None:
-        for options in generator_options(generation_strategy) if self._random_seed else ():
-            options.setdefault("seed", int(self._random_seed))
-        original(self, generation_strategy)
+    def save(
+        self: WithDBSettingsBase, generation_strategy: GenerationStrategy | None = None
+    ) -> bool:
+        if generation_strategy is not None and strategy_options(generation_strategy) is not None:
+            first = self.db_settings_set and generation_strategy.db_id is None
+            if first and not str(self.db_settings.url).startswith("sqlite"):
+                check_size(generation_strategy._nodes)
+            if isinstance(self, Client):
+                _keep_seed(self)
+        return original(self, generation_strategy)
 
-    Client.set_generation_strategy = set_strategy
+    WithDBSettingsBase._save_generation_strategy_to_db_if_possible = save  # type: ignore[method-assign]  # Ax has no hook
 
 
-def read_trials_in_order() -> None:
-    """Lets Ax open a snapshot whose keys were reordered, as `jq -S` and some databases do.
+def _keep_seed(client: Client) -> None:
+    seed, properties = client._random_seed, client._experiment._properties
+    if seed is not None and properties.get(SEED) != seed:
+        properties[SEED] = int(seed)
+        client._update_experiment_properties_in_db(client._experiment)
 
-    Its decoder numbers trials as they come, and fails if trial 10 stands before trial 2.
-    """
+
+@functools.cache
+def _read_trials_in_order() -> None:
+    """Lets Ax open a snapshot whose keys were sorted as text, which it otherwise fails on."""
     original = decoder.trials_from_json
 
     @functools.wraps(original)
-    def in_order(experiment: Experiment, trials_json: dict, *args: Any, **kwargs: Any) -> Any:
-        ordered = dict(sorted(trials_json.items(), key=lambda item: int(item[0])))
-        return original(experiment, ordered, *args, **kwargs)
+    def read(experiment: Experiment, trials_json: dict, *args: Any, **kwargs: Any) -> Any:
+        return original(experiment, in_order(trials_json), *args, **kwargs)
 
-    decoder.trials_from_json = in_order
-
-
-class StoppingStrategy(BaseGlobalStoppingStrategy):
-    """Ax's base class, with a public name for the method to fill in."""
-
-    @abstractmethod
-    def judge(self, experiment: Experiment) -> tuple[bool, str]:
-        """Whether to stop, and why."""
-
-    def _should_stop_optimization(self, experiment: Experiment, **_: Any) -> tuple[bool, str]:
-        return self.judge(experiment)
+    decoder.trials_from_json = read

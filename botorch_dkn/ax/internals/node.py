@@ -9,6 +9,8 @@ from ax.generation_strategy.generation_node_input_constructors import InputConst
 from ax.generation_strategy.transition_criterion import TransitionCriterion
 from ax.storage.json_store.encoders import generation_node_to_dict
 
+from botorch_dkn.ax.generators import DKNGenerators
+
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
 FORMAT_VERSION = 3
 
@@ -29,7 +31,7 @@ class DKNNode(GenerationNode):
             self._generation_strategy.nodes_by_name.values() if self._generation_strategy else ()
         )
         ours = (node for node in (self, *others) if isinstance(node, DKNNode))
-        return next((n for n in ours if "priors" in n.generator_spec.generator_kwargs), self)
+        return next((n for n in ours if n.generator_spec.generator_enum is DKNGenerators.DKN), self)
 
     def gen(self, **kwargs: Any) -> GeneratorRun | None:
         leader = self.leader()
@@ -93,7 +95,7 @@ class DKNPolicyChooses(TransitionCriterion):
     """Met when the latest trial's origin is the node named `transition_to`."""
 
     def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
-        return curr_node.leader().chosen == self.transition_to
+        return isinstance(curr_node, DKNNode) and curr_node.leader().chosen == self.transition_to
 
 
 def encode_node(node: DKNNode) -> dict[str, Any]:
@@ -114,7 +116,6 @@ def decode_node(format_version: int, **fields: Any) -> DKNNode:
     named = fields.pop("input_constructors", {})
     constructors = {InputConstructorPurpose[key]: value for key, value in named.items()}
     node = DKNNode(**fields, input_constructors=constructors)
-    options = node.generator_spec.generator_kwargs
-    if format_version < 3 and options and _chooses(node):  # then the nodes alone showed this
-        options["fallback"] = True
+    if format_version < 3 and node.generator_spec.generator_enum is DKNGenerators.DKN:
+        node.generator_spec.generator_kwargs["fallback"] = _chooses(node)  # only this showed it
     return node
