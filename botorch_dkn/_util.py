@@ -1,6 +1,7 @@
 """Helpers with no knowledge of the method: conversion, warnings, and seeding."""
 
 import difflib
+import functools
 import math
 import os
 import re
@@ -11,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 FilePath = str | os.PathLike[str]
+"""The path of a file."""
 Z90 = NormalDist().inv_cdf(0.95)  # standard deviations from the mean to the end of a 90% interval
 _SINK: ContextVar[Callable[[str], None] | None] = ContextVar("sink", default=None)
 _LOCK = threading.RLock()
@@ -63,11 +65,28 @@ def silenced() -> AbstractContextManager[None]:
 def exclusive() -> Iterator[None]:
     """One thread at a time, for calls into libraries that change global state and put it back.
 
-    Two such calls that overlap leave each other's warning filters, settings or seeds behind. Under
-    Python 3.11 a `cached_property` has a lock too, so one that enters here is never read in here.
+    Two such calls that overlap leave each other's warning filters, settings or seeds behind. It is
+    the library's only lock, so no two threads can wait for each other.
     """
     with _LOCK:
         yield
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Without the lock that Python 3.11 shares among all objects of a class.
+
+        A thread that held that lock and waited for ours would deadlock with one that did the
+        opposite. Two threads may now compute one value twice, and both get the first.
+        """
+
+        def __get__(self, instance: object, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 @contextmanager

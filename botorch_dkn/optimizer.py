@@ -1,6 +1,7 @@
 """The few-shot loop as ask and tell."""
 
 import contextlib
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -69,6 +70,17 @@ class DKNOptimizer:
             those that the prior knows as such. They are never searched.
         expected_conditions: A table of the conditions that the answer is to be best for, on
             average. The default is the history's, or without one, the trials' own.
+
+    Examples:
+        >>> from botorch_dkn import meta_train
+        >>> from botorch_dkn.systems import PaperSystem, source_tasks
+        >>> prior = meta_train(source_tasks(PaperSystem, n_tasks=4, n_trials=8), steps=40)
+        >>> optimizer, plant = DKNOptimizer(prior), PaperSystem()
+        >>> for _ in range(3):
+        ...     X = optimizer.ask()
+        ...     optimizer.tell(X, plant(X))
+        >>> list(optimizer.trials["status"])
+        ['completed', 'completed', 'completed']
     """
 
     def __init__(
@@ -137,7 +149,7 @@ class DKNOptimizer:
     def ask(
         self, q: int = 1, *, candidates: Any = None, fixed: Mapping[str, Any] | None = None
     ) -> Tensor:
-        """The next `q x d` settings. They count as running until `tell` or `cancel` gets them.
+        """Suggests the next settings. They count as running until `tell` or `cancel` gets them.
 
         Args:
             q: How many settings to run side by side.
@@ -147,6 +159,9 @@ class DKNOptimizer:
             fixed: Values at which to hold some parameters this time, as `{"kd": 0.1}`. None lets
                 go of one that the run holds. Give a condition here if it is known beforehand.
                 Otherwise its column holds its usual value.
+
+        Returns:
+            `q x d` settings in your units, with a category as its index.
         """
         self._warner.about_baseline(self._run)
         self._run = self._run.asked(q, candidates, fixed)
@@ -190,11 +205,19 @@ class DKNOptimizer:
         self._record(self._run.amended(trial, Amendment(X, Y, Yvar, status)))
 
     def add_pending(self, X: Any) -> None:
-        """Records `q x d` settings that are running but did not come from `ask`."""
+        """Records trials that are running but did not come from `ask`.
+
+        Args:
+            X: `q x d` settings, or a DataFrame or dictionary.
+        """
         self._run = self._run.with_pending(X)
 
     def cancel(self, X: Any = None) -> None:
-        """Marks running trials that will not run after all: those in `X`, or else all."""
+        """Marks running trials that will not run after all.
+
+        Args:
+            X: Their settings. The default is all that are running.
+        """
         self._record(self._run.cancelled(X))
 
     def save(self, path: FilePath) -> None:
@@ -202,6 +225,9 @@ class DKNOptimizer:
 
         A failure leaves any existing file intact. It does not replace a prior, a table or a
         read-only file, and it warns if it replaces a run whose results this one lacks.
+
+        Args:
+            path: The file to write.
         """
         check_destination(path, "run")
         if RUN.describes(path):
@@ -229,6 +255,9 @@ class DKNOptimizer:
             botorch_acqf_options: Those of its options that are objects, such as a sampler. A file
                 holds only numbers, text and tensors.
 
+        Returns:
+            An optimiser with the run's options and trials.
+
         Raises:
             ValueError: If the file is damaged, too large, not a run, or of a newer format.
         """
@@ -237,22 +266,31 @@ class DKNOptimizer:
         return optimizer
 
     def predict(self, X: Any, *, noise: bool = True) -> pd.DataFrame:
-        """Forecasts for `n x d` settings, a row for each.
+        """Forecasts every outcome at some settings.
 
-        An outcome such as `cost` has the columns `cost` (the median), `cost_lower_90` and
-        `cost_upper_90`. `chance_within_limits` is that of running and keeping every constraint.
-        With `noise=False` the intervals are for the true value, and not for a measurement.
-        Forecasts are averaged over the conditions that a row leaves out, or has as NaN.
+        Args:
+            X: `n x d` settings, or a DataFrame or dictionary. Forecasts are averaged over the
+                conditions that a row leaves out, or has as NaN.
+            noise: Whether the intervals are for a measurement. Otherwise they are for the true
+                value.
+
+        Returns:
+            A row for each setting. An outcome such as `cost` has the columns `cost` (the median),
+            `cost_lower_90` and `cost_upper_90`. `chance_within_limits` is the chance of running and
+            keeping every constraint.
         """
         return self._run.predict(X, noise)
 
     def recommend(self, *, fixed: Mapping[str, Any] | None = None) -> tuple[Tensor, float]:
-        """The model's choice among the settings tried, and its forecast. Use it under noise.
+        """The model's choice among the settings tried. Under noise, it is better than `best`.
 
         Args:
             fixed: Values at which to hold some parameters. If trials with other values show a
                 clearly better setting than any trial with these, the answer is that untried one.
                 Hold a condition for the best setting under it, and not on average.
+
+        Returns:
+            The `d` settings, and the forecast of the objective there.
         """
         return self._run.recommend(fixed)
 
@@ -261,12 +299,14 @@ class DKNOptimizer:
     ) -> float:
         """The probability that no feasible setting beats `recommend()` by more than `tolerance`.
 
-        Stop when it is high enough, such as 0.9. It is 0 while no trial qualifies.
-
         Args:
             tolerance: The least gain that is worth another trial, in the objective's own units.
             candidates: The `n x d` pool to compare with. The default is the whole space.
             fixed: As for `recommend`.
+
+        Returns:
+            That probability, or 0 while no trial qualifies. Stop when it is high enough, such as
+            0.9.
         """
         return self._run.chance_near_optimum(tolerance, candidates, fixed)
 
@@ -278,16 +318,19 @@ class DKNOptimizer:
         candidates: Any = None,
         fixed: Mapping[str, Any] | None = None,
     ) -> Advice:
-        """Whether to stop, and what to check first: a pair of `stop` and `message`.
+        """Whether to stop, and what to check first.
 
         If the answer may well break a constraint, the message says so, and names the best setting
         that is safe. `botorch-dkn status` and `DKNStoppingStrategy` give the same advice.
 
         Args:
-            tolerance: As for `chance_near_optimum`, and so are `candidates` and `fixed`.
+            tolerance: The least gain that is worth another trial, in the objective's own units.
             confidence: The chance of being near the optimum at which to stop.
             candidates: The pool to compare with.
             fixed: Values at which to hold some parameters.
+
+        Returns:
+            A pair of `stop` and `message`.
         """
         check_confidence(confidence)
         return advice_on(answer_of(self._run, tolerance, candidates, fixed), confidence)
@@ -295,25 +338,36 @@ class DKNOptimizer:
     def compare_to_baseline(self, *, fixed: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """How much the answer changes each outcome, whether or not the baseline has been run.
 
-        There is a row for each outcome. The columns are its forecasts at the `baseline` and at the
-        `answer`, the `change` between them, and the ends of that change's interval,
-        `change_lower_90` and `change_upper_90`.
-
         Args:
             fixed: As for `recommend`.
+
+        Returns:
+            A row for each outcome. The columns are its forecasts at the `baseline` and at the
+            `answer`, the `change` between them, and the ends of that change's interval,
+            `change_lower_90` and `change_upper_90`.
         """
         return self._run.compare_to_baseline(fixed)
 
     def importance(self) -> pd.Series:
-        """Each parameter's share of the objective's variation, by name. The shares add up to 1.
+        """Each parameter's share of the objective's variation.
 
-        They are the total Sobol indices of the forecast for this system, so an interaction counts
+        These are the total Sobol indices of the forecast for this system, so an interaction counts
         for every parameter in it. With several objectives, they are averaged.
+
+        Returns:
+            The shares by name. They add up to 1.
         """
         return self._run.importance()
 
     def to_task(self, name: str | None = None) -> SourceTask:
-        """The finished trials as a past task, with the context and the failures."""
+        """Turns the run into history for later systems.
+
+        Args:
+            name: What messages and reports are to call the task.
+
+        Returns:
+            The finished trials, with the context and the failures.
+        """
         return self._run.to_task(name)
 
     @property
@@ -379,11 +433,14 @@ class DKNOptimizer:
 
     @property
     def model(self) -> SingleTaskGP:
-        """A `DKNModel` of the first objective's trials, or a `SingleTaskGP` if it has no prior."""
+        """A `DKNModel` of the first objective's trials, or a `SingleTaskGP` if it has no prior.
+
+        Each use gives a new copy, so changing it leaves the optimiser as it is.
+        """
         model = self._run.models.used_by(self._run.goal.objectives[0])[0]
         if model.prior is None and not len(model.y):
             raise ValueError(no_success_yet())
-        return model.gp if model.prior is None else model.dkn
+        return copy.deepcopy(model.gp if model.prior is None else model.dkn)
 
     @property
     def trust(self) -> float:
@@ -396,8 +453,15 @@ class DKNOptimizer:
         return self._run.trust_by_outcome()
 
     def summary(self) -> str:
-        """The run so far, in one line."""
+        """Sums up the run so far.
+
+        Returns:
+            One line with the numbers of trials, the best value and the trust in the prior.
+        """
         return self._run.summary()
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)
 
     def __repr__(self) -> str:
         return f"DKNOptimizer({self.summary()})"

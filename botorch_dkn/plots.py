@@ -1,8 +1,8 @@
 """Matplotlib plots. Each draws on the axes given as `ax`, or on new ones, and returns them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.run import Run
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import setting_rows
-from botorch_dkn.space.parameters import Categorical, Integer
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter
 
 __all__ = [
     "plot_calibration",
@@ -35,8 +35,39 @@ __all__ = [
 _METHODS = {"dkn": "prior", "gp": "standard GP"}
 
 
+class ScheduleOptions(TypedDict, total=False):
+    """The arguments of `DKNOptimizer` that `plot_schedule` passes on."""
+
+    seed: int
+    space: Iterable[Parameter] | None
+    bounds: Any
+    objective: str | None
+    constraints: Iterable[str] | None
+    risk: float | None
+    max_step: float | None
+    outcomes: Sequence[str] | None
+    minimize: bool | None
+    acquisition: str
+    beta: float
+    retrain: bool
+    fallback: bool
+    drift: bool
+    fixed: Mapping[str, Any] | None
+    baseline: Mapping[str, Any] | None
+    conditions: Iterable[str] | None
+    expected_conditions: Any
+
+
 def plot_training(prior: DKNPrior, *, ax: Axes | None = None) -> Axes:
-    """The loss during meta-training, on batches and on whole tasks."""
+    """The loss during meta-training, on batches and on whole tasks.
+
+    Args:
+        prior: The result of `meta_train`.
+        ax: The axes to draw on. The default is new ones.
+
+    Returns:
+        The axes that were drawn on.
+    """
     ax = _axes(ax)
     steps, batches, whole = np.array(prior.training_curve).reshape(-1, 3).T
     ax.plot(steps, batches, label="training batches")
@@ -47,7 +78,7 @@ def plot_training(prior: DKNPrior, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_slice(
-    source: DKNPrior | DKNOptimizer | Run,
+    source: DKNPrior | DKNOptimizer,
     parameter: str | int = 0,
     *,
     at: Any = None,
@@ -63,6 +94,9 @@ def plot_slice(
             the next suggestion.
         outcome: Which to draw. The default is the first.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that were drawn on.
     """
     run = _run_of(source)
     space, outcomes = run.space, list(run.goal.outcomes)
@@ -125,13 +159,16 @@ def _draw_constraints(ax: Axes, goal: Goal, outcome: int) -> list[float]:
 
 
 def plot_progress(
-    optimizer: DKNOptimizer | Run, *, ax: Axes | Sequence[Axes] | None = None
+    optimizer: DKNOptimizer, *, ax: Axes | Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
     """Each outcome trial by trial, with its constraints and the best feasible value so far.
 
     Args:
         optimizer: The run.
         ax: Axes for each outcome, in the order of `optimizer.outcomes`.
+
+    Returns:
+        The axes that were drawn on.
     """
     run = _run_of(optimizer)
     goal, trials, count = run.goal, run.whole().trials, len(run.goal.outcomes)
@@ -165,12 +202,15 @@ def plot_progress(
     return list(axes)
 
 
-def plot_importance(source: DKNPrior | DKNOptimizer | Run, *, ax: Axes | None = None) -> Axes:
+def plot_importance(source: DKNPrior | DKNOptimizer, *, ax: Axes | None = None) -> Axes:
     """Each parameter's share of the objective's variation, for the 20 largest.
 
     Args:
         source: A prior, for what is expected before any trial, or an optimiser with its trials.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that were drawn on.
     """
     ax, shares = _axes(ax), _run_of(source).importance().nlargest(20)[::-1]
     ax.barh(range(len(shares)), shares, tick_label=[_text(name) for name in shares.index])
@@ -180,13 +220,13 @@ def plot_importance(source: DKNPrior | DKNOptimizer | Run, *, ax: Axes | None = 
 
 
 def plot_schedule(
-    prior: DKNPrior | DKNOptimizer | Run,
+    prior: DKNPrior | DKNOptimizer,
     fact: str,
     parameter: str | int = 0,
     *,
     context: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
-    **goal: Any,
+    **goal: Unpack[ScheduleOptions],
 ) -> Axes:
     """The best setting against one context variable or one condition: a gain schedule.
 
@@ -198,6 +238,9 @@ def plot_schedule(
         context: Other context variables to hold. The rest count as unknown.
         ax: The axes to draw on.
         **goal: Arguments of `DKNOptimizer`, such as `constraints` and `risk`.
+
+    Returns:
+        The axes that were drawn on.
     """
     run = _run_of(
         DKNOptimizer(prior, context=context, **goal) if isinstance(prior, DKNPrior) else prior
@@ -246,6 +289,9 @@ def plot_regret(
         curves: A diagnosis, or for each method its `runs x trials` regret, or a single run.
         log: Whether to use a log scale. Regret below 1e-12 is then drawn at that.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that were drawn on.
     """
     if isinstance(curves, Diagnosis):
         curves = {_METHODS[method]: runs for method, runs in curves.regret_curves.items()}
@@ -263,7 +309,15 @@ def plot_regret(
 
 
 def plot_calibration(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
-    """How often outcomes fell within each interval. Below the diagonal is overconfident."""
+    """How often outcomes fell within each interval. Below the diagonal is overconfident.
+
+    Args:
+        diagnosis: The result of `diagnose`.
+        ax: The axes to draw on. The default is new ones.
+
+    Returns:
+        The axes that were drawn on.
+    """
     ax, levels = _axes(ax), np.linspace(0, 0.99, 34)
     for method, z in diagnosis.residuals.items():
         ax.plot(
@@ -275,9 +329,7 @@ def plot_calibration(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _run_of(source: DKNPrior | DKNOptimizer | Run) -> Run:
-    if isinstance(source, Run):
-        return source
+def _run_of(source: DKNPrior | DKNOptimizer) -> Run:
     return (DKNOptimizer(source) if isinstance(source, DKNPrior) else source)._run
 
 

@@ -1,5 +1,6 @@
 """Runs side by side do not disturb each other, or the program around them."""
 
+import threading
 import traceback
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ import pandas as pd
 import torch
 
 from botorch_dkn import DKNOptimizer, DKNPrior, _util, meta_train, read_tasks
+from botorch_dkn.model import outcome
 from tests.helpers import SQUARE, UNIT, bowl, bowl_tasks, machine, points, tune
 
 
@@ -50,3 +52,28 @@ def test_warning_filters_are_swapped_only_under_the_lock(rich_prior, monkeypatch
         assert len(optimizer.trials) == 8
         assert optimizer.model.num_outputs == 1
     assert not unguarded
+
+
+def test_a_thread_that_waits_for_the_lock_holds_up_no_other(monkeypatch):
+    """The sampler computes under the lock, and a model takes it while it is being fitted."""
+
+    def optimizer():
+        found = DKNOptimizer(None, bounds=UNIT)
+        found.tell(X := points(4), bowl(X))
+        return found
+
+    first, second = optimizer(), optimizer()
+    fitting, asked, original = threading.Event(), [], outcome.standard_gp
+    monkeypatch.setattr(outcome, "standard_gp", lambda *data: fitting.set() or original(*data))
+    waiting = threading.Thread(target=lambda: asked.append(first.ask()), daemon=True)
+
+    def like_the_sampler():
+        with _util.exclusive():
+            waiting.start()
+            fitting.wait()
+            asked.append(second.ask())
+
+    (holding := threading.Thread(target=like_the_sampler, daemon=True)).start()
+    for thread in (holding, waiting):
+        thread.join(60)
+    assert torch.equal(*asked)

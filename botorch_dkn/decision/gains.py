@@ -90,7 +90,7 @@ class _Objectives(Model):
     def num_outputs(self) -> int:
         return len(self.objectives)
 
-    def posterior(self, X: Tensor, **_: Any) -> _Marginals:
+    def posterior(self, X: Tensor, **_: Any) -> _Marginals:  # type: ignore[override]  # only these two moments are read
         found = [(sign, *moments(each, X.flatten(0, -2))) for each, sign in self.objectives]
         means = torch.stack([sign * mean for sign, mean, _ in found], dim=-1)
         variances = torch.stack([deviation.square() for *_, deviation in found], dim=-1)
@@ -117,7 +117,7 @@ def hypervolume(
     worst, best = forecasts[is_non_dominated(forecasts)].aminmax(dim=0)
     point = floors.where(~floors.isnan(), worst - 0.1 * (best - worst).clamp_min(1.0))
     cells = FastNondominatedPartitioning(point, forecasts[: len(incumbents)])
-    expected = ExpectedHypervolumeImprovement(model, point.tolist(), cells)
+    expected = ExpectedHypervolumeImprovement(model, point.tolist(), cells)  # type: ignore[arg-type]  # BoTorch itself passes these cells
     return lambda X: expected(X.unsqueeze(1)).clamp_min(1e-300).log()
 
 

@@ -3,11 +3,11 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from botorch_dkn._util import cached_property
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.averaging import AveragedOutcome

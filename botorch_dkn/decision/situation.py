@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_dkn._util import cached_property
 from botorch_dkn.decision.feasibility import (
     Chances,
     Feasibility,

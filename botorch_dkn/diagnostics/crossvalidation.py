@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from botorch_dkn.history.logs import History
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import UNNAMED, SourceTask
 from botorch_dkn.prior import learned_by
+from botorch_dkn.prior.recipe import TrainingOptions
 from botorch_dkn.space import resolve_space
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.train import train
@@ -38,14 +39,14 @@ def diagnose(
     trials: int = TRIALS,
     max_tasks: int = MAX_TASKS,
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[TrainingOptions],
 ) -> Diagnosis:
     """Says whether a prior trained on these tasks would help with a new one. Print the result.
 
     Each fold trains a prior without some tasks and tries it on them, beside a standard GP.
 
     Args:
-        tasks: As for `meta_train`, and so are `bounds`, `space` and `minimize`.
+        tasks: One log for each past system.
         bounds: `2 x d` bounds.
         space: The parameters.
         minimize: Whether smaller outcomes are better.
@@ -59,6 +60,9 @@ def diagnose(
         max_tasks: How many tasks to hold out at most, which bounds the time.
         seed: The same seed gives the same diagnosis.
         **options: Further options of `meta_train`.
+
+    Returns:
+        The verdict, and the figures behind it.
 
     Raises:
         ValueError: If fewer than two tasks have six usable rows.

@@ -5,9 +5,10 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from botorch_dkn import plots
-from botorch_dkn._util import shown
+from botorch_dkn._util import shown, silenced
 from botorch_dkn.diagnostics.page import escape, image, page, table
 from botorch_dkn.diagnostics.wording import answer_tables, gain_in_words, goal_in_words, remarks
+from botorch_dkn.optimizer import DKNOptimizer, optimizer_of
 from botorch_dkn.run import Run
 from botorch_dkn.run.standing import Standing, doubts
 from botorch_dkn.space.named import setting_rows
@@ -29,12 +30,12 @@ def handover_page(run: Run, standing: Standing, title: str) -> str:
         f"<p>{escape(' '.join(remarks(standing)))}</p>",
     ]
     if run.trials.finished:
-        progress = partial(plots.plot_progress, run)
+        progress = partial(plots.plot_progress, _to_plot(run))
         body += ["<h2>Progress</h2>", image(progress, "Each trial", len(run.goal.outcomes))]
     if standing["importance"]:
         body += [
             "<h2>Which parameters matter</h2>",
-            image(partial(plots.plot_importance, run), "The parameters' shares"),
+            image(partial(plots.plot_importance, _to_plot(run)), "The parameters' shares"),
             *_slices(run, standing),
         ]
     return page(title, [*body, "<h2>Trials</h2>", *_trial_tables(run)])
@@ -73,7 +74,7 @@ def _slices(run: Run, standing: Standing) -> list[str]:
     x = setting_rows(run.space, at, "the answer", run.given)[0]
 
     def plot(name: str, outcome: str, ax: Axes) -> None:
-        plots.plot_slice(run, name, at=at, outcome=outcome, ax=ax)
+        plots.plot_slice(_to_plot(run), name, at=at, outcome=outcome, ax=ax)
         ax.axvline(float(x[run.space.names.index(name)]), color="C2", label="the answer")
         ax.legend()
 
@@ -81,3 +82,8 @@ def _slices(run: Run, standing: Standing) -> list[str]:
         "<p>Each picture varies one parameter, and holds the others as in the answer.</p>",
         *(image(partial(plot, name, outcome=y), f"{y} along {name}") for name, y in slices),
     ]
+
+
+def _to_plot(run: Run) -> DKNOptimizer:
+    with silenced():  # whatever there is to say about the run has been said
+        return optimizer_of(run)

@@ -27,8 +27,8 @@ class Log:
 
     def rows(self, keep: Tensor) -> "Log":
         """The same task with only some rows."""
-        parts = (self.X, self.Y, self.Yvar, self.failed)
-        return Log(self.name, *(part[keep] for part in parts), self.context)  # type: ignore
+        X, Y, Yvar, failed = (part[keep] for part in (self.X, self.Y, self.Yvar, self.failed))
+        return Log(self.name, X, Y, Yvar, failed, self.context)
 
 
 @dataclass(frozen=True, eq=False)

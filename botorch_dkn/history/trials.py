@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_dkn._util import cached_property
 from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
 from botorch_dkn.space import Space
 

@@ -15,12 +15,12 @@ change of variable cancels the pinned outcome's own term in the product.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_dkn._util import cached_property
 from botorch_dkn.model.evidence import gram, log_evidence, with_noise
 from botorch_dkn.model.kinds import Kinds
 from botorch_dkn.model.target import Features, TargetPrior

@@ -10,12 +10,12 @@ Under a warp that is not linear in the standardised values `z`, so its variation
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import torch
 from botorch.models import SingleTaskGP
 from torch import Tensor
 
+from botorch_dkn._util import cached_property
 from botorch_dkn.model.drift import Changes
 from botorch_dkn.model.forecasts import JointForecaster, Located, moments
 from botorch_dkn.model.mixture import Mixture

@@ -175,6 +175,7 @@ class ExactModel(SingleTaskGP):
         if X.requires_grad or z.requires_grad:  # a graph can be differentiated only once
             return ExactPosterior(mean, kernel, X, z, self._noise())
         modules = list(self.modules())
+        values: list[Tensor]
         values = [p for module in modules for p in module._parameters.values() if p is not None]
         values += [self.likelihood.noise] if self._has_fixed_noise else []
         sources: list[object] = [X, z, *modules[1:]]

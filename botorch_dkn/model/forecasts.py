@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
-from botorch.posteriors import Posterior
+from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -187,7 +187,11 @@ class GaussianForecaster:
     mixed = False
 
     def __init__(
-        self, posterior: Callable[[Tensor], Posterior], units: Units, noise: Tensor, dof: float
+        self,
+        posterior: Callable[[Tensor], GPyTorchPosterior],
+        units: Units,
+        noise: Tensor,
+        dof: float,
     ) -> None:
         self.posterior, self.units, self.noise = posterior, units, noise.detach().mean().view(1)
         self.log_weights, self.scales = torch.zeros_like(self.noise), torch.ones_like(self.noise)

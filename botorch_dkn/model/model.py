@@ -9,6 +9,7 @@ from botorch.fit import _fit_fallback as fit_as_usual
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
@@ -57,6 +58,9 @@ class DKNModel(ExactModel):
         outcome_transform: `Standardize` is accepted, and the prior does its job.
 
     Examples:
+        >>> from botorch_dkn import meta_train
+        >>> from botorch_dkn.systems import PaperSystem, source_tasks
+        >>> prior = meta_train(source_tasks(PaperSystem, n_tasks=4, n_trials=8), steps=40)
         >>> X = prior.space.sample(3, seed=0)
         >>> model = DKNModel(X, PaperSystem()(X), prior=prior)
         >>> model.posterior(prior.space.sample(5, seed=1)).mean.shape
@@ -86,7 +90,7 @@ class DKNModel(ExactModel):
         data = checked_observations(placed.space, prior.outcome, train_X, train_Y, train_Yvar)
         self._set_up(prior, placed, weigh_batches(placed, *data), *data)
         if input_transform is not None:
-            self.add_module("input_transform", input_transform.to(data[0].device).eval())  # type: ignore[arg-type]  # each is a Module too
+            self.add_module("input_transform", input_transform.to(data[0].device).eval())
         if isinstance(train_X, Tensor) and train_X.dtype == torch.float32:
             self._result_dtype = torch.float32
 
@@ -121,7 +125,7 @@ class DKNModel(ExactModel):
         """
         return sum(mixture.trust for mixture in self.mixtures) / len(self.mixtures)
 
-    def condition_on_observations(  # type: ignore[override]  # BoTorch's base classes disagree on it
+    def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, revise: bool = True, **kwargs: Any
     ) -> Self:
         """A new model that has also seen `Y` at `X`.
@@ -190,7 +194,7 @@ class DKNModel(ExactModel):
             return fit_as_usual(mll, **kwargs) if self.train_targets.numel() else mll.eval()
         mean, kernel = self.mean_module, self.covar_module
         assert isinstance(mean, DeepMean) and isinstance(kernel, DeepKernel)
-        learn_noise = not self._has_fixed_noise and self.likelihood.raw_noise.requires_grad
+        learn_noise = not self._has_fixed_noise and bool(self.likelihood.raw_noise.requires_grad)
         if self.batch_shape == kernel.batch_shape:  # fantasies go on sharing their parent's process
             self._weigh_again(mean, kernel, learn_noise)
         X, z = self.train_inputs[0].detach(), self.train_targets.detach()
@@ -315,8 +319,7 @@ class DKNModel(ExactModel):
             return
         old, new = before.units, self.outcome_transform.units
         y = old.restore(self.train_targets)
-        if self._has_fixed_noise:
-            noise = self.likelihood.noise_covar
+        if isinstance(noise := self.likelihood.noise_covar, FixedGaussianNoise):
             noise.noise = noise.noise * (new.slope(y) / old.slope(y)) ** 2
         self.set_train_data(targets=new.standardize(y), strict=False)
 

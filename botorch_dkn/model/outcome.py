@@ -1,17 +1,18 @@
 """One outcome of one target: its trials, and the models of them, each built when first needed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import torch
 from botorch.models import SingleTaskGP
+from botorch.posteriors import GPyTorchPosterior
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dkn import assumptions
-from botorch_dkn._util import quiet
+from botorch_dkn._util import cached_property, quiet
 from botorch_dkn.model.drift import (
     Changes,
     Steady,
@@ -229,4 +230,5 @@ def _as_forecaster(model: SingleTaskGP, units: Units, running: Tensor) -> Gaussi
     model = believing(model, running)
     if isinstance(model, DKNModel):
         return GaussianForecaster(model.standardized, units, noise, assumptions.DOF + n)
-    return GaussianForecaster(model.posterior, units, noise, max(n - 1, 1))
+    gaussian = cast(Callable[[Tensor], GPyTorchPosterior], model.posterior)  # it has no warp
+    return GaussianForecaster(gaussian, units, noise, max(n - 1, 1))

@@ -5,7 +5,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from botorch_dkn.model.conditioning import Conditioned, Matrix, covariance_left
+from botorch_dkn.model.conditioning import Conditioned, M, Matrix, covariance_left
 from botorch_dkn.model.evaluation import evaluator
 from botorch_dkn.prior.kernel import JITTER
 
@@ -18,7 +18,7 @@ class ExactPosterior:
         self._prior_at = evaluator(mean, kernel, _unexpanded(X, keep=2))
         expected, K = self._prior_at.at_trials()
         K = _with_noise(K, K.diagonal(dim1=-2, dim2=-1), _unexpanded(noise, keep=1))
-        self._conditioned = Conditioned(K.to_dense(), (z - expected).unsqueeze(-1))
+        self._conditioned = Conditioned(K, (z - expected).unsqueeze(-1))
 
     def __call__(self, X: Tensor, noise: Tensor | float) -> tuple[Tensor, Matrix]:
         """The mean and the covariance at `... x q x d` settings, with `noise` added."""
@@ -29,7 +29,7 @@ class ExactPosterior:
         return mean, _with_noise(covariance, before.variance, noise)
 
 
-def _with_noise(covariance: Matrix, variance: Tensor, noise: Tensor | float) -> Matrix:
+def _with_noise(covariance: M, variance: Tensor, noise: Tensor | float) -> M:
     """Adds `noise` to the diagonal, and a trace of the prior `variance` against rounding errors."""
     diagonal = JITTER * variance + noise
     if isinstance(covariance, Tensor):

@@ -1,13 +1,13 @@
 """An outcome's prior on one target: the features of its settings, and the kernels on them."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
+from botorch_dkn._util import cached_property
 from botorch_dkn.history.context import Context
 from botorch_dkn.model.kinds import Kinds, kinds_of
 from botorch_dkn.prior.kernel import Embedding

@@ -66,11 +66,14 @@ class FixedStandardize(Float64, Standardize):
     ) -> GPyTorchPosterior | TransformedPosterior:
         """The same linearisation as in `DKNModel.posterior`. Other posteriors are mapped whole."""
         if not isinstance(posterior, GPyTorchPosterior):
+            units = self._column_units
             return TransformedPosterior(
                 posterior,
-                sample_transform=lambda samples: self.untransform(samples)[0],
-                mean_transform=lambda mean, variance: self.untransform(mean)[0],
-                variance_transform=lambda mean, variance: self.untransform(mean, variance)[1],  # type: ignore[arg-type,return-value]  # a variance was given
+                sample_transform=units.restore,
+                mean_transform=lambda mean, _: units.restore(mean),
+                variance_transform=lambda z, variance: (
+                    variance / units.slope(units.restore(z)) ** 2
+                ),
             )
         mean, covariance = (
             posterior.distribution.mean,

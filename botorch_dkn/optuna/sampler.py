@@ -50,6 +50,17 @@ class DKNSampler(BaseSampler):
         botorch_acqf_class: A BoTorch acquisition function to use once a trial has completed. The
             constraints, `risk` and `max_step` are kept as before.
         botorch_acqf_options: Its options, as in Ax.
+
+    Examples:
+        >>> import optuna
+        >>> from botorch_dkn import meta_train
+        >>> from botorch_dkn.systems import PaperSystem, source_tasks
+        >>> prior = meta_train(source_tasks(PaperSystem, n_tasks=4, n_trials=8), steps=40)
+        >>> plant = PaperSystem()
+        >>> study = optuna.create_study(direction="maximize", sampler=DKNSampler(prior))
+        >>> study.optimize(lambda trial: plant([trial.suggest_float("r", -10, 10)]).item(), 2)
+        >>> list(study.best_params)
+        ['r']
     """
 
     def __init__(

@@ -39,6 +39,9 @@ def tasks_from_studies(
         context: The studies' user attributes that describe their systems.
         conditions: The trials' user attributes that the world set anew for each trial.
         failures: Whether to include the failed trials, so that the prior learns where runs fail.
+
+    Returns:
+        A task for each study that has a completed trial.
     """
     past = studies_in(studies)
     outcomes, context, conditions = as_list(outcomes), as_list(context), as_list(conditions)

@@ -5,11 +5,11 @@ leading principal components of the sources' shapes.
 """
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from botorch_dkn._util import cached_property
 from botorch_dkn.prior.kernel import inverse_factor, matern
 from botorch_dkn.prior.variables import Encoded, Variables
 

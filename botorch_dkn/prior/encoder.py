@@ -21,7 +21,7 @@ def own_copy(encoder: Module, width: int, seed: int = 0) -> Module:
     It has been called once, so that lazy layers have their weights. Those follow from the `seed`.
     """
     lazy = (buffer for buffer in encoder.buffers() if isinstance(buffer, UninitializedBuffer))
-    stand_ins = {id(buffer): UninitializedBuffer(dtype=buffer.dtype) for buffer in lazy}
+    stand_ins = {id(buffer): UninitializedBuffer() for buffer in lazy}
     own = copy.deepcopy(encoder, stand_ins)  # PyTorch cannot copy such a buffer by itself
     own = own.to("cpu", torch.float64)
     with seeded(seed):

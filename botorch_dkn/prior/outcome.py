@@ -2,13 +2,13 @@
 
 import copy
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_dkn import assumptions
+from botorch_dkn._util import cached_property
 from botorch_dkn.prior.context import ContextRegression
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import Network

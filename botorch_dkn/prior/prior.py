@@ -119,6 +119,9 @@ class DKNPrior:
         Examples:
             >>> from botorch.models import SingleTaskGP
             >>> from gpytorch.kernels import PeriodicKernel, ScaleKernel
+            >>> from botorch_dkn import meta_train
+            >>> from botorch_dkn.systems import PaperSystem, source_tasks
+            >>> prior = meta_train(source_tasks(PaperSystem, n_tasks=4, n_trials=8), steps=40)
             >>> X, parts = prior.space.sample(6, seed=0), prior.parts()
             >>> model = SingleTaskGP(
             ...     X,
@@ -140,6 +143,9 @@ class DKNPrior:
         """Writes the prior as a safetensors file. A failure leaves any existing file intact.
 
         It does not replace a run, a table or a read-only file.
+
+        Args:
+            path: The file to write.
         """
         check_destination(path, "prior")
         write_atomically(path, to_bytes(self._learned))
@@ -153,8 +159,12 @@ class DKNPrior:
             encoder: For a prior trained with your own encoder, a module of the same architecture.
                 A copy of it receives the stored weights.
 
+        Returns:
+            The prior, on the CPU.
+
         Raises:
-            ValueError: If the file is damaged, too large, not a prior, or of a newer format.
+            ValueError: If the file is damaged, too large, not a prior, or of a newer format, or if
+                the encoder computes something else than it did in training.
         """
         return cls(from_bytes(PRIOR.read(path), str(path), encoder))
 

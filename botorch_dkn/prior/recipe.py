@@ -1,8 +1,11 @@
 """The settings of meta-training. The paper's method and the default are two values of them."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypedDict
+
+import torch
 
 from botorch_dkn._util import listing, plain
 
@@ -94,6 +97,46 @@ class Recipe:
         return self.label_scaling == "task"
 
 
+class RecipeOptions(TypedDict, total=False):
+    """The keywords with which `meta_train` changes its recipe. The training page explains each."""
+
+    hidden: Sequence[int]
+    activation: str
+    latent_dim: int
+    features: int
+    learned_mean: bool
+    input_kernel: bool
+    nu: float
+    members: int
+    noise_floor: float
+    label_scaling: str
+    warp: bool
+    steps: int
+    tasks_per_step: int
+    batch_size: int
+    encoder_lr: float
+    kernel_lr: float
+    schedule: str
+    decay_step: int
+    weight_decay: float
+    sparsity: float
+    max_grad_norm: float
+    holdout: float
+    check_every: int
+    patience: int
+    keep: str
+    calibration_steps: int
+
+
+class TrainingOptions(RecipeOptions, total=False):
+    """Those, and the further arguments of `meta_train` that `diagnose` passes on."""
+
+    recipe: str
+    encoder: torch.nn.Module | None
+    device: str | torch.device
+    progress: bool | None
+
+
 RECIPES = {
     "default": Recipe(),
     "paper": Recipe(
@@ -125,7 +168,7 @@ RECIPES = {
 }
 
 
-def make_recipe(name: str, options: dict[str, Any]) -> Recipe:
+def make_recipe(name: str, options: Mapping[str, Any]) -> Recipe:
     """A named recipe with some of its options changed."""
     if name not in RECIPES:
         raise ValueError(f"There is no recipe {name!r}. Choose from {listing(RECIPES)}.")

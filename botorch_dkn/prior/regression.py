@@ -48,15 +48,21 @@ def regress(
     some = replace(model, inputs=inputs[:FITTED_TASKS], scores=model.scores[:FITTED_TASKS])
 
     def loss(values: dict[str, Tensor]) -> Tensor:
-        L = cholesky(replace(some, **values).gram())  # type: ignore[arg-type]
+        L = cholesky(_with_kernel(some, **values).gram())
         misfit = whiten(L, some.scores.T.unsqueeze(-1)).square().sum()
         return 0.5 * misfit + L.diagonal(dim1=-2, dim2=-1).log().sum()
 
     spreads = {"log_inverse_lengths": 1.5, "log_variances": 2.0}
-    model = replace(model, **most_probable(loss, start, spreads, ITERATIONS))  # type: ignore[arg-type]
+    model = _with_kernel(model, **most_probable(loss, start, spreads, ITERATIONS))
     importance = torch.cat([F.new_zeros(2), (curves @ components.T).var(0) * spread[2:] ** 2])
     importance[0] = 0.05 * spread[0].clamp_max(1) ** 2  # a level does little for a search
     return replace(model, weight=_weight(model), relevance=_relevance(model, importance))
+
+
+def _with_kernel(
+    model: ContextRegression, log_inverse_lengths: Tensor, log_variances: Tensor
+) -> ContextRegression:
+    return replace(model, log_inverse_lengths=log_inverse_lengths, log_variances=log_variances)
 
 
 def _held_out(model: ContextRegression) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import count, warn
+from botorch_dkn._util import cached_property, count, warn
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.decision import answers, baseline
 from botorch_dkn.decision.choose import choose
@@ -77,6 +76,13 @@ class Run:
         none = Trials(setup.space, goal.outcomes)
         run = cls(setup, placement, goal, region, none, none, (), Models(placement, none))
         return run.with_record(none)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what was told. All else follows from that, and is fitted anew."""
+        return _rebuilt, (self.setup, self.reported)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self
 
     @property
     def space(self) -> Space:
@@ -401,3 +407,7 @@ class Run:
         pool = self.settled(self._rows(candidates, "candidates"))
         check_limit(len(pool), MAX_ROWS, "candidates", "Use a sample.")
         return pool
+
+
+def _rebuilt(setup: Setup, reported: Trials) -> Run:
+    return Run.start(setup).with_record(reported)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from scipy.cluster.hierarchy import fcluster, ward
 from torch import Tensor
 
-from botorch_dkn._util import as_list, count, listing, plain, unknown_name
+from botorch_dkn._util import as_list, cached_property, count, listing, plain, unknown_name
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.space.named import column_of, named_columns
 from botorch_dkn.space.parameters import Categorical, Value

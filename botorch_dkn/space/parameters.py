@@ -12,6 +12,7 @@ from botorch_dkn._util import listing
 from botorch_dkn.capacity import MAX_CATEGORIES, check_limit
 
 Value = str | int | float | bool
+"""The value of a parameter, as people write it."""
 
 
 def _check_name(name: object) -> None:
@@ -22,7 +23,7 @@ def _check_name(name: object) -> None:
 class _Rules(dict[str, list[Value]]):
     """An `active_when`. It is never changed, so that a parameter can be hashed."""
 
-    def __hash__(self) -> int:  # type: ignore[override]
+    def __hash__(self) -> int:  # type: ignore[override]  # a plain dict has no hash
         return hash(frozenset((name, frozenset(values)) for name, values in self.items()))
 
 
@@ -149,9 +150,16 @@ class Real(_Range):
 
 @dataclass(frozen=True)
 class Integer(_Range):
-    """A whole-numbered parameter, both bounds included: `Integer("horizon", 2, 30)`.
+    """A whole-numbered parameter: `Integer("horizon", 2, 30)`.
 
-    It takes the arguments of `Real`, but for `step`.
+    Args:
+        name: The name used in tables, messages and Ax experiments.
+        lower: The smallest value to try.
+        upper: The largest value to try.
+        log: Whether ratios matter, not differences.
+        values: The only values to try, such as `[8, 16, 64]`, if there are gaps between them.
+        active_when: As for `Real`.
+        idle: As for `Real`.
     """
 
 
@@ -197,9 +205,16 @@ class Categorical:
         return len(self.choices) - 1
 
     def index(self, value: object) -> int | None:
-        """The place of a choice, allowing for rounding and for a number or boolean as text."""
+        """Finds a choice, allowing for rounding and for a number or a boolean as text.
+
+        Args:
+            value: The choice to look for.
+
+        Returns:
+            Its place in `choices`, or None if it has none.
+        """
         if value in self.choices:
-            return self.choices.index(value)  # type: ignore[arg-type]
+            return self.choices.index(value)
         return next((i for i, choice in enumerate(self.choices) if _same(choice, value)), None)
 
     def __str__(self) -> str:
@@ -240,3 +255,4 @@ def idle_number(p: "Parameter") -> float:
 
 
 Parameter = Real | Integer | Categorical
+"""A parameter of any kind."""

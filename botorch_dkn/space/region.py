@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from scipy import optimize
 from torch import Tensor
 
-from botorch_dkn._util import exclusive, listing, unknown_name
+from botorch_dkn._util import cached_property, exclusive, listing, unknown_name
 from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.constraints import (
     FLOAT32,

@@ -3,14 +3,13 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from decimal import Decimal
-from functools import cached_property
 from typing import Any
 
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from botorch_dkn._util import as_tensor, listing
+from botorch_dkn._util import as_tensor, cached_property, listing
 from botorch_dkn.capacity import MAX_CATEGORIES, MAX_PARAMETERS, check_limit
 from botorch_dkn.space.conditionals import Conditional, at_rest, check_parents, conditionals_of
 from botorch_dkn.space.parameters import (
@@ -26,7 +25,11 @@ from botorch_dkn.wording import add_the_category
 
 
 class Space(tuple[Parameter, ...]):
-    """A tuple of parameters, one for each column of `X`. Priors and tasks have one as `.space`."""
+    """A tuple of parameters, one for each column of `X`. Priors and tasks have one as `.space`.
+
+    Args:
+        parameters: `Real`, `Integer` and `Categorical` parameters with different names.
+    """
 
     def __new__(cls, parameters: Iterable[Parameter]) -> "Space":
         """Checks that the parameters can stand together."""
@@ -66,7 +69,14 @@ class Space(tuple[Parameter, ...]):
         return torch.tensor([[p.lower for p in self], [p.upper for p in self]], dtype=torch.float64)
 
     def to_dicts(self, X: Tensor) -> list[dict[str, Value]]:
-        """The rows of an `n x d` tensor as settings by name, with categories spelled out."""
+        """Spells out settings.
+
+        Args:
+            X: `n x d` settings, with a category as its index.
+
+        Returns:
+            A dictionary by name for each row, with a category as its choice.
+        """
         self.check(X, "X")
 
         def value(p: Parameter, x: float) -> Value:
@@ -77,7 +87,14 @@ class Space(tuple[Parameter, ...]):
         return [{p.name: value(p, x) for p, x in zip(self, row, strict=True)} for row in X.tolist()]
 
     def from_dicts(self, settings: Iterable[Mapping[str, Any]]) -> Tensor:
-        """Settings by name as an `n x d` tensor."""
+        """The inverse of `to_dicts`.
+
+        Args:
+            settings: Dictionaries by name. A parameter that does not apply may be left out.
+
+        Returns:
+            `n x d` settings.
+        """
 
         def number(p: Parameter, setting: Mapping[str, Any]) -> float:
             if p.active_when and p.name not in setting:
@@ -103,7 +120,15 @@ class Space(tuple[Parameter, ...]):
         return X
 
     def sample(self, n: int, seed: int) -> Tensor:
-        """`n` evenly spread settings, each whole value with its fair share."""
+        """Spreads settings evenly over the space.
+
+        Args:
+            n: How many.
+            seed: The same seed gives the same settings.
+
+        Returns:
+            `n x d` settings, in which each whole value and each category has its fair share.
+        """
         U = torch.quasirandom.SobolEngine(len(self), True, seed).draw(n, dtype=torch.float64)
         X, (lower, upper) = self.from_unit(U), self.bounds
         for i, p in enumerate(self):

@@ -14,6 +14,10 @@ from botorch_dkn.space.named import as_settings, setting_rows
 class System(ABC):
     """A closed loop to tune. Call it with `n x d` settings to get `n x 1` outcomes.
 
+    Args:
+        noise: The standard deviation of the noise on the first outcome.
+        seed: Seeds that noise.
+
     Attributes:
         space: The parameters to tune, shared by the whole family.
         outcome: The name of what a trial measures.
@@ -39,21 +43,50 @@ class System(ABC):
 
     @classmethod
     def sample(cls, seed: int, *, noise: float = 0.0) -> Self:
-        """A random member of the family, whose outcomes have standard deviation `noise`."""
+        """Draws a member of the family.
+
+        Args:
+            seed: The same seed gives the same member.
+            noise: The standard deviation of the noise on its first outcome.
+
+        Returns:
+            The system.
+        """
         return cls(**cls._draw(np.random.default_rng([seed, 1])), noise=noise, seed=seed)
 
     def __call__(self, X: Any) -> Tensor:
-        """Runs one trial for each row of `X`."""
+        """Runs one trial for each row of `X`.
+
+        Args:
+            X: `n x d` settings.
+
+        Returns:
+            The `n x 1` values of the first outcome.
+        """
         return self.measure(X)[:, :1]
 
     def measure(self, X: Any) -> Tensor:
-        """Likewise, with a column for each of `outcomes`. Only the first has noise."""
+        """Runs one trial for each row of `X`, and measures every outcome.
+
+        Args:
+            X: `n x d` settings.
+
+        Returns:
+            A column for each of `outcomes`. Only the first has noise.
+        """
         Y = np.atleast_2d(self._run(self._settings(X))).T.copy()
         Y[:, 0] += self.noise * self._rng.standard_normal(len(Y))
         return torch.from_numpy(Y)
 
     def on_new_days(self, X: Any) -> Tensor:
-        """The `n x d` settings, each with newly drawn conditions in the place of its own."""
+        """Draws new conditions.
+
+        Args:
+            X: `n x d` settings.
+
+        Returns:
+            The same settings, each with the new conditions in the place of its own.
+        """
         given = range(len(self.space) - len(self.conditions), len(self.space))
         rows = setting_rows(self.space, X, "X", list(given)).clone()
         rows[:, given.start :] = torch.from_numpy(self._draw_conditions(len(rows)))

@@ -16,6 +16,9 @@ def example_history() -> pd.DataFrame:
     The task is `rig`, the parameters are `kp`, `ki` and `kd`, and `cost` is minimised. A run that
     oscillated badly has a note and no cost. `overshoot` is a second outcome, and `process_gain`,
     `lag` and `dead_time` are the context of each rig, to two digits.
+
+    Returns:
+        A row for each trial.
     """
     tasks = source_tasks(PIDLoop, RIGS, RUNS, seed=7, outcome=PIDLoop.outcomes, context=True)
     logs = []

@@ -37,6 +37,9 @@ def source_tasks(
         seed: The same seed gives the same logs.
         outcome: Which of `family.outcomes` to log. The default is the first.
         context: Whether each log states its system's context.
+
+    Returns:
+        A task for each system.
     """
     if n_tasks < 1 or n_trials < 1:
         raise ValueError(f"n_tasks is {n_tasks} and n_trials {n_trials}. Give at least 1 of each.")

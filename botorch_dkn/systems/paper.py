@@ -57,11 +57,25 @@ class PaperSystem(System):
         return float(np.clip(-3 * self.theta[0] / self.theta[1], -10, 10))
 
     def steady_state(self, X: Any) -> Tensor:
-        """`J` once each `r` has settled, where x1 = r / 6. This does not run the plant."""
+        """Computes where the plant settles, at x1 = r / 6. This does not run the plant.
+
+        Args:
+            X: `n x 1` values of `r`.
+
+        Returns:
+            The `n x 1` values of `J`.
+        """
         return torch.from_numpy(self._performance(self._settings(X) / 6))
 
     def regret(self, X: Any) -> Tensor:
-        """How far each `r` settles below the best one."""
+        """Compares settings with the best one. This does not run the plant.
+
+        Args:
+            X: `n x 1` values of `r`.
+
+        Returns:
+            How far each settles below the best one.
+        """
         return (self.steady_state([[self.best_setting]]) - self.steady_state(X)).clamp_min(0)
 
     @staticmethod

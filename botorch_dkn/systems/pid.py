@@ -53,7 +53,14 @@ class PIDLoop(System):
         self._hiss = SENSOR_NOISE * self._rng.standard_normal(round(SECONDS / STEP))
 
     def overshoot(self, X: Any) -> Tensor:
-        """The peak above the setpoint before the load step, in percent, as `n x 1`."""
+        """Measures the peak above the setpoint before the load step.
+
+        Args:
+            X: `n x d` settings.
+
+        Returns:
+            The `n x 1` peaks, in percent.
+        """
         return torch.from_numpy(self._run(self._settings(X))[1])[:, None]
 
     @staticmethod

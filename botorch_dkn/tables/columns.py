@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from botorch_dkn import capacity
+from botorch_dkn._util import cached_property
 from botorch_dkn.space.parameters import Value
 from botorch_dkn.tables import header
 from botorch_dkn.tables.files import SMALLER, Table

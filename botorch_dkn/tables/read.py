@@ -22,7 +22,11 @@ from botorch_dkn.wording import option
 
 
 class Tasks(list[SourceTask]):
-    """A list of tasks. Printing it says what was read, and `.space` holds the parameters."""
+    """What `read_tasks` returns: a list of `SourceTask`s. Printing it says what was read.
+
+    Attributes:
+        space: The parameters that were found.
+    """
 
     def __init__(self, tasks: list[SourceTask], space: Space, left_out: dict[str, str]) -> None:
         super().__init__(tasks)
@@ -89,6 +93,13 @@ def read_tasks(
     Returns:
         A list of `SourceTask`s for `meta_train`. Parameters keep the order of the file, or of
         `space` if it is given.
+
+    Examples:
+        >>> from botorch_dkn.systems import example_history
+        >>> log = example_history().dropna(subset="cost")
+        >>> tasks = read_tasks(log, task="rig", outcome="cost", parameters=["kp", "ki", "kd"])
+        >>> len(tasks), tasks.space.names
+        (12, ['kp', 'ki', 'kd'])
     """
     if space is not None and parameters is not None:
         raise ValueError("Give space= or parameters=, not both.")

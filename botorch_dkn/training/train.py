@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.margin import Margin, fit_margin
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.outcome import OutcomePrior, Training
-from botorch_dkn.prior.recipe import make_recipe
+from botorch_dkn.prior.recipe import RecipeOptions, make_recipe
 from botorch_dkn.prior.variables import Variables
 from botorch_dkn.prior.warp import Units, Warp
 from botorch_dkn.space import Space, resolve_space
@@ -44,7 +44,7 @@ def meta_train(
     seed: int = 0,
     device: str | torch.device = "cpu",
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[RecipeOptions],
 ) -> DKNPrior:
     """Learns from the logs of similar systems what a new one is likely to look like.
 
@@ -69,8 +69,20 @@ def meta_train(
         progress: Whether to show a bar. The default is to on a terminal and in a notebook.
         **options: Changes to the recipe, such as `steps=200`. The training page lists them.
 
+    Returns:
+        A prior for `DKNModel`, `DKNOptimizer`, Ax and Optuna.
+
     Raises:
         ValueError: If a task or the space is invalid, or no task is usable.
+
+    Examples:
+        >>> import torch
+        >>> from botorch_dkn import Real, SourceTask
+        >>> X = torch.linspace(0, 1, 12, dtype=torch.float64)[:, None]
+        >>> tasks = [SourceTask(X, (X - best) ** 2) for best in (0.6, 0.7, 0.8)]
+        >>> prior = meta_train(tasks, space=[Real("gain", 0, 1)], minimize=True, steps=40)
+        >>> prior.space.names
+        ['gain']
     """
     make_recipe(recipe, options)  # a misspelt option should fail before any work is done
     history = prepare(tasks, resolve_space(space, bounds), minimize, conditions)
