@@ -31,7 +31,11 @@ class Normal(MultivariateNormal):
 def restored(mean: Tensor, covariance: Matrix, units: Units, dtype: torch.dtype) -> Normal:
     """The distribution of outcomes whose standardised values have this mean and covariance."""
     mean = units.restore(mean)
-    return normal(mean, _stretched(covariance, 1 / units.slope(mean)), dtype)
+    if units.warp.sign or isinstance(units.scale, Tensor):
+        covariance = _stretched(covariance, 1 / units.slope(mean))
+    else:  # one factor for all settings
+        covariance = covariance * units.scale**2
+    return normal(mean, covariance, dtype)
 
 
 def normal(mean: Tensor, covariance: Matrix, dtype: torch.dtype) -> Normal:

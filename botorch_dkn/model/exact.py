@@ -13,6 +13,7 @@ from botorch.sampling import MCSampler
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from torch import Tensor
 
 from botorch_dkn.model.distribution import normal, restored
@@ -23,16 +24,11 @@ from botorch_dkn.model.transform import FixedStandardize
 
 
 class _Cached(NamedTuple):
-    """A posterior, with the modules and the values of the parameters that it was computed from."""
+    """A posterior, with the parameters that it was computed from and their values at that time."""
 
     posterior: ExactPosterior
-    sources: list[object]
+    parameters: list[Tensor]
     values: list[Tensor]
-
-    def holds_for(self, sources: list[object], values: list[Tensor]) -> bool:
-        same_sources = list(map(id, sources)) == list(map(id, self.sources))
-        same_count = len(values) == len(self.values)
-        return same_sources and same_count and all(map(torch.equal, values, self.values))
 
 
 class ExactModel(SingleTaskGP):
@@ -166,24 +162,28 @@ class ExactModel(SingleTaskGP):
 
     def _exact(self) -> ExactPosterior:
         """The posterior. It is kept for as long as the modules and their parameters stay."""
-        mean, kernel, X, z = (
-            self.mean_module,
-            self.covar_module,
-            *self.train_inputs,
-            self.train_targets,
-        )
+        cached = self._cached
+        if cached and all(
+            map(torch.equal, self._with_given_noise(cached.parameters), cached.values)
+        ):
+            return cached.posterior
+        X, z = self.train_inputs[0], self.train_targets
+        parts = self.mean_module, self.covar_module, X, z, self._noise()
         if X.requires_grad or z.requires_grad:  # a graph can be differentiated only once
-            return ExactPosterior(mean, kernel, X, z, self._noise())
-        modules = list(self.modules())
-        values: list[Tensor]
-        values = [p for module in modules for p in module._parameters.values() if p is not None]
-        values += [self.likelihood.noise] if self._has_fixed_noise else []
-        sources: list[object] = [X, z, *modules[1:]]
-        if self._cached is None or not self._cached.holds_for(sources, values):
-            with torch.inference_mode(False), torch.no_grad():
-                posterior = ExactPosterior(mean, kernel, X, z, self._noise())
-                self._cached = _Cached(posterior, sources, [value.clone() for value in values])
+            return ExactPosterior(*parts)
+        with torch.inference_mode(False), torch.no_grad():
+            parameters: list[Tensor] = list(self.parameters())
+            values = [value.clone() for value in self._with_given_noise(parameters)]
+            self._cached = _Cached(ExactPosterior(*parts), parameters, values)
         return self._cached.posterior
+
+    def _with_given_noise(self, tensors: list[Tensor]) -> list[Tensor]:
+        return [*tensors, self.likelihood.noise] if self._has_fixed_noise else tensors
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, torch.nn.Module) or name in ("train_inputs", "train_targets"):
+            self._cached = None
+        super().__setattr__(name, value)
 
     def _clear_cache(self) -> None:
         self._cached = None
@@ -206,8 +206,10 @@ class ExactModel(SingleTaskGP):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """The data of a fantasy has a gradient, which is kept by sharing it."""
-        data = [*self.train_inputs, self.train_targets, self.likelihood.noise]
-        memo.update((id(part), part) for part in data[: 2 + self._has_fixed_noise] if part.grad_fn)
+        data = [*self.train_inputs, self.train_targets]
+        if isinstance(given := self.likelihood.noise_covar, FixedGaussianNoise):
+            data.append(given.noise)
+        memo.update((id(part), part) for part in data if part.grad_fn)
         model = memo[id(self)] = type(self).__new__(type(self))
         model.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return model

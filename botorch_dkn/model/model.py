@@ -1,6 +1,7 @@
 """The BoTorch model: an exact Gaussian process whose mean and kernel the trials have weighed."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -251,7 +252,7 @@ class DKNModel(ExactModel):
     def _checked(self, X: Tensor) -> Tensor:
         """The settings, unless they cannot be encoded. An index may lie between two categories."""
         space = self._placed.space
-        if X.dim() < 2 or X.shape[-1] != len(space) or not X.isfinite().all():
+        if X.dim() < 2 or X.shape[-1] != len(space) or not math.isfinite(X.detach().sum()):
             space.check(X, "X")
         return X
 
@@ -274,8 +275,7 @@ class DKNModel(ExactModel):
     @property
     def _can_be_revised(self) -> bool:
         """Whether its modules are its own, and its data has no fantasies and no gradient."""
-        data = [*self.train_inputs, self.train_targets]
-        data += [self.likelihood.noise] if self._has_fixed_noise else []
+        data = self._with_given_noise([*self.train_inputs, self.train_targets])
         real = self.batch_shape == self.covar_module.batch_shape
         return real and not self._replaced and not any(part.requires_grad for part in data)
 

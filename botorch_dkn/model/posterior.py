@@ -31,7 +31,7 @@ class ExactPosterior:
 
 def _with_noise(covariance: M, variance: Tensor, noise: Tensor | float) -> M:
     """Adds `noise` to the diagonal, and a trace of the prior `variance` against rounding errors."""
-    diagonal = JITTER * variance + noise
+    diagonal = JITTER * variance.detach() + noise
     if isinstance(covariance, Tensor):
         return covariance + torch.diag_embed(diagonal)
     return covariance.add_diagonal(diagonal)

@@ -94,10 +94,6 @@ class FixedStandardize(Float64, Standardize):
         """It stays in evaluation mode, in which nothing is fitted."""
         return self
 
-    @property
-    def _is_linear(self) -> bool:
-        return not self.units.warp.sign
-
     def _units_for(self, Y: Tensor, X: Tensor | None) -> Units:
         """`ModelListGP` passes outcomes without their last dimension, which only `X` can show."""
         rows_last = Y.shape[-1:] != (1,) or (X is not None and Y.dim() < X.dim())
