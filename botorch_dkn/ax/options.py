@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
+from ax.storage.botorch_modular_registry import ACQUISITION_FUNCTION_REGISTRY
 from botorch.acquisition import AcquisitionFunction
 
 from botorch_dkn._util import as_list, warn
@@ -48,6 +49,7 @@ class Options:
         acqf_options = copied(self.botorch_acqf_options or {})
         if self.botorch_acqf_class is not None:
             check_class(self.botorch_acqf_class, acqf_options)
+            _check_storable(self.botorch_acqf_class)
         elif acqf_options:
             warn("An option does not apply:", ["botorch_acqf_options needs botorch_acqf_class."])
         return replace(
@@ -75,3 +77,13 @@ class Options:
         stated = self.stated()
         stated["fallback"] = stated.pop("priors", None) is None or self.fallback
         return stated
+
+
+def _check_storable(kind: type[AcquisitionFunction]) -> None:
+    if kind not in ACQUISITION_FUNCTION_REGISTRY:
+        notes = [
+            f"Its registry lacks {kind.__name__}, so a save would fail and leave an empty file.",
+            "Pass the class to ax.storage.botorch_modular_registry.register_acquisition_function"
+            " before you build the strategy, and before you load it.",
+        ]
+        warn("Ax cannot store this strategy:", notes)

@@ -48,7 +48,8 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
             f"{args.prior} looks like an Ax snapshot. Only `status` reads one: get its next trials "
             "from Ax."
         )
-    saved = read_run(args.prior) if RUN.describes(args.prior) else None
+    suggesting = args.command == "suggest"
+    saved = read_run(args.prior, suggesting=suggesting) if RUN.describes(args.prior) else None
     if saved is None:
         prior = DKNPrior.load(args.prior)
         stored = Setup(prior, prior.space)

@@ -10,7 +10,7 @@ from botorch.acquisition import (
 )
 from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
 
-from botorch_dkn._util import listing, unknown_name
+from botorch_dkn._util import as_tensor, listing, unknown_name
 
 AcquisitionClass = type[AcquisitionFunction]
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -53,6 +53,7 @@ def constructed(
     As in Ax, BoTorch's input constructor derives its arguments, such as `best_f`.
     """
     construct, wanted = _constructor_of(kind)
+    options = {name: _as_taken(name, value) for name, value in options.items()}
     offered = {**given, **options}
     inputs = {name: offered[name] for name in wanted if name in offered}
     if "best_f" not in options:  # a constructor has a rule of its own for this
@@ -66,6 +67,12 @@ def constructed(
             f"{kind.__name__} cannot be built ({error}). The run gives it {listing(given, 20)}, if "
             "it takes them. Give anything else in botorch_acqf_options."
         ) from error
+
+
+def _as_taken(name: str, value: Any) -> Any:
+    """The classes take a list for these options, but their input constructors need a tensor."""
+    vector = name in ("ref_point", "objective_thresholds", "scalarization_weights")
+    return as_tensor(value, name) if vector and value is not None else value
 
 
 def stock_classes() -> dict[str, AcquisitionClass]:

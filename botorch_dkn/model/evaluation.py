@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
@@ -148,3 +149,27 @@ def constant_rows(X: Tensor) -> int:
         return 0
     batches = X.detach().reshape(-1, *X.shape[-2:])[:, :most]
     return int((batches == batches[0]).all(-1).all(0).cumprod(0).sum())
+
+
+class ForwardMean(Mean):
+    """The mean of what a subclass's own `forward` returns."""
+
+    def __init__(self, process: Callable[[Tensor], MultivariateNormal]) -> None:
+        super().__init__()
+        self.process = process
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.process(x).mean
+
+
+class ForwardKernel(Kernel):
+    """The covariance of what it returns for two sets of settings together."""
+
+    def __init__(self, process: Callable[[Tensor], MultivariateNormal]) -> None:
+        super().__init__()
+        self.process = process
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, *_: Any, **__: Any) -> Tensor:
+        joint = self.process(torch.cat([x1, x2], dim=-2)).covariance_matrix
+        cross = joint[..., : x1.shape[-2], x1.shape[-2] :]
+        return cross.diagonal(dim1=-2, dim2=-1) if diag else cross

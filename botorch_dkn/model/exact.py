@@ -14,9 +14,11 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from gpytorch.means import Mean
 from torch import Tensor
 
 from botorch_dkn.model.distribution import normal, restored
+from botorch_dkn.model.evaluation import ForwardKernel, ForwardMean
 from botorch_dkn.model.modules import Likelihood, fixed_noise
 from botorch_dkn.model.observations import joined
 from botorch_dkn.model.posterior import ExactPosterior
@@ -168,7 +170,7 @@ class ExactModel(SingleTaskGP):
         ):
             return cached.posterior
         X, z = self.train_inputs[0], self.train_targets
-        parts = self.mean_module, self.covar_module, X, z, self._noise()
+        parts = *self._process(), X, z, self._noise()
         if X.requires_grad or z.requires_grad:  # a graph can be differentiated only once
             return ExactPosterior(*parts)
         with torch.inference_mode(False), torch.no_grad():
@@ -176,6 +178,15 @@ class ExactModel(SingleTaskGP):
             values = [value.clone() for value in self._with_given_noise(parameters)]
             self._cached = _Cached(ExactPosterior(*parts), parameters, values)
         return self._cached.posterior
+
+    def _process(self) -> tuple[Mean, Kernel]:
+        if self._has_own_forward:
+            return ForwardMean(self.forward), ForwardKernel(self.forward)
+        return self.mean_module, self.covar_module
+
+    @property
+    def _has_own_forward(self) -> bool:
+        return type(self).forward is not ExactModel.forward
 
     def _with_given_noise(self, tensors: list[Tensor]) -> list[Tensor]:
         return [*tensors, self.likelihood.noise] if self._has_fixed_noise else tensors

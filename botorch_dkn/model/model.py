@@ -40,8 +40,8 @@ class DKNModel(ExactModel):
     warps the outcome, the process is exact in warped units, and the posterior is its linearisation:
     a Gaussian around the median.
 
-    You may replace its `mean_module`, `covar_module` or `likelihood`. It is then fitted and
-    conditioned as a `SingleTaskGP` is, and its `trust` stays as it was.
+    You may replace its `mean_module`, `covar_module` or `likelihood`, or override `forward`. It is
+    then fitted and conditioned as a `SingleTaskGP` is, and its `trust` stays as it was.
 
     Args:
         train_X: `batch_shape x n x d` settings, where `n` may be 0.
@@ -191,7 +191,7 @@ class DKNModel(ExactModel):
         It also revises the trust in the prior. The networks and the prior stay as they are. If a
         module was replaced, BoTorch fits all parameters as it does for any model.
         """
-        if self._replaced:
+        if self._customised:
             return fit_as_usual(mll, **kwargs) if self.train_targets.numel() else mll.eval()
         mean, kernel = self.mean_module, self.covar_module
         assert isinstance(mean, DeepMean) and isinstance(kernel, DeepKernel)
@@ -229,7 +229,7 @@ class DKNModel(ExactModel):
         If that model had fewer trials, only the parameters that `fit_gpytorch_mll` fits are taken.
         """
         fitted = [name for name, _ in self.named_parameters()]
-        if not self._replaced:  # the learned noise follows from the trials
+        if not self._customised:  # the learned noise follows from the trials
             fitted = [name for name in fitted if not name.startswith("likelihood.")]
         state = state_to_load(self.state_dict(), state_dict, fitted)
         before = copy.deepcopy(self.outcome_transform)
@@ -273,11 +273,15 @@ class DKNModel(ExactModel):
         return model
 
     @property
+    def _customised(self) -> bool:
+        return self._replaced or self._has_own_forward
+
+    @property
     def _can_be_revised(self) -> bool:
         """Whether its modules are its own, and its data has no fantasies and no gradient."""
         data = self._with_given_noise([*self.train_inputs, self.train_targets])
         real = self.batch_shape == self.covar_module.batch_shape
-        return real and not self._replaced and not any(part.requires_grad for part in data)
+        return real and not self._customised and not any(part.requires_grad for part in data)
 
     def _revise(self) -> None:
         """Becomes the model that the constructor would make of its observations."""

@@ -44,7 +44,7 @@ class FixedStandardize(Float64, Standardize):
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         """Outcomes and their variances in the prior's units."""
-        if self.warp.dim() == 1 and X is not None and Y.dim() == X.dim() and Y.shape[-1] > 1:
+        if X is not None and Y.shape[:-1] == X.shape[:-1] and Y.shape[-1] > 1:
             raise ValueError(
                 f"The outcomes have {Y.shape[-1]} columns, and a prior's parts model one. Give "
                 "each outcome a model of its own, from prior[name].parts(), in a ModelListGP."

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import listing
+from botorch_dkn._util import listing, warn
 from botorch_dkn.decision.botorch_classes import AcquisitionClass, stock_classes
 from botorch_dkn.prior.container import NeedsCode
+
+OVERRULED = "The run's acquisition function is overruled:"
 
 
 def to_json(kind: AcquisitionClass | None, options: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -32,7 +34,10 @@ def from_json(
 ) -> dict[str, Any]:
     """The two arguments of `Setup`. The class and the options that are given take precedence."""
     name = None if stored is None else str(stored["name"])
-    if stored is None or (kind is not None and getattr(kind, "__name__", None) != name):
+    if kind is not None and (own := getattr(kind, "__name__", None)) != name:
+        warn(OVERRULED, [f"Its class is now {own}, in place of {name or 'the built-in one'}."])
+        stored = None
+    if stored is None:
         return {"botorch_acqf_class": kind, "botorch_acqf_options": given}
     if kind is None and stored["stock"]:
         kind = stock_classes().get(str(name))
@@ -43,7 +48,11 @@ def from_json(
             "DKNOptimizer.load(path, botorch_acqf_class=...)."
         )
     tensors = {key: torch.tensor(x, dtype=torch.float64) for key, x in stored["tensors"].items()}
-    options = {**stored["options"], **tensors, **(given or {})}
+    options = {**stored["options"], **tensors}
+    changed = [key for key in given or () if key not in stored["objects"]]
+    changed = [key for key in changed if repr((given or {})[key]) != repr(options.get(key))]
+    warn(OVERRULED, [f"Its option {key!r} has another value now." for key in changed])
+    options |= given or {}
     if lacking := [key for key in stored["objects"] if key not in options]:
         raise NeedsCode(
             f"The run's acquisition function had an object as {listing(lacking)}, and a file holds "

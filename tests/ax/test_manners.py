@@ -20,6 +20,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.storage.json_store.encoder import object_to_json
 from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
+from botorch.acquisition import PosteriorStandardDeviation
 from botorch.test_functions import Branin
 
 from botorch_dkn import DKNOptimizer, DKNWarning
@@ -175,3 +176,8 @@ def test_a_strategy_that_a_database_would_lose_is_pointed_out(prior, tmp_path):
     client = client_for(None, storage=StorageConfig(creator=connect))
     with pytest.warns(DKNWarning, match="as a PriorFile"):
         client.set_generation_strategy(dkn_generation_strategy(prior))
+
+
+def test_a_class_that_ax_cannot_store_is_pointed_out(prior):
+    with pytest.warns(DKNWarning, match="register_acquisition_function"):
+        dkn_generation_strategy(prior, botorch_acqf_class=PosteriorStandardDeviation)

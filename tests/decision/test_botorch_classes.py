@@ -14,6 +14,7 @@ from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.sampling import SobolQMCNormalSampler
 
 from botorch_dkn import DKNOptimizer, DKNWarning
+from botorch_dkn.cli import main
 from botorch_dkn.optuna import DKNSampler
 from botorch_dkn.run.file import RUN, _opened
 from tests.helpers import FIXTURES, UNIT, bowl, machine, points, steep_cost
@@ -99,7 +100,9 @@ def test_a_one_shot_class_chooses_from_the_pool(prior):
 
 def test_several_objectives_need_a_class_for_them(rich_prior):
     front, goal = qLogNoisyExpectedHypervolumeImprovement, {"objective": "y, -load"}
-    x = after_trials(rich_prior, machine, front, **goal).ask(candidates=POOL)
+    x = after_trials(rich_prior, machine, front, {"ref_point": [0, -1]}, **goal).ask(
+        candidates=POOL
+    )
     assert x[0, 0] < 0.7 and abs(x[0, 1] - 0.33) < 0.15  # the front is at b = 0.33, up to a = 0.68
     with pytest.raises(ValueError, match="not for 2 objectives"):
         DKNOptimizer(rich_prior, botorch_acqf_class=acq.qLogExpectedImprovement, **goal).ask()
@@ -155,6 +158,12 @@ def test_a_run_file_asks_for_any_other_class_and_for_objects(prior, tmp_path):
     with pytest.raises(ValueError, match=r"'Timid'.*load\(path, botorch_acqf_class"):
         DKNOptimizer.load(path)
     assert torch.equal(DKNOptimizer.load(path, botorch_acqf_class=Timid).ask(), optimizer.ask())
+
+    assert main(["status", str(path)]) == 0 != main(["suggest", str(path)])
+    with pytest.warns(DKNWarning, match="now Mean, in place of Timid"):
+        DKNOptimizer.load(path, botorch_acqf_class=Mean)
+    with pytest.warns(DKNWarning, match="'weight' has another value"):
+        DKNOptimizer.load(path, botorch_acqf_class=Timid, botorch_acqf_options={"weight": 1})
 
     options = {"sampler": SobolQMCNormalSampler(torch.Size([16]), seed=1)}
     optimizer = after_trials(prior, bowl, acq.qLogExpectedImprovement, options)

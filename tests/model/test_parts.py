@@ -166,8 +166,9 @@ def test_a_variational_model(prior):
 
 
 def test_several_outcomes_are_sent_to_a_list_of_models(rich_prior):
-    with pytest.raises(ValueError, match="ModelListGP"):
-        stock(rich_prior, X, machine(X))
+    for batch_shape in ([], [2]):
+        with pytest.raises(ValueError, match="ModelListGP"):
+            stock(rich_prior, X, machine(X), batch_shape=batch_shape)
 
 
 REPLACEMENTS = {
@@ -238,6 +239,26 @@ def test_a_subclass_keeps_copies_of_its_attributes(prior):
     for new in (model.condition_on_observations(NEW, bowl(NEW)), model.fantasize(NEW, SAMPLER)):
         assert (type(new), new.notes, new.gain) == (Logged, ["rig 13"], 1)
         assert new.notes is not model.notes
+
+
+def test_a_subclasss_own_forward_counts(prior):
+    class Tilted(DKNModel):
+        def forward(self, x):
+            process = super().forward(x)
+            return type(process)(process.mean + 5 * x[..., 0], 2 * process.lazy_covariance_matrix)
+
+    class StockTilted(SingleTaskGP):
+        def forward(self, x):
+            return Tilted.forward(model, x)
+
+    model = Tilted(X, bowl(X), torch.full_like(X[:, :1], 0.01), prior=prior)
+    for step in (model.posterior, lambda _: fitted(model)):
+        step(NEW)
+        Z = model.train_targets[:, None]
+        twin = StockTilted(X, Z, likelihood=model.likelihood, outcome_transform=None)
+        twin.outcome_transform = model.outcome_transform
+        assert_same(model, twin, NEW[:6].view(3, 2, 2))
+    assert model.fantasize(NEW[:2], SAMPLER).posterior(NEW).mean.shape == (3, 40, 1)
 
 
 def test_append_features_is_applied_to_forecasts_or_to_the_data_too(prior):
