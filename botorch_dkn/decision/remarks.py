@@ -14,9 +14,9 @@ from botorch_dkn.model.drift import clash
 from botorch_dkn.model.placement import Placement
 from botorch_dkn.prior import learned_by
 from botorch_dkn.space.constraints import ROUNDING
-from botorch_dkn.space.expressions import FRACTION
 from botorch_dkn.space.region import Region
 from botorch_dkn.wording import worded
+from botorch_dkn.written.units import FRACTION
 
 
 def remarks_on_goal(goal: Goal, region: Region, placement: Placement, stated: bool) -> list[str]:

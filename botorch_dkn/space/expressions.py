@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from botorch_dkn._util import unknown_name
 from botorch_dkn.capacity import MAX_EXPRESSION, check_limit
+from botorch_dkn.written.units import FRACTION, POINTS
 
 Linear = dict[str, float]  # a weight for each name; the constant has the name ""
 Token = tuple[str, str]  # "name", "number" or an operator, and its text
@@ -25,7 +26,6 @@ _LINEAR = (
     "It must be linear: a sum of names times numbers, without brackets or functions, such as "
     "'kp + 2*ki <= 3'. For abs(x) <= 2, write '-2 <= x <= 2'."
 )
-FRACTION, POINTS = "%", "% points"  # the units in which 80% is read as 0.8, and as 80
 
 
 class Inequality(NamedTuple):

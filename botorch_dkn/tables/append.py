@@ -19,7 +19,7 @@ from botorch_dkn.tables.columns import marks_of
 from botorch_dkn.tables.files import SMALLER, Table
 from botorch_dkn.tables.header import find
 from botorch_dkn.tables.trials import TrialTable
-from botorch_dkn.tables.units import FRACTION, POINTS, split_header
+from botorch_dkn.written.units import FRACTION, POINTS, split_header
 
 
 def inert(cell: Any) -> Any:

@@ -11,8 +11,9 @@ from botorch_dkn._util import cached_property
 from botorch_dkn.space.parameters import Value
 from botorch_dkn.tables import header
 from botorch_dkn.tables.files import SMALLER, Table
-from botorch_dkn.tables.numbers import BLANK, Numbers, decimal_marks, read_numbers
-from botorch_dkn.tables.units import convertible, in_one_unit, split_header
+from botorch_dkn.written.numbers import BLANK, Numbers, decimal_marks, read_numbers
+from botorch_dkn.written.text import tidy
+from botorch_dkn.written.units import convertible, in_one_unit, split_header
 
 MOST_LEVELS = 32  # numbers that, beside a None, can still be learned as categories
 _SMILES = re.compile(r"(Cl|Br|[BCNOPSFIbcnops]|\[[^\]]{1,20}\]|[\d()=#@/\\.%-])+")
@@ -85,7 +86,7 @@ class Column:
         rows = np.flatnonzero(
             (self._converted[2] | self.written.annotated) & ~np.isnan(self.numbers.values)
         )
-        pairs = {header.tidy(self.cells[i]): self.numbers.values[i] for i in rows[:100]}
+        pairs = {tidy(self.cells[i]): self.numbers.values[i] for i in rows[:100]}
         shown = ", ".join(f"{text!r:.40} as {value:g}" for text, value in list(pairs.items())[:3])
         note = f"In {self.name!r}, read {shown}{' and so on' * (len(pairs) > 3)}."
         return [f"{note} If that is wrong, write plain numbers in one unit."] * bool(pairs)
@@ -100,7 +101,7 @@ class Column:
     @cached_property
     def text(self) -> pd.Series:
         """The cells as text. Spellings that differ only in form become the commonest one."""
-        text = pd.Series([header.tidy(cell) for cell in self.cells], dtype=object)
+        text = pd.Series([tidy(cell) for cell in self.cells], dtype=object)
         counts, usual = text.value_counts(), dict[str, str]()
         for spelling in counts.index:
             usual.setdefault(header.fold(spelling), spelling)

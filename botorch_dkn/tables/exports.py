@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_dkn.tables.header import PARAMETER_PREFIX, key
-from botorch_dkn.tables.numbers import BLANK
+from botorch_dkn.written.numbers import BLANK
 
 COMPLETE, FAILED, RUNNING, CANCELLED = "completed", "failed", "running", "cancelled"
 STOPPED = "stopped"  # it ran, and was ended before it had a result

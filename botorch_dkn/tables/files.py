@@ -18,6 +18,7 @@ from botorch_dkn.capacity import check_limit
 from botorch_dkn.prior.destination import TABLE_SUFFIXES
 from botorch_dkn.tables import header, text
 from botorch_dkn.tables.dictionaries import unpacked
+from botorch_dkn.written.text import tidy
 
 _SUMMARY = r"summary|overview|totals?|best( .*)?|pivot.*"
 SQLITE = b"SQLite format 3\0"  # how such a database begins
@@ -178,7 +179,7 @@ def _table(data: pd.DataFrame, label: str, stem: str) -> Table:
     if levels := [name for name in data.index.names if name is not None and name not in data]:
         data = data.reset_index(level=levels)
     data = data.set_axis(range(1, len(data) + 1)).dropna(how="all")
-    return Table(label, stem, header.named(data, [header.tidy(c) for c in data.columns], label))
+    return Table(label, stem, header.named(data, [tidy(c) for c in data.columns], label))
 
 
 def _check_shape(rows: int, columns: int, name: str) -> None:

@@ -10,9 +10,10 @@ import pandas as pd
 from botorch_dkn._util import listing
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.tables.columns import Column
-from botorch_dkn.tables.header import key, tidy
-from botorch_dkn.tables.numbers import read_numbers
+from botorch_dkn.tables.header import key
 from botorch_dkn.wording import add_the_category, space_option, worded
+from botorch_dkn.written.numbers import read_numbers
+from botorch_dkn.written.text import tidy
 
 LOG_RATIO = 20  # between the largest and the smallest value, below which a log scale changes little
 SHORT_LIST = 8  # values

@@ -14,8 +14,8 @@ from botorch_dkn.tables import exports
 from botorch_dkn.tables.columns import Column, join
 from botorch_dkn.tables.files import Table
 from botorch_dkn.tables.header import key, require
-from botorch_dkn.tables.numbers import BLANK
 from botorch_dkn.wording import option
+from botorch_dkn.written.numbers import BLANK
 
 _SUMMARY = re.compile(
     r"(.* )?(grand |sub-?)?totals?|(sum|summe|gesamt|average|avg|mean|median|mittelwert|moyenne|min"

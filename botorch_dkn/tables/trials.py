@@ -22,11 +22,12 @@ from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.tables import exports, kinds
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener, Table
-from botorch_dkn.tables.header import find, key, tidy
-from botorch_dkn.tables.numbers import Numbers
+from botorch_dkn.tables.header import find, key
 from botorch_dkn.tables.order import labels_of, numbering, order_in_time
 from botorch_dkn.tables.records import Records
-from botorch_dkn.tables.units import split_header
+from botorch_dkn.written.numbers import Numbers
+from botorch_dkn.written.text import tidy
+from botorch_dkn.written.units import split_header
 
 FORECAST = ("predicted", "lower_90", "upper_90")  # `suggest` prints these, and then `chosen_by`
 VARIANCE = "{}_variance"  # the column of an outcome's noise variance

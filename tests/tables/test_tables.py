@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_dkn import Categorical, DKNWarning, Integer, Real, read_tasks
-from botorch_dkn.tables.numbers import read_numbers
+from botorch_dkn.written.numbers import read_numbers
 from tests.helpers import MIXED
 
 

@@ -5,7 +5,7 @@ import unicodedata
 
 import numpy as np
 
-from botorch_dkn.space.expressions import FRACTION, POINTS
+FRACTION, POINTS = "%", "% points"  # the units in which 80% is read as 0.8, and as 80
 
 # Each unit's kind, and the factor and offset that lead to that kind's base unit.
 _PREFIXES = {"n": 1e-9, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "": 1.0, "k": 1e3, "M": 1e6}

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from botorch_dkn.tables.header import tidy
-from botorch_dkn.tables.units import known
+from botorch_dkn.written.text import tidy
+from botorch_dkn.written.units import known
 
 # What people write for "nothing here", and what programs write for "this went wrong".
 BLANK = re.compile(

@@ -1,0 +1,1 @@
+"""Text, numbers and units as people write them, in a table or in an argument."""
