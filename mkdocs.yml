@@ -9,6 +9,7 @@ nav:
   - BoTorch: botorch.md
   - Ax: ax.md
   - Optuna: optuna.md
+  - Search spaces: spaces.md
   - Constraints and context: constraints.md
   - Conditions: conditions.md
   - Runs: runs.md

@@ -44,7 +44,7 @@ class DKNOptimizer:
         objective: What to maximise, as in Ax: `"yield"`, `"-cost"` or `"-cost, -energy"`. The
             default is the first outcome, in the direction of `minimize`.
         constraints: Bounds on outcomes, as `"overshoot <= 5"`, and constraints on parameters,
-            as `"kp + 2*ki <= 3"` or `"kp * ki <= 6"`.
+            as `"kp * ki <= 6"` or `"solvent != 'water' or heat <= 60"`.
         risk: The share of trials that may break a constraint or fail, as 0.05. Without it, the
             constraints bind the answer and not each trial.
         max_step: The share of each range by which a trial may differ from the one before.
@@ -181,6 +181,7 @@ class DKNOptimizer:
         """
         before = self._run
         self._record(before.told(X, Y, Yvar))
+        self._warner.about_settings(before, X)
         self._warner.about_strays(before, self._run)
 
     def amend(
@@ -211,6 +212,7 @@ class DKNOptimizer:
             X: `q x d` settings, or a DataFrame or dictionary.
         """
         self._run = self._run.with_pending(X)
+        self._warner.about_settings(self._run, X)
 
     def cancel(self, X: Any = None) -> None:
         """Marks running trials that will not run after all.
@@ -390,7 +392,8 @@ class DKNOptimizer:
         """Every trial, indexed by its number, in the order in which they started.
 
         The columns are `status`, `origin`, the parameters, the outcomes and `feasible`, which says
-        whether the trial kept the constraints, and is blank while that is not known.
+        whether the trial kept the constraints, and is blank while that is not known. A parameter is
+        blank where it does not apply.
         """
         return self._run.table()
 

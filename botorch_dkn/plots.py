@@ -20,7 +20,7 @@ from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.run import Run
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import setting_rows
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 
 __all__ = [
     "plot_calibration",
@@ -131,7 +131,7 @@ def plot_slice(
     else:
         (line,) = ax.plot(x, mean, label="forecast and 90% band")
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0)
-        ax.set_xscale("log" if p.log else "linear")
+        ax.set_xscale(**_scale(p))
         if isinstance(p, Integer) and not p.log:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     trials = run.trials if column in run.given else run.whole().trials
@@ -253,7 +253,8 @@ def plot_schedule(
         raise unknown_name("condition" if conditions else "context variable", fact, list(facts))
     known = facts[fact]
     choices = list(getattr(known, "choices", ())[:20])
-    values = choices or (np.geomspace if known.log else np.linspace)(known.lower, known.upper, 9)
+    spread = np.geomspace if not choices and known.log and known.lower > 0 else np.linspace
+    values = choices or spread(known.lower, known.upper, 9)
 
     def best_at(value: Any) -> float:
         if fact in conditions and run.trials.having(Status.COMPLETED).any():
@@ -275,7 +276,7 @@ def plot_schedule(
     if isinstance(p, Categorical):
         ax.set_yticks(range(len(p.choices)), map(_text, p.choices))
     elif p.log and max(best) > 10 * min(best):
-        ax.set_yscale("log")
+        ax.set_yscale(**_scale(p))
     ax.set(xlabel=_text(fact), ylabel=f"best {_text(p.name)}")
     return ax
 
@@ -344,6 +345,13 @@ def _text(name: object) -> str:
     """A user's name, which Matplotlib must not take for mathematics."""
     text = printable(" ".join(str(name).split()))
     return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
+
+
+def _scale(p: Real | Integer) -> dict[str, Any]:
+    """The arguments that give an axis a parameter's scale."""
+    if p.offset:
+        return {"value": "symlog", "linthresh": p.offset}
+    return {"value": "log" if p.log else "linear"}
 
 
 def _axes(ax: Axes | None, count: int = 1) -> Any:

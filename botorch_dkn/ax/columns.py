@@ -1,5 +1,6 @@
 """An Ax search space as a space and a region, and its arms as rows in the user's units."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from botorch_dkn.space import Space
 from botorch_dkn.space.constraints import LinearConstraint
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, number_of
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.reading import number_of
 from botorch_dkn.space.region import Derived, Region
 
 
@@ -168,7 +170,8 @@ class Columns:
                 return 0.0
             usual = p.value if isinstance(p, ax.FixedParameter) else p.backfill_value
             value = setting.get(p.name)
-            return number_of(own, usual if value is None else value)
+            value = usual if value is None else value
+            return math.nan if value is None else number_of(own, value)
 
         pairs = list(zip(self.space, self.parameters, strict=False))
         rows = [[number(own, p, setting) for own, p in pairs] for setting in settings]

@@ -118,9 +118,7 @@ def _task(
     )
     rows = trials.having(Status.COMPLETED) & ~Y.isnan().all(-1)
     rows |= failed & failures & rows.any()
-    config = experiment.optimization_config
-    weight = None if config is None else dict(config.objective.metric_weights).get(signatures[0])
-    lower = known[metrics[0]].lower_is_better if metrics[0] in known else None
+    directions = {metric: _minimized(experiment, metric) for metric in metrics}
     task = SourceTask(
         results.X[rows],
         Y[rows],
@@ -128,16 +126,26 @@ def _task(
         name,
         space=columns.space,
         outcome=metrics,
-        minimize=lower if weight is None else weight < 0,
+        minimize=directions[metrics[0]],
         context=context,
         failed=failed[rows],
         conditions=conditions,
     )
+    task.minimizes = {name: flag for name, flag in directions.items() if flag is not None}
     fixed = experiment.search_space.nontunable_parameters.values()
     task.constants = {
         p.name: p.value for p in fixed if isinstance(p, FixedParameter) and p.value is not None
     }
     return task
+
+
+def _minimized(experiment: Experiment, name: str) -> bool | None:
+    """Whether less of a metric is better, by the objective or else by the metric itself."""
+    if (metric := experiment.metrics.get(name)) is None:
+        return None
+    config = experiment.optimization_config
+    weight = None if config is None else dict(config.objective.metric_weights).get(metric.signature)
+    return metric.lower_is_better if weight is None else weight < 0
 
 
 def opened(source: Any, with_strategy: bool = False) -> tuple[Experiment, Any]:

@@ -1,7 +1,7 @@
 """A live Ax experiment as a `Run`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.search_space import SearchSpace
 from ax.core.types import ComparisonOp
 
-from botorch_dkn._util import listing
+from botorch_dkn._util import as_list, listing
 from botorch_dkn.ax.columns import Columns
 from botorch_dkn.ax.internals.access import seed_of
 from botorch_dkn.ax.options import Options
@@ -27,6 +27,7 @@ from botorch_dkn.model.placement import by_outcome
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.run import Run, Setup
 from botorch_dkn.run.setup import Terms
+from botorch_dkn.space.expressions import names_in
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
@@ -44,7 +45,7 @@ class Target:
         self._experiment = experiment
         named = _by_metric(experiment, options.priors)
         self._priors = {experiment.metrics[name].signature: prior for name, prior in named.items()}
-        self.columns = _columns(experiment.search_space, list(named.values()))
+        self.columns = _columns(experiment.search_space, list(named.values()), options.constraints)
         conditions = {n for prior in named.values() for n in prior.conditions}
         conditions.update(options.conditions or ())
         self.conditions = [name for name in self.columns.space.names if name in conditions]
@@ -147,7 +148,9 @@ def _marked(keys: list[Key], marks: torch.Tensor) -> list[Key]:
     return [key for key, marked in zip(keys, marks.tolist(), strict=True) if marked]
 
 
-def _columns(search_space: SearchSpace, priors: list[DKNPrior]) -> Columns:
+def _columns(
+    search_space: SearchSpace, priors: list[DKNPrior], constraints: Iterable[str] | None
+) -> Columns:
     known = [prior.space for prior in priors]
     wanted = {name for space in known for name in space.names}
     categorical = {p.name for space in known for p in space if isinstance(p, Categorical)}
@@ -158,6 +161,7 @@ def _columns(search_space: SearchSpace, priors: list[DKNPrior]) -> Columns:
             categorical.update(
                 n for n, p in zip(names, space, strict=True) if p.name in categorical
             )
+    wanted.update(name for text in as_list(constraints) for name in names_in(text, names))
     conditions = {p.name: p for prior in priors for p in prior.space if p.name in prior.conditions}
     measured = [p for name, p in conditions.items() if name not in names]
     return Columns(search_space, wanted, categorical, known, measured)

@@ -1,12 +1,17 @@
 """Reads the values of flags such as `--bounds kp=0.1:5`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from botorch_dkn._util import unknown_name
 from botorch_dkn.space import Space
+from botorch_dkn.space.conditionals import with_new_choices
+from botorch_dkn.space.expressions import NUMBER
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.reading import column_of
+from botorch_dkn.space.values import NONE, distinct, is_number
 from botorch_dkn.tables.header import find
 
 
@@ -41,11 +46,12 @@ def _number(name: str, text: str) -> float:
 def _value(space: Space, name: str, text: str) -> Any:
     p = space[space.names.index(name)]
     if not isinstance(p, Categorical):
-        return _number(name, text)
-    spelled = {str(choice): choice for choice in p.choices}
-    if (found := find(text, spelled)) is None:
-        raise unknown_name(f"choice of {name!r} called", text, spelled)
-    return spelled[found]
+        if not math.isfinite(number := float(column_of(p, [text]))):
+            raise ValueError(f"{name!r} is given as {text!r:.40}. Give a number, such as 0.5.")
+        return number
+    if p.index(choice := _choice(p, text)) is None:
+        raise unknown_name(f"choice of {name!r} called", text, map(str, p.choices))
+    return NONE if choice is None else choice  # None would let the parameter go
 
 
 def _choice(p: Categorical, text: str) -> Any:
@@ -53,13 +59,37 @@ def _choice(p: Categorical, text: str) -> Any:
     if not text:
         raise ValueError(f"--bounds has an empty choice of {p.name!r}. Write it as {p.name}=A,B.")
     spelled = {str(choice): choice for choice in p.choices}
-    return spelled.get(find(text, spelled) or "", text)
+    if (found := find(text, spelled)) is not None:
+        return spelled[found]
+    if (place := p.index(text)) is not None:
+        return p.choices[place]
+    if all(map(is_number, p.choices)) and NUMBER.fullmatch(text.removeprefix("-")):
+        return int(text) if text.removeprefix("-").isdigit() else float(text)
+    return text
+
+
+def _choosing(p: Categorical, texts: list[str]) -> Categorical:
+    """With only these choices to try. The others stay known, since trials may have had them."""
+    given = distinct(_choice(p, text.strip()) for text in texts)
+    return replace(p, choices=distinct([*given, *p.choices]), values=given)
+
+
+def _scale(p: Real | Integer, lower: float) -> dict[str, Any]:
+    """The options that a parameter keeps under a new lower bound. A log scale can start at 0."""
+    log = p.log and lower >= 0
+    offset = (p.offset or p.lower) if log and lower == 0 else None
+    return {
+        "log": log,
+        "offset": offset,
+        "active_when": p.active_when,
+        "idle": p.idle,
+        "unit": p.unit,
+    }
 
 
 def _listing(p: Real | Integer, values: list[float]) -> Parameter:
     kind = Integer if isinstance(p, Integer) and not any(value % 1 for value in values) else Real
-    ends, log = (min(values), max(values)), p.log and min(values) > 0
-    return kind(p.name, *ends, log, values=values, active_when=p.active_when, idle=p.idle)
+    return kind(p.name, min(values), max(values), values=values, **_scale(p, min(values)))
 
 
 def without(space: Space, names: list[str] | None) -> Space:
@@ -74,23 +104,35 @@ def bounded(space: Space, items: list[str] | None) -> Space:
 
     def changed(p: Parameter, text: str) -> Parameter:
         if isinstance(p, Categorical):
-            return replace(p, choices=[_choice(p, part.strip()) for part in text.split(",")])
+            return _choosing(p, text.split(","))
         if "," in text and ":" not in text:
-            return _listing(p, [_number(p.name, part) for part in text.split(",")])
+            return _listing(p, [_value(space, p.name, part) for part in text.split(",")])
         if len(parts := text.split(":")) not in (2, 3):
             raise ValueError(f"--bounds has {p.name}={text}. Write it as {p.name}=LOW:HIGH.")
         lower, upper = (
-            _number(p.name, t) if t else old
+            _value(space, p.name, t) if t else old
             for t, old in zip(parts, (p.lower, p.upper), strict=False)
         )
-        log = p.log and lower > 0
         if len(parts) == 3 or (isinstance(p, Integer) and (lower % 1 or upper % 1)):
             step = _number(p.name, parts[2]) if len(parts) == 3 else None
-            return Real(p.name, lower, upper, log, step, active_when=p.active_when, idle=p.idle)
-        return replace(p, lower=lower, upper=upper, log=log, values=None)
+            return Real(p.name, lower, upper, step=step, **_scale(p, lower))
+        return replace(p, lower=lower, upper=upper, values=None, **_scale(p, lower))
 
-    return (
-        Space(changed(p, given[p.name]) if p.name in given else p for p in space)
-        if given
-        else space
-    )
+    if not given:
+        return space
+    new = [changed(p, given[p.name]) if p.name in given else p for p in space]
+    return Space(with_new_choices(new, space))
+
+
+def trimmed(space: Space, settings: list[dict[str, Any]], texts: Sequence[str]) -> Space:
+    """Without the choices that are not to be tried, unless a setting or a constraint has them."""
+
+    def trim(p: Parameter) -> Parameter:
+        if not isinstance(p, Categorical) or not p.values:
+            return p
+        used = [*p.values, *(each[p.name] for each in settings if p.name in each)]
+        used += [choice for choice in p.choices if any(str(choice) in text for text in texts)]
+        places = set(map(p.index, used))
+        return replace(p, choices=[c for place, c in enumerate(p.choices) if place in places])
+
+    return Space(map(trim, space))

@@ -2,17 +2,16 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_dkn._util import listing, warn
-from botorch_dkn.cli.flags import bounded, named_values, pairs, without
+from botorch_dkn._util import listing, silenced, warn
+from botorch_dkn.cli.flags import bounded, named_values, pairs, trimmed, without
 from botorch_dkn.cli.wording import CONFIRMING
-from botorch_dkn.decision.goal import BASELINE
 from botorch_dkn.history.context import Context
 from botorch_dkn.history.trials import USER, Trials
 from botorch_dkn.prior import DKNPrior, learned_by
@@ -22,7 +21,7 @@ from botorch_dkn.run.comparison import changed_options, counterparts
 from botorch_dkn.run.file import RUN, read_run
 from botorch_dkn.run.setup import Reading
 from botorch_dkn.space import Space
-from botorch_dkn.space.expressions import parse_constraint
+from botorch_dkn.space.expressions import conjuncts, names_in
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.tables.conditions import read_conditions
 from botorch_dkn.tables.trials import Expected, NoSuchColumn, TrialTable, read_trials
@@ -56,6 +55,8 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
     else:
         stored = saved.setup
     setup = _flagged(stored, args, saved)
+    if args.bounds:
+        setup = _trimmed(setup, saved, path, args)
     expected, table = _expected(setup), None
     if path is not None:
         table = read_table(path, expected, setup.reading, args)
@@ -74,6 +75,20 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
         run = run.with_record(_moved(saved.reported, setup.space, list(run.goal.outcomes)))
     warner.about_record(run)
     return Opened(run, expected, table, today_of(run, args))
+
+
+def _trimmed(setup: Setup, saved: Run | None, path: Path | None, args: Namespace) -> Setup:
+    """The setup without the categories that `--bounds` left out and that nothing refers to."""
+    if not any(isinstance(p, Categorical) and p.values for p in setup.space):
+        return setup
+    records = [] if saved is None else [saved.reported]
+    if path is not None:
+        with silenced():  # it is read again
+            records.append(read_table(path, _expected(setup), setup.reading, args).trials)
+    settings = [dict(setup.baseline), dict(setup.fixed)]
+    for trials in records:
+        settings += trials.space.to_dicts(trials.X.where(~trials.X.isnan(), trials.space.bounds[0]))
+    return replace(setup, space=trimmed(setup.space, settings, setup.constraints))
 
 
 def today_of(run: Run, args: Namespace) -> dict[str, Any]:
@@ -137,40 +152,54 @@ def _with_context(
 
 
 def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
-    """A new constraint takes the place of the stored ones on the same names. The others stay."""
+    """The stored setup with whatever the flags change."""
     changes: dict[str, Any] = {n: getattr(args, n) for n in FLAGS if getattr(args, n) is not None}
     if "objective" in changes:
         changes["minimize"] = None
-    if saved is not None and args.constraint:
-        known, units = [*saved.goal.outcomes, *stored.space.names, BASELINE], saved.placement.units
-
-        def names(text: str) -> set[str]:
-            try:
-                found = parse_constraint(text, known, stored.prior is None, units)
-            except ValueError:  # it takes the place of no linear one, so it has names of its own
-                sides = re.split(r"[<>=≤≥]+", "".join(text.split()))
-                return {side for side in sides if re.search(r"[^\d.eE+-]", side)}
-            return {name for each in found for name in each.weights} - {"", BASELINE}
-
-        new = [names(text) for text in args.constraint]
-        kept = [text for text in stored.constraints if names(text) not in new]
-        changes["constraints"] = (*kept, *args.constraint)
-    elif args.constraint:
-        changes["constraints"] = tuple(args.constraint)
-    space = bounded(without(stored.space, args.without), args.bounds)
-    conditions = {*stored.conditions, *(n for p in stored.priors.values() for n in p.conditions)}
-    if args.expected_conditions:
-        given = Space(p for p in space if p.name in conditions) if conditions else None
-        changes["expected_conditions"] = read_conditions(args.expected_conditions, given)
-    held = {**stored.fixed, **named_values(space, args.fixed, "--fixed")}
-    changes["fixed"] = {n: x for n, x in held.items() if x is not None and n not in conditions}
-    if args.baseline:
-        changes["baseline"] = {
-            **stored.baseline,
-            **named_values(space, args.baseline, "--baseline"),
-        }
     flags = {flag: getattr(args, flag) for flag in READING if getattr(args, flag)}
-    return replace(stored, space=space, reading=replace(stored.reading, **flags), **changes)
+    reading = replace(stored.reading, **flags)
+    space = bounded(without(stored.space, args.without), args.bounds)
+    outcomes = saved.goal.outcomes if saved is not None else ()
+    changes["constraints"] = _constraints(stored, args.constraint or (), space, outcomes)
+    changes["conditions"] = [name for name in stored.conditions if name in space.names]
+    conditions = {*stored.conditions, *(n for p in stored.priors.values() for n in p.conditions)}
+    expected = _still_in(space, stored, stored.expected_conditions)
+    if args.expected_conditions:
+        given = [p for p in space if p.name in conditions]
+        expected = read_conditions(
+            args.expected_conditions,
+            Space(given) if given else None,
+            args.encoding,
+            reading.decimal,
+        )
+    held = _still_in(space, stored, stored.fixed) | named_values(space, args.fixed, "--fixed")
+    changes["fixed"] = {n: x for n, x in held.items() if x is not None and n not in conditions}
+    baseline = _still_in(space, stored, stored.baseline)
+    changes["baseline"] = baseline | named_values(space, args.baseline, "--baseline")
+    return replace(stored, space=space, reading=reading, expected_conditions=expected, **changes)
+
+
+def _still_in(space: Space, stored: Setup, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Values by name, without those of the parameters that the flags have left out."""
+    gone = set(stored.space.names) - set(space.names)
+    return {name: value for name, value in values.items() if name not in gone}
+
+
+def _constraints(
+    stored: Setup, new: Sequence[str], space: Space, outcomes: Sequence[str]
+) -> tuple[str, ...]:
+    """A new constraint takes the place of the stored ones on the same names. The others stay.
+
+    One on a parameter that the space has lost binds nowhere, and goes.
+    """
+    known, gone = [*outcomes, *stored.space.names], set(stored.space.names) - set(space.names)
+    replaced = [names_in(part, known) for text in new for part in conjuncts(text, known)]
+    kept: list[str] = []
+    for text in stored.constraints:
+        parts = conjuncts(text, known)
+        own = [p for p in parts if (used := names_in(p, known)) not in replaced and not used & gone]
+        kept += [text] if own == parts else own
+    return (*kept, *new)
 
 
 def _expected(setup: Setup) -> Expected:

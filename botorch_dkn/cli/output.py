@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from botorch_dkn._util import printable, shown
+from botorch_dkn.space.values import is_nan
 from botorch_dkn.tables.append import inert
 
 DIGITS = 6  # the significant ones in a table
@@ -43,7 +44,8 @@ def render(
     """
     pairs = list(zip(settings, forecasts, strict=True))
     if form == "json":
-        return json.dumps([{"parameters": s, **f} for s, f in pairs], indent=2)
+        known = [(s, {n: None if is_nan(x) else x for n, x in f.items()}) for s, f in pairs]
+        return json.dumps([{"parameters": s, **f} for s, f in known], indent=2)
     rows = [[*settings[0], *forecasts[0]], *([*s.values(), *f.values()] for s, f in pairs)]
     if form == "csv":
         return to_csv([[*rows[0], *outcomes], *([*row, *[""] * len(outcomes)] for row in rows[1:])])

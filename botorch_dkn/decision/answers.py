@@ -24,7 +24,9 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.model.outcome import OutcomeModel
+from botorch_dkn.space.parameters import Categorical, Parameter, value_of
 from botorch_dkn.space.region import Region
+from botorch_dkn.space.values import NONE
 from botorch_dkn.wording import no_success_yet, worded
 
 Finder = Callable[[Models, Goal, Trials, Region], Tensor]  # of settings that may be the answer
@@ -228,10 +230,11 @@ def table(goal: Goal, trials: Trials, region: Region) -> pd.DataFrame:
     broken = failed | (excess > 0).any(-1) | ~region.contains(trials.X, False, logged=True)
     unknown = excess.isnan().any(-1) | (trials.having(Status.RUNNING) & (not len(goal.b)))
     unknown = (unknown & ~broken) | trials.having(Status.CANCELLED)
-    settings = pd.DataFrame(trials.space.to_dicts(trials.X), columns=trials.space.names)
-    for column in trials.unknown.any(0).nonzero()[:, 0].tolist():
-        name = trials.space.names[column]
-        settings[name] = settings[name].mask(trials.unknown[:, column].numpy())
+    blank = trials.unknown | trials.space.idle(trials.X)
+    settings = {
+        p.name: _column(p, x, gaps)
+        for p, x, gaps in zip(trials.space, trials.X.T, blank.T, strict=True)
+    }
     columns = [
         ("status", [str(row.status) for row in trials.rows]),
         ("origin", [row.origin for row in trials.rows]),
@@ -245,6 +248,16 @@ def table(goal: Goal, trials: Trials, region: Region) -> pd.DataFrame:
             name += "_"
         found[name] = values
     return pd.DataFrame(found, pd.RangeIndex(len(trials), name="trial"))
+
+
+def _column(p: Parameter, x: Tensor, blank: Tensor) -> pd.Series:
+    """A parameter's values. Choices of several types stay as they are, and None reads 'None'."""
+    values = [value_of(p, number) for number in x.tolist()]
+    if isinstance(p, Categorical) and NONE not in p.choices:
+        values = [NONE if value is None else value for value in values]
+    mixed = isinstance(p, Categorical) and len(set(map(type, p.choices))) > 1
+    column = pd.Series(values, dtype=object if mixed or not values else None)
+    return column.mask(blank.numpy()) if blank.any() else column
 
 
 def _only_one(goal: Goal) -> None:

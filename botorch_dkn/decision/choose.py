@@ -15,7 +15,6 @@ from botorch_dkn.decision import search
 from botorch_dkn.decision.acquisition import Acquisition, Gain
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
-from botorch_dkn.decision.remarks import remarks_on_blends
 from botorch_dkn.decision.rounding import rounded
 from botorch_dkn.decision.scoring import score_of, too_risky
 from botorch_dkn.decision.situation import Situation
@@ -74,6 +73,8 @@ def choose(
     for _ in range(q):
         with torch.inference_mode(False), torch.no_grad():
             situation = replace(_situation(models, goal, trials, region, method, pool), today=today)
+            if goal.max_step is not None:
+                situation = _out_of_a_dead_end(situation, pool)
             x, origin = _next(situation, method)
             if method.digits is not None:
                 unsafe = partial(too_risky, situation)
@@ -91,7 +92,6 @@ def choose(
     )
     heading = f"{option('max_step', goal.max_step)} cannot be kept as it stands:"
     warn(heading, list(dict.fromkeys(steps)))
-    warn("The history is of blends:", remarks_on_blends(trials.X[-q:], region, models.placement))
     return trials
 
 
@@ -153,7 +153,7 @@ def _best(situation: Situation, gain: Gain, apart: float = 0.0) -> Tensor:
 
 
 def _teaches_nothing(situation: Situation, x: Tensor) -> bool:
-    """Whether `x` is next to an exact measurement, and is forecast to be no better than that."""
+    """Whether `x` is next to an exact measurement, and is not forecast to improve on the trials."""
     trials = situation.trials
     measured = trials.X[trials.having(Status.COMPLETED)]
     if not len(measured):
@@ -161,17 +161,43 @@ def _teaches_nothing(situation: Situation, x: Tensor) -> bool:
     gap, nearest = trials.space.distances(x, measured)[0].min(0)
     if gap > assumptions.REPEAT or situation.noisy:
         return False
+    rivals = measured[nearest, None]
+    if len(situation.objectives) == 1:
+        rivals = torch.cat([rivals, trials.X[situation.found]])
     for forecaster, sign, _ in situation.objectives:
-        (new, old), _ = moments(forecaster, torch.cat([x, measured[nearest, None]]))
-        if gap > 1e-6 and sign * (new - old) > 1e-10:
+        merits = sign * moments(forecaster, torch.cat([x, rivals]))[0]
+        if gap > 1e-6 and merits[0] - merits[1:].max() > 1e-10:
             return False
     return True
+
+
+def _out_of_a_dead_end(situation: Situation, pool: Tensor | None) -> Situation:
+    """If every setting within a step has been measured exactly, only the way out stays open."""
+    trials, region, near = situation.trials, situation.region, situation.pool
+    if near is None or situation.noisy or not trials.space.among(near, trials.visited).all():
+        return situation
+    if pool is not None:
+        others = pool[region.contains(pool, bounded=False, logged=True)]
+    elif (others := region.everything()) is None:
+        others = situation.region.sample(search.SAMPLES, 0)
+    others = others[~trials.space.among(others, trials.visited)]
+    others = others[~too_risky(situation, others)] if len(others) else others
+    near = near[~too_risky(situation, near)]
+    if not len(others) or not len(near):
+        return situation
+    gaps = trials.space.distances(near, others).amin(-1)
+    return replace(situation, pool=near[gaps <= gaps.min() + 1e-9])
 
 
 def _at_random(situation: Situation, seed: int) -> Tensor:
     if (pool := situation.pool) is not None:
         return pool[torch.randint(len(pool), (1,), generator=situation.rng)]
-    return situation.allowed.sample(len(situation.trials.visited) + 1, seed % 2**63)[-1:]
+    space, visited = situation.trials.space, situation.trials.visited
+    X = situation.allowed.sample(len(visited) + 1, seed % 2**63)[-1:]
+    if space.among(X, visited).any():  # it may differ only where it does not apply
+        others = situation.allowed.sample(len(visited) + search.SAMPLES, seed % 2**63)
+        X = torch.cat([others[~space.among(others, visited)], X])[:1]
+    return X
 
 
 def _open_rows(trials: Trials, region: Region, pool: Tensor | None, drift: bool) -> Tensor | None:

@@ -18,6 +18,8 @@ from botorch_dkn.space.region import Region
 from botorch_dkn.wording import worded
 from botorch_dkn.written.units import FRACTION
 
+BLENDS = "The history is of blends:"
+
 
 def remarks_on_goal(goal: Goal, region: Region, placement: Placement, stated: bool) -> list[str]:
     """Notes on the constraints and, if the user `stated` them, on the objectives' directions."""

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.history.trials import Status, Trials
-from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 from botorch_dkn.wording import worded
@@ -37,7 +36,7 @@ def moves(region: Region, last: Tensor, X: Tensor) -> Tensor:
     found[:, [i for i, p in enumerate(space) if isinstance(p, Categorical)]] = 0
     found[:, [rule.column for rule in region.derived]] = 0
     # Switching a parameter on or off is no move of it.
-    found[idle_marks(space.conditionals, X) | idle_marks(space.conditionals, last)] = 0
+    found[space.idle(X) | space.idle(last)] = 0
     return found
 
 

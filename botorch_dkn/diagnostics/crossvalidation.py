@@ -9,7 +9,8 @@ import torch
 
 from botorch_dkn import assumptions
 from botorch_dkn._util import as_list
-from botorch_dkn.decision.goal import check_risk, parse_goal
+from botorch_dkn.decision.goal import check_risk
+from botorch_dkn.decision.parsing import parse_goal
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
 from botorch_dkn.diagnostics.scoring import Result, Safety, score_task
 from botorch_dkn.history.logs import History

@@ -9,6 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from botorch_dkn.capacity import MAX_CONTEXT, check_limit
+from botorch_dkn.space.values import as_value, is_nan, is_plain
 
 Context = dict[str, float | str | bool]
 
@@ -24,10 +25,12 @@ def as_context(context: Any, what: str = "context") -> Context:
     check_limit(len(context), MAX_CONTEXT, f"variables in {what}", "Keep those that may matter.")
     found: Context = {}
     for name, value in context.items():
-        if isinstance(value, np.generic | np.ndarray | Tensor) and math.prod(value.shape) == 1:
-            value = value.item()
-        if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
+        if isinstance(value, np.ndarray | Tensor) and math.prod(value.shape) == 1:
+            value = value.reshape(-1)[0]
+        if is_nan(plain := as_value(value)) or plain is None:
             continue
+        if is_plain(value):
+            value = plain
         number = isinstance(value, int | float) and abs(value) < 1e300
         if not isinstance(name, str) or not (number or isinstance(value, str)):
             raise ValueError(

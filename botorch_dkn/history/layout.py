@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_dkn._util import listing
+from botorch_dkn.history.parents import Parent, rules_of
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.space import Space
-from botorch_dkn.space.named import by_position, column_of
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
+from botorch_dkn.space.joining import union
+from botorch_dkn.space.named import by_position
+from botorch_dkn.space.parameters import Categorical, Parameter, Real
+from botorch_dkn.space.reading import column_of
 from botorch_dkn.wording import worded
 
 
@@ -27,7 +30,7 @@ def common_space(tasks: Sequence[SourceTask], labels: Sequence[str], given: Spac
         for p in space:
             merged[p.name] = union(merged.get(p.name, p), p)
     if merged:
-        return Space(merged.values())
+        return _with_common_rules(Space(merged.values()), tasks, labels)
     shape_only = Space(Real(f"x{i}", 0, 1) for i in range(tasks[0].X.shape[1]))
     for task, label in zip(tasks, labels, strict=True):
         task.check(shape_only, label)
@@ -51,29 +54,41 @@ def _stated(task: SourceTask) -> tuple[Parameter, ...]:
     return tuple(p for p, x in zip(task.space, task.X.T, strict=True) if not x.isnan().all())
 
 
-def union(a: Parameter, b: Parameter) -> Parameter:
-    """The parameter that has the values of both."""
-    if a == b:
-        return a
-    rules: dict[str, Any] = {}
-    if a.active_when and b.active_when and a.active_when.keys() == b.active_when.keys():
-        both = {n: [*dict.fromkeys([*v, *b.active_when[n]])] for n, v in a.active_when.items()}
-        rules = {"active_when": both, "idle": a.idle}
-    if isinstance(a, Categorical) and isinstance(b, Categorical):
-        return Categorical(a.name, list(dict.fromkeys([*a.choices, *b.choices])), **rules)
-    if isinstance(a, Categorical) or isinstance(b, Categorical):
-        raise ValueError(
-            f"Parameter {a.name!r} is categorical in one task and numeric in another. "
-            "Declare it the same way in all of them."
-        )
-    kind = Integer if isinstance(a, Integer) and isinstance(b, Integer) else Real
-    lower = min(a.lower, b.lower)
-    listed = [p.values or (p.lower == p.upper and [p.lower]) for p in (a, b)]
-    if (a.values or b.values) and listed[0] and listed[1]:
-        rules["values"] = [*listed[0], *listed[1]]
-    whole = kind(a.name, lower, max(a.upper, b.upper), (a.log or b.log) and lower > 0, **rules)
-    same_steps = kind is Real and spacing(a) == spacing(b) > 0 and a.lower == b.lower
-    return replace(whole, step=spacing(a)) if same_steps and isinstance(whole, Real) else whole
+def _with_common_rules(space: Space, tasks: Sequence[SourceTask], labels: Sequence[str]) -> Space:
+    """Where tasks differ on when a parameter applies, their trials decide together."""
+    stated: dict[str, list[Parameter]] = {name: [] for name in space.names}
+    for own in dict.fromkeys(map(_stated, tasks)):
+        for p in own:
+            stated[p.name].append(p)
+    disputed = [name for name, own in stated.items() if len({p.active_when for p in own}) > 1]
+    if not disputed:
+        return space
+    parts = []
+    for task, label in zip(tasks, labels, strict=True):
+        if task.space is not None:
+            applying = task.X.masked_fill(task.space.idle(task.X), torch.nan)
+            parts.append(_by_name(task, applying, space, label))
+    X = torch.cat(parts).numpy()
+
+    def ruled(p: Parameter, x: np.ndarray) -> Parameter:
+        conditional = [each for each in stated[p.name] if each.active_when]
+        named = {name for each in conditional for name in each.active_when or ()}
+        parents = [Parent(*pair) for pair in zip(space, X.T, strict=True) if pair[0].name in named]
+        return replace(p, active_when=rules_of(parents, ~np.isnan(x), np.isnan(x)))
+
+    pairs = zip(space, X.T, strict=True)
+    return Space(ruled(p, x) if p.name in disputed else p for p, x in pairs)
+
+
+def remarks_on_scales(tasks: Sequence[SourceTask], space: Space) -> list[str]:
+    """A note on each log scale that some tasks have, and that the common space cannot have."""
+    spaces = dict.fromkeys(task.space or () for task in tasks)
+    logged = {p.name for own in spaces for p in own if not isinstance(p, Categorical) and p.log}
+    return [
+        f"{p.name!r} has a log scale in some tasks, and negative values in others, so it is linear."
+        for p in space
+        if p.name in logged and p.lower < 0
+    ]
 
 
 def columns(task: SourceTask, space: Space, label: str) -> Tensor:
@@ -83,16 +98,24 @@ def columns(task: SourceTask, space: Space, label: str) -> Tensor:
     if task.space is None or task.space == space or (unnamed and not _permutes(task.space, space)):
         task.check(space, label)
         return X
-    own = {p.name: (p, x) for p, x in zip(task.space, X.T, strict=True)}
-    if not own.keys() & set(space.names):
+    own = task.space.names
+    if not set(own) & set(space.names):
         if task.inferred and len(own) == len(space):
-            by_position(list(own), space.names, f"X of {label}")
+            by_position(own, space.names, f"X of {label}")
             task.check(space, label)
             return X
         raise ValueError(
             f"The parameters of {label} are {listing(own)}, but the space has "
             f"{listing(space.names)}. Use the same names in both."
         )
+    X = _by_name(task, X, space, label)
+    space.check(torch.where(X.isnan(), space.bounds[0], X), f"X of {label}")
+    return X
+
+
+def _by_name(task: SourceTask, X: Tensor, space: Space, label: str) -> Tensor:
+    """Settings `X` in the task's own columns, as those of `space`."""
+    own = {p.name: (p, x) for p, x in zip(task.space or (), X.T, strict=True)}
     X = torch.full((len(X), len(space)), torch.nan, dtype=torch.float64)
     for i, p in enumerate(space):
         if p.name in own and not own[p.name][1].isnan().all():
@@ -101,7 +124,6 @@ def columns(task: SourceTask, space: Space, label: str) -> Tensor:
         elif p.name in task.constants:
             constant = Categorical(p.name, [task.constants[p.name]])
             X[:, i] = _recode(constant, X.new_zeros(1), p, label)
-    space.check(torch.where(X.isnan(), space.bounds[0], X), f"X of {label}")
     return X
 
 
@@ -115,6 +137,6 @@ def _recode(old: Parameter, x: Tensor, new: Parameter, label: str) -> Tensor:
     levels, codes = x.unique(return_inverse=True)
     values = [old.choices[int(v)] if isinstance(old, Categorical) else v for v in levels.tolist()]
     try:
-        return column_of(new, values)[codes]
+        return column_of(new, values, indices=not isinstance(old, Categorical))[codes]
     except ValueError as error:
         raise ValueError(f"In {label}, parameter {new.name!r} does not fit: {error}") from None

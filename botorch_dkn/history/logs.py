@@ -1,5 +1,6 @@
 """A history that has been checked and repaired, and each outcome's share of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -63,6 +64,7 @@ class History:
     conventions: Conventions
     directed: bool  # whether the user stated `minimize`
     conditions: tuple[str, ...]
+    minimizes: Mapping[str, bool]  # the direction of each later outcome, where it has one
 
     def outcome_log(self, log: Log, outcome: int) -> OutcomeLog:
         """One outcome of one log. For the first, a failed run is a little worse than all others."""

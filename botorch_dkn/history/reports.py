@@ -109,7 +109,7 @@ def amended(trials: Trials, number: int, changes: Amendment, objectives: Sequenc
     if X is None and Y is None and status is None:
         raise ValueError("There is nothing to amend. Give outcomes, settings or a status.")
     trial, space = trials.rows[number], trials.space
-    named = named_columns(Y, "Y") or {}
+    named = named_columns(Y, "Y", space) or {}
     if settings := {
         n: v for n, v in named.items() if n in space.names and n not in trials.outcomes
     }:
@@ -128,11 +128,12 @@ def amended(trials: Trials, number: int, changes: Amendment, objectives: Sequenc
 def _with_settings(trial: Trial, space: Space, X: Any) -> Trial:
     """A trial with all its settings replaced, or some of them by name."""
     x = torch.tensor(trial.x, dtype=torch.float64)
-    if (named := named_columns(X, "X")) is not None:
+    if (named := named_columns(X, "X", space)) is not None:
         if strange := [name for name in named if name not in space.names]:
             raise unknown_name("parameter", strange[0], space.names)
         unknown = tuple(i for i in trial.unknown if space.names[i] not in named)
-        trial, X = trial._replace(unknown=unknown), space.to_dicts(x[None])[0] | named
+        cells = {name: [value] for name, value in space.to_dicts(x[None])[0].items()}
+        trial, X = trial._replace(unknown=unknown), cells | named
     else:
         trial = trial._replace(unknown=())
     if len(rows := setting_rows(space, X, "X")) != 1:

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_dkn._util import as_list, count, listing, warn
 from botorch_dkn.capacity import MAX_CELLS, MAX_ROWS, MAX_TASKS, check_limit
 from botorch_dkn.history.failures import absurd, in_failing_region, penalties, typical_size
-from botorch_dkn.history.layout import columns, common_space
+from botorch_dkn.history.layout import columns, common_space, remarks_on_scales
 from botorch_dkn.history.logs import History, Log
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
@@ -68,15 +68,15 @@ def prepare(
     tasks = [task.with_conditions(named) for task in tasks]
     space = common_space(tasks, labels, space)
     check_limit(rows * space.width, MAX_CELLS, "encoded values", "Use fewer rows or categories.")
+    outcomes, logs = _outcomes(tasks, labels), []
     if minimize is None:
-        stated = {task.minimize for task in tasks} - {None}
+        stated = {task.direction(outcomes[0] if outcomes[1:] else None) for task in tasks} - {None}
         if len(stated) > 1:
             raise ValueError(
                 "Some tasks minimise and others maximise. If their outcomes mean the same, give "
                 "minimize= yourself. Otherwise negate one group's outcomes, or leave it out."
             )
         minimize = next(iter(stated), None)
-    outcomes, logs = _outcomes(tasks, labels), []
     for task, name, label in zip(tasks, names, labels, strict=True):
         Y, Yvar = torch.full((2, len(task), len(outcomes)), torch.nan, dtype=torch.float64)
         places = [outcomes.index(n) for n in task.outcomes] if len(outcomes) > 1 else [0]
@@ -94,15 +94,17 @@ def prepare(
         )
     conventions = Conventions.merged(task.conventions for task in tasks)
     directed = minimize is not None
+    minimizes, notes = _later_directions(tasks, outcomes)
     history = History(
         logs,
         space,
         outcomes,
         bool(minimize),
-        repairs.notes(),
+        [*repairs.notes(), *notes, *remarks_on_scales(tasks, space)],
         conventions,
         directed,
         condition_names(named, space),
+        minimizes,
     )
     if empty := [name for i, name in enumerate(outcomes) if not history.outcome_logs(i)]:
         raise ValueError(
@@ -121,6 +123,22 @@ def _outcomes(tasks: Sequence[SourceTask], labels: list[str]) -> list[str | None
     widest = max(tasks, key=lambda task: len(task.outcomes))
     names = dict.fromkeys(name for task in [widest, *tasks] for name in task.outcomes)
     return [*outcome_names(names)]
+
+
+def _later_directions(
+    tasks: Sequence[SourceTask], outcomes: list[str | None]
+) -> tuple[dict[str, bool], list[str]]:
+    """Whether each later outcome is minimised, where the tasks agree, and notes where not."""
+    found, notes = {}, []
+    for name in filter(None, outcomes[1:]):
+        stated = {task.direction(name) for task in tasks} - {None}
+        if len(stated) == 1:
+            found[name] = bool(stated.pop())
+        elif stated:
+            notes.append(
+                f"Some tasks minimise {name!r} and others maximise it. Say which you want."
+            )
+    return found, notes
 
 
 def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[Log]:

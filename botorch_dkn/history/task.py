@@ -13,7 +13,8 @@ from botorch_dkn.capacity import MAX_OUTCOMES, MAX_ROWS, check_limit
 from botorch_dkn.history.context import as_context
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import as_outcomes, as_settings, named_columns, space_around
-from botorch_dkn.space.parameters import Parameter, Value
+from botorch_dkn.space.parameters import Parameter
+from botorch_dkn.space.values import Value
 
 UNNAMED = "outcome"  # what expressions and tables call an outcome that has no name
 
@@ -82,6 +83,7 @@ class SourceTask:
 
     conventions = Conventions()
     constants: Mapping[str, Value] = {}  # what this system held fixed, and so has no column for
+    minimizes: Mapping[str, bool] = {}  # the direction of each later outcome, where it has one
 
     def __init__(
         self,
@@ -136,6 +138,11 @@ class SourceTask:
     @outcome.setter
     def outcome(self, name: str | None) -> None:
         self.outcomes = [name, *self.outcomes[1:]] if name else self.outcomes[:0]
+
+    def direction(self, outcome: str | None) -> bool | None:
+        """Whether a smaller value of an outcome is better, if this task says so."""
+        first = outcome is None or outcome == self.outcome
+        return self.minimize if first else self.minimizes.get(outcome or "")
 
     def check(self, space: Space, label: str) -> None:
         """Refuses settings that `space` cannot encode, other than a column that is lacking."""

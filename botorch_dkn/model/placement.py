@@ -93,7 +93,9 @@ def target_space(prior: DKNPrior, space: Iterable[Parameter] | None, bounds: Any
     own = resolve_space(space, bounds)
     if own is not None and bounds is not None:
         own = known.within(own)
-    return known if own is None or own == known else own.idling_as(known)
+    if own is None:
+        return known
+    return own.idling_as(known).in_units(learned_by(prior).conventions.units)
 
 
 def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placement:
@@ -103,6 +105,8 @@ def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placeme
         check_context_names(
             context, [name for each in learned.values() for name in each.variables.names]
         )
+    for each in learned.values():
+        context = each.variables.read(context, each.conventions.units)
     placed, failure, notes = {}, None, []
     for name, each in learned.items():
         mapping = SpaceMap(

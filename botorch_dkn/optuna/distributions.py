@@ -1,42 +1,51 @@
 """Optuna's distributions and values as parameters and numbers, and back."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from itertools import combinations
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_dkn.history.parents import switch
-from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, Value
+from botorch_dkn.optuna.plans import MEANT
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.values import NONE, Value, as_value, distinct, is_nan, is_number, place_of
 
 Setting = dict[str, Value]
 
 
 def label(value: Any) -> Value:
-    """A value as a category can hold it. None becomes the text that exports have for it."""
-    return value if isinstance(value, Value) and value == value else str(value)
+    """A value as a category can hold it. NaN would be a blank."""
+    return "nan" if is_nan(plain := as_value(value)) else plain
+
+
+def _labels(distribution: CategoricalDistribution) -> list[Value]:
+    """None becomes the text that exports have for it, unless that text is a choice too."""
+    labels = [label(choice) for choice in distribution.choices]
+    return labels if NONE in labels else [NONE if each is None else each for each in labels]
 
 
 def parameter(name: str, distribution: Any) -> Parameter:
     """The parameter that has a distribution's values."""
     if isinstance(distribution, CategoricalDistribution):
-        return Categorical(name, [label(choice) for choice in distribution.choices])
+        return Categorical(name, distinct(_labels(distribution)))
     if isinstance(distribution, IntDistribution) and distribution.step == 1:
         return Integer(name, distribution.low, distribution.high, distribution.log)
     step = None if distribution.single() else distribution.step
     return Real(name, distribution.low, distribution.high, distribution.log, step)
 
 
-def drawn_from(distribution: BaseDistribution, value: Value | None) -> list[Any]:
+def drawn_from(distribution: BaseDistribution, value: Any) -> list[Any]:
     """The distribution's own form of a value, in a list that is empty if it has no such value."""
-    p = parameter("value", distribution)
-    if isinstance(p, Categorical):
-        place = None if value is None else p.index(value)
-        return [] if place is None else [distribution.to_external_repr(place)]
-    if value is None or isinstance(value, str):
+    if is_nan(value):
         return []
+    if isinstance(distribution, CategoricalDistribution):
+        place = place_of(value, _labels(distribution))
+        return [] if place is None else [distribution.choices[place]]
+    if not is_number(value):
+        return []
+    p = parameter("value", distribution)
     inside = min(max(float(value), p.lower), p.upper)
     ends = (end for end in (p.lower, p.upper) if math.isclose(end, inside, rel_tol=1e-14))
     inside = next(ends, inside)  # a log scale misses its own ends by a rounding error
@@ -44,32 +53,35 @@ def drawn_from(distribution: BaseDistribution, value: Value | None) -> list[Any]
     return [distribution.to_external_repr(inside)] if valid else []
 
 
-def distributions_of(trials: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
-    """Each parameter's latest distribution, in the order in which they were first asked for."""
-    return {name: each for trial in trials for name, each in trial.distributions.items()}
-
-
 def setting_of(trial: FrozenTrial) -> Setting:
-    """The values that a trial has asked for so far."""
-    return {name: label(value) for name, value in trial.params.items()}
+    """The values that a trial has asked for so far.
+
+    Of choices that compare as equal, such as 1 and 1.0, Optuna records the first. The plan or the
+    enqueued values say which one the trial really got.
+    """
+    meant = trial.system_attrs.get(MEANT, {}) | trial.system_attrs.get("fixed_params", {})
+    found = {name: label(value) for name, value in trial.params.items()}
+    exact = {name: label(value) for name, value in meant.items() if name in found}
+    return found | {name: value for name, value in exact.items() if value == found[name]}
+
+
+def remarks_on_choices(distributions: Mapping[str, BaseDistribution]) -> list[str]:
+    """A note on each parameter that has choices which Optuna's own records confuse."""
+    notes = []
+    for name, each in distributions.items():
+        if isinstance(each, CategoricalDistribution):
+            choices = distinct(_labels(each))
+            if len(set(choices)) < len(choices):
+                first, second = next(
+                    pair for pair in combinations(choices, 2) if pair[0] == pair[1]
+                )
+                notes.append(
+                    f"Optuna records the choice {second!r} of {name!r} as {first!r}, since the two "
+                    "compare as equal. Give them as texts, and convert them in the objective."
+                )
+    return notes
 
 
 def completed(trials: Iterable[FrozenTrial]) -> list[FrozenTrial]:
     """Those that ran to their end, and so asked for all their parameters."""
     return [trial for trial in trials if trial.state == TrialState.COMPLETE]
-
-
-def with_parents(
-    parameters: Sequence[Parameter], settings: Sequence[Mapping[str, Value]]
-) -> list[Parameter]:
-    """Gives `active_when` to each parameter that some choices of an earlier one leave out."""
-
-    def ruled(p: Parameter, earlier: Sequence[Parameter]) -> Parameter:
-        for parent in reversed([each for each in earlier if isinstance(each, Categorical)]):
-            values = [setting.get(parent.name) for setting in settings]
-            if found := switch(values, [p.name in setting for setting in settings]):
-                choices = [choice for choice in parent.choices if choice not in found.off]
-                return replace(p, active_when={parent.name: choices}) if choices else p
-        return p
-
-    return [p if p.active_when else ruled(p, parameters[:i]) for i, p in enumerate(parameters)]

@@ -3,11 +3,13 @@
 import math
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from itertools import compress
 from typing import Any
 
 from botorch.acquisition import AcquisitionFunction
 from optuna.distributions import BaseDistribution
-from optuna.samplers import BaseSampler
+from optuna.samplers import BaseSampler, PartialFixedSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
@@ -16,18 +18,18 @@ from botorch_dkn.decision.botorch_acquisition import copied
 from botorch_dkn.decision.botorch_classes import check_class
 from botorch_dkn.decision.choose import Exhausted
 from botorch_dkn.decision.goal import check_shares
+from botorch_dkn.decision.remarks import BLENDS, remarks_on_blends
 from botorch_dkn.history.context import as_context
 from botorch_dkn.history.trials import Status
 from botorch_dkn.model.placement import by_outcome
 from botorch_dkn.optuna.distributions import Setting, drawn_from, label
-from botorch_dkn.optuna.target import PLAN, Target
-from botorch_dkn.prior import DKNPrior
+from botorch_dkn.optuna.plans import MEANT, attributes_of, claim, whole
+from botorch_dkn.optuna.target import Target
+from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.variables import check_context_names
 from botorch_dkn.run import Warner
-from botorch_dkn.space.parameters import number_of
 
 CONFIRMING = "If such values are measurements, call trial.set_user_attr('measured', True)."
-MEANT = "botorch_dkn:meant"  # the system attribute with the plan under the study's own names
 
 
 class DKNSampler(BaseSampler):
@@ -40,8 +42,8 @@ class DKNSampler(BaseSampler):
             standard GP. Parameters are matched by name, and objectives by name or else in order.
         seed: The same seed and results give the same trials. With None, a seed is drawn.
         context: What is known about this system, by name.
-        constraints: Constraints on parameters, as `"kp * ki <= 6"`, or on outcomes that the trials
-            report with `set_user_attr`. Those from `set_constraint` are kept without this.
+        constraints: Constraints on parameters, as `"width % heads == 0"`, or on outcomes that the
+            trials report with `set_user_attr`. Those from `set_constraint` are kept without this.
         risk: The share of trials that may break a constraint or fail, as 0.05.
         max_step: The share of each range by which a trial may differ from the one before.
         drift: Whether the system may change between trials.
@@ -77,8 +79,7 @@ class DKNSampler(BaseSampler):
         botorch_acqf_class: type[AcquisitionFunction] | None = None,
         botorch_acqf_options: Mapping[str, Any] | None = None,
     ) -> None:
-        priors = {} if prior is None else by_outcome(prior)
-        check_context_names(as_context(context), [n for p in priors.values() for n in p.context])
+        check_context_names(as_context(context), [n for p in _priors(prior) for n in p.context])
         check_shares(risk, max_step)
         if botorch_acqf_class is not None:
             check_class(botorch_acqf_class, botorch_acqf_options or {})
@@ -119,7 +120,7 @@ class DKNSampler(BaseSampler):
     ) -> None:
         """Says if the trial ran at other values than those whose safety was checked."""
         guarded = any(self._options[name] for name in ("constraints", "risk", "max_step"))
-        meant = study._storage.get_trial_system_attrs(trial._trial_id).get(MEANT)
+        meant = attributes_of(study, trial).get(MEANT)
         if guarded and meant and (changed := _departures(trial, meant)):
             note = f"Trial {trial.number} ran at other values of {listing(changed)} than planned."
             warn("The constraints, the risk and max_step may not have been kept:", [note])
@@ -129,32 +130,52 @@ class DKNSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, asked: Mapping[str, BaseDistribution]
     ) -> dict[str, Any]:
         """Values from the trial's plan, which is made anew whenever it no longer fits."""
-        attributes = study._storage.get_trial_system_attrs(trial._trial_id)
+        attributes = attributes_of(study, trial)
         meant = attributes.get(MEANT, {})
-        fits = all(drawn_from(each, meant.get(name)) for name, each in asked.items())
-        if not fits or _departures(trial, meant):
-            target = Target(study, trial, asked, self._prior, self._options)
-            held = target.renamed({**attributes.get("fixed_params", {}), **trial.params})
-            plan = self._planned(target, held, trial.user_attrs)
+        held = {**_partly_fixed(study), **attributes.get("fixed_params", {}), **trial.params}
+        fits = all(drawn_from(each, meant.get(name, math.nan)) for name, each in asked.items())
+        settled = fits and not _departures(trial, meant)
+        while not settled:
+            target = Target(study, trial, asked, held, self._prior, self._options)
+            plan = self._planned(target, trial.user_attrs)
             meant = target.in_study_names(plan)
-            study._storage.set_trial_system_attr(trial._trial_id, PLAN, plan)
-            study._storage.set_trial_system_attr(trial._trial_id, MEANT, meant)
-        return {name: drawn_from(each, meant[name])[0] for name, each in asked.items()}
+            settled = claim(study, trial, plan, meant, partial(target.clashes, plan))
+        values = {name: drawn_from(each, meant[name])[0] for name, each in asked.items()}
+        if any(
+            learned_by(each).blends for each in _priors(self._prior)
+        ):  # only the values that are handed out show whether the parts add up
+            target = Target(study, trial, asked, held, self._prior, self._options)
+            run, x = target.run, target.numbers(target.renamed(held | values))
+            warn(BLENDS, remarks_on_blends(x[None], run.region, run.placement))
+        return values
 
-    def _planned(self, target: Target, held: Setting, attributes: Mapping[str, Any]) -> Setting:
-        """The next trial, with the values that are `held` and under the stated conditions."""
-        run = target.run
+    def _planned(self, target: Target, attributes: Mapping[str, Any]) -> Setting:
+        """The next trial under the stated conditions, without the parameters that do not apply."""
+        run, held = target.run, target.held
         warn("The sampler cannot use all that it was given:", self._warner.unsaid(target.lapses))
         self._warner.about_setup(run)
         self._warner.about_record(run)
-        possible = (p for p in run.space if not math.isnan(number_of(p, held.get(p.name))))
-        run = run.forced({p.name: held[p.name] for p in possible})
+        possible = compress(run.space.names, ~target.numbers(held).isnan())
+        run = run.forced({name: held[name] for name in possible}, target.wishes)
         today = run.split({n: x for n, x in attributes.items() if n in run.space.names})[1]
         try:
-            run = run.asked(fixed=today)
+            run = run.asked(fixed=today, final=False)
         except Exhausted:  # a sampler must give a value, so a setting is run once more
-            run = run.keeping(Status.COMPLETED).asked(fixed=today)
-        return run.space.to_dicts(run.trials.X[-1:])[0] | held
+            run = run.keeping(Status.COMPLETED).asked(fixed=today, final=False)
+        return run.settings(run.trials.X[-1]) | held
+
+
+def _priors(prior: DKNPrior | Mapping[str, DKNPrior] | None) -> list[DKNPrior]:
+    return [] if prior is None else list(by_outcome(prior).values())
+
+
+def _partly_fixed(study: Study) -> dict[str, Any]:
+    """The values that any `PartialFixedSampler` around this one will give."""
+    sampler, found = whole(study).sampler, dict[str, Any]()
+    while isinstance(sampler, PartialFixedSampler):
+        found = sampler._fixed_params | found
+        sampler = sampler._base_sampler
+    return found
 
 
 def _departures(trial: FrozenTrial, meant: Mapping[str, Any]) -> list[str]:
@@ -163,6 +184,6 @@ def _departures(trial: FrozenTrial, meant: Mapping[str, Any]) -> list[str]:
         name
         for name, value in trial.params.items()
         if name in meant
-        and label(value) != meant[name]
-        and drawn_from(trial.distributions[name], meant[name]) != [value]
+        and label(value) != label(meant[name])
+        and [*map(label, drawn_from(trial.distributions[name], meant[name]))] != [label(value)]
     ]

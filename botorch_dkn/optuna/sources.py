@@ -8,15 +8,18 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_dkn._util import as_list, listing, unknown_name, warn
-from botorch_dkn.history.layout import union
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.optuna import distributions as optuna_space
-from botorch_dkn.optuna.distributions import completed, setting_of
+from botorch_dkn.optuna.distributions import Setting, completed, setting_of
 from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
+from botorch_dkn.optuna.plans import MEANT
 from botorch_dkn.optuna.storages import studies_in
+from botorch_dkn.optuna.structure import Seen, with_rules
 from botorch_dkn.space import Space
+from botorch_dkn.space.joining import union
 from botorch_dkn.space.named import space_around
-from botorch_dkn.space.parameters import Parameter, idle_number, number_of
+from botorch_dkn.space.parameters import Parameter, idle_number
+from botorch_dkn.space.reading import number_of
 
 
 def tasks_from_studies(
@@ -50,7 +53,10 @@ def tasks_from_studies(
         raise ValueError("No study has a completed trial with parameters. Give other studies.")
     if empty := [study.study_name for study in past if study not in usable]:
         warn("Some studies were left out:", [f"No completed trial in {listing(empty)}."])
-    trials = (trial for study in usable for trial in _completed(study))
+    trials = [trial for study in usable for trial in _completed(study)]
+    unplanned = (trial for trial in trials if MEANT not in trial.system_attrs)
+    distributions = {name: each for t in unplanned for name, each in t.distributions.items()}
+    warn("Some choices cannot be told apart:", optuna_space.remarks_on_choices(distributions))
     _check_attributes([*outcomes, *conditions], trials, "trial")
     _check_attributes(context, usable, "study")
     return [_task(study, outcomes, context, conditions, failures) for study in usable]
@@ -77,31 +83,41 @@ def _task(
     reported = (name for each in results for name in each if name.startswith(CONSTRAINT))
     names = list(dict.fromkeys([*objectives, *reported, *further]))
 
-    def cell(p: Parameter, trial: FrozenTrial) -> float:
+    def cell(p: Parameter, trial: FrozenTrial, setting: Setting) -> float:
         if p.name in conditions:
-            return number_of(p, trial.user_attrs.get(p.name))
-        return number_of(p, setting_of(trial)[p.name]) if p.name in trial.params else idle_number(p)
+            return number_of(p, trial.user_attrs.get(p.name, math.nan))
+        return number_of(p, setting[p.name]) if p.name in setting else idle_number(p)
 
-    return SourceTask(
-        [[cell(p, trial) for p in space] for trial in trials],
+    settings = zip(trials, map(setting_of, trials), strict=True)
+    minimizes = [direction == StudyDirection.MINIMIZE for direction in study.directions]
+    task = SourceTask(
+        [[cell(p, trial, setting) for p in space] for trial, setting in settings],
         [[each.get(name, math.nan) for name in names] for each in results],
         name=study.study_name,
         space=space,
         outcome=names,
-        minimize=study.directions[0] == StudyDirection.MINIMIZE,
+        minimize=minimizes[0],
         context={name: study.user_attrs[name] for name in context if name in study.user_attrs},
         failed=[trial.state == TrialState.FAIL for trial in trials],
         conditions=conditions,
     )
+    task.minimizes = dict(zip(objectives, minimizes, strict=True))
+    return task
 
 
 def _space(done: list[FrozenTrial], conditions: list[str]) -> Space:
     """All that the trials asked for, over every range that it had, and then the conditions."""
+    seen = [
+        Seen(
+            {n: optuna_space.parameter(n, d) for n, d in t.distributions.items()},
+            setting_of(t),
+            True,
+        )
+        for t in done
+    ]
     found: dict[str, Parameter] = {}
-    for name, each in dict.fromkeys(pair for t in done for pair in t.distributions.items()):
-        p = optuna_space.parameter(name, each)
-        found[name] = union(found.get(name, p), p)
+    for p in dict.fromkeys(p for trial in seen for p in trial.asked.values()):
+        found[p.name] = union(found.get(p.name, p), p)
     stated: Mapping[str, list] = {n: [t.user_attrs.get(n) for t in done] for n in conditions}
-    known = {name: cells for name, cells in stated.items() if set(cells) != {None}}
-    parameters = optuna_space.with_parents(list(found.values()), [setting_of(t) for t in done])
-    return Space([*parameters, *(space_around(known) if known else ())])
+    known = {name: cells for name, cells in stated.items() if any(c is not None for c in cells)}
+    return Space([*with_rules(list(found.values()), seen), *(space_around(known) if known else ())])

@@ -2,22 +2,31 @@
 
 import os
 import sqlite3
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
+from urllib.request import url2pathname
 
 import optuna
 import pandas as pd
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend
 from optuna.study import Study
+from sqlalchemy.engine import URL, make_url
+from sqlalchemy.exc import ArgumentError
+from sqlalchemy.pool import NullPool
 
 from botorch_dkn.tables.files import SQLITE
 
 JOURNAL = b'{"op_code"'  # how a journal file begins
-SQLITE_URL = "sqlite:///"
 EXPORTS = "Read an export from trials_dataframe with read_tasks."
+WRITE_AHEAD = 18, 2  # the byte of an SQLite file that says it has a write-ahead log, and its value
+
+
+class _OtherVersion(Exception):
+    """A database has the tables of another version of Optuna."""
 
 
 def studies_in(source: Any) -> list[Study]:
@@ -25,10 +34,9 @@ def studies_in(source: Any) -> list[Study]:
     if isinstance(source, Study):
         return [source]
     if isinstance(source, str | os.PathLike):
-        source = _storage_at(str(source))
+        return _studies_at(str(source))
     if isinstance(source, BaseStorage):
-        names = optuna.get_all_study_names(source)
-        return [optuna.load_study(study_name=name, storage=source) for name in names]
+        return _studies_of(source)
     if isinstance(source, Iterable) and not isinstance(source, pd.DataFrame):
         return [study for each in source for study in studies_in(each)]
     raise TypeError(
@@ -37,27 +45,94 @@ def studies_in(source: Any) -> list[Study]:
     )
 
 
-def _storage_at(place: str) -> BaseStorage:
+def _studies_of(storage: BaseStorage) -> list[Study]:
+    """The studies, once all of each has been read, so that any damage shows here."""
+    names = optuna.get_all_study_names(storage)
+    studies = [optuna.load_study(study_name=name, storage=storage) for name in names]
+    for study in studies:
+        study.get_trials(deepcopy=False)
+    return studies
+
+
+def _studies_at(place: str) -> list[Study]:
     """Optuna would create a missing file, and add its tables to any database that lacks them."""
-    if "://" in place and not place.startswith(SQLITE_URL):
-        return RDBStorage(place, skip_table_creation=True)
-    name = place.removeprefix(SQLITE_URL).partition("?")[0] if "://" in place else place
-    path = Path(name).expanduser()
+    url = _url(place)
+    if url is not None and url.get_backend_name() != "sqlite":
+        with _reading(url.render_as_string(hide_password=True), "Check that it is Optuna's."):
+            return _studies_of(_database(place))
+    path = Path(place).expanduser() if url is None else _file_of(url, place)
     if not path.is_file():
         raise FileNotFoundError(f"There is no database {path}. Give the path of your studies.")
     with path.open("rb") as file:
-        start = file.read(len(SQLITE))
-    if start.startswith(JOURNAL):
-        return JournalStorage(JournalFileBackend(str(path)))
-    if start == SQLITE and _has_studies(path):
-        return RDBStorage(f"{SQLITE_URL}{path}", skip_table_creation=True)
+        start = file.read(32)
+    with _reading(path, "It is damaged: use a complete copy, or a backup."):
+        if start.startswith(JOURNAL):
+            return _studies_of(JournalStorage(JournalFileBackend(str(path))))
+        if start.startswith(SQLITE) and (storage := _sqlite(path, start)) is not None:
+            return _studies_of(storage)
     raise ValueError(f"{path} is neither a database nor a journal of Optuna's. {EXPORTS}")
 
 
-def _has_studies(path: Path) -> bool:
+def _url(place: str) -> URL | None:
+    if "://" not in place:
+        return None
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database:
-            tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
-    except sqlite3.DatabaseError as error:
-        raise ValueError(f"{path} cannot be read: {error}. Use a complete copy.") from None
-    return {"studies", "trials", "version_info"} <= tables
+        return make_url(place)
+    except ArgumentError:
+        raise ValueError(f"{place!r:.80} is no URL. Write it as 'sqlite:///past.db'.") from None
+
+
+def _file_of(url: URL, place: str) -> Path:
+    """The file that an SQLite URL names, whether as a path or as a `file:` address."""
+    if url.database in (None, "", ":memory:"):
+        raise ValueError(f"{place} names no file. Write it as 'sqlite:///past.db'.")
+    name = str(url.database)
+    if name.startswith("file:") and "uri" in url.query:
+        return Path(url2pathname(urlsplit(name).path))
+    spellings = [Path(each).expanduser() for each in (name, unquote(name), place.split(":///")[-1])]
+    return next((path for path in spellings if path.is_file()), spellings[0])
+
+
+def _sqlite(path: Path, start: bytes) -> RDBStorage | None:
+    """The file as a storage that can only be read, or None if it lacks Optuna's tables."""
+    # Even a reader would leave the files of a write-ahead log behind, if there were none.
+    place, value = WRITE_AHEAD
+    at_rest = start[place : place + 1] == bytes([value]) and not Path(f"{path}-wal").exists()
+    address = f"{path.resolve().as_uri()}?mode=ro{'&immutable=1' * at_rest}"
+
+    def connect() -> sqlite3.Connection:
+        return sqlite3.connect(address, uri=True)
+
+    with closing(connect()) as database:
+        tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+        if not {"studies", "trials", "version_info"} <= tables:
+            return None
+        if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(verdict)
+        if "alembic_version" not in tables:
+            raise _OtherVersion
+    return _database("sqlite://", creator=connect, poolclass=NullPool)
+
+
+def _database(url: str, **options: Any) -> RDBStorage:
+    storage = RDBStorage(url, options, skip_compatibility_check=True, skip_table_creation=True)
+    if storage.get_current_version() != storage.get_head_version():
+        raise _OtherVersion
+    return storage
+
+
+@contextmanager
+def _reading(where: object, remedy: str) -> Iterator[None]:
+    """Gives any failure a message that names the storage and the remedy."""
+    try:
+        yield
+    except _OtherVersion:
+        raise ValueError(
+            f"{where} is from another version of Optuna than this one. If it is older, run "
+            "`optuna storage upgrade --storage URL` on a copy. If it is newer, upgrade Optuna."
+        ) from None
+    except (PermissionError, ImportError):
+        raise
+    except Exception as error:  # a damaged file may provoke anything
+        cause = " ".join(str(error).split())
+        raise ValueError(f"{where} cannot be read ({cause:.120}). {remedy}") from error

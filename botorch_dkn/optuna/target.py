@@ -1,7 +1,6 @@
 """A live Optuna study as a `Run`."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,18 +9,33 @@ import torch
 from optuna.distributions import BaseDistribution
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
+from torch import Tensor
 
+from botorch_dkn import assumptions
 from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.model.placement import by_outcome, place
 from botorch_dkn.optuna import distributions as optuna_space
-from botorch_dkn.optuna.distributions import Setting, completed
+from botorch_dkn.optuna.distributions import Setting, setting_of
 from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
-from botorch_dkn.prior import DKNPrior
+from botorch_dkn.optuna.plans import PLAN, whole
+from botorch_dkn.optuna.structure import (
+    Branches,
+    Seen,
+    range_of,
+    unrepeated,
+    with_rules,
+    within_branches,
+)
+from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.run import Run, Setup
 from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Parameter, idle_number, number_of
+from botorch_dkn.space.conditionals import with_new_choices
+from botorch_dkn.space.expressions import names_in, renamed_in
+from botorch_dkn.space.joining import union
+from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, idle_number
+from botorch_dkn.space.reading import number_of
+from botorch_dkn.space.values import Value
 
-PLAN = "botorch_dkn:plan"  # the system attribute with all the values that were meant for a trial
 PREFIX = "params_"  # which `trials_dataframe` puts before each name
 STATUSES = {  # A pruned trial ran, and gave no result.
     TrialState.COMPLETE: Status.COMPLETED,
@@ -36,8 +50,18 @@ class Target:
 
     The run has the prior's names for the parameters. `renamed` gives them for the study's.
 
+    Args:
+        study: The study.
+        trial: The trial that is being planned.
+        asked: What that trial is asking for now.
+        held: The values that it has already, or that something else will give it.
+        prior: As for the sampler.
+        options: The sampler's other arguments.
+
     Attributes:
+        held: Those values, under the run's names.
         lapses: A note on each part of the user's options that cannot be used.
+        wishes: Constraints that keep a plan to what the objective is likely to ask for.
     """
 
     def __init__(
@@ -45,17 +69,28 @@ class Target:
         study: Study,
         trial: FrozenTrial,
         asked: Mapping[str, BaseDistribution],
+        held: Mapping[str, Any],
         prior: DKNPrior | Mapping[str, DKNPrior] | None,
         options: Mapping[str, Any],
     ) -> None:
-        study = getattr(study, "_study", study)  # a HyperbandPruner shows one bracket of it
-        trials = study.get_trials(deepcopy=False, states=list(STATUSES))
+        trials = whole(study).get_trials(deepcopy=False, states=list(STATUSES))
         self._others = [each for each in trials if each.number != trial.number]
+        self._plans = {each.number: each.system_attrs.get(PLAN) for each in self._others}
         self._priors = {} if prior is None else by_outcome(prior)
         self._first = next(iter(self._priors.values()), None)
-        self._distributions = optuna_space.distributions_of([*self._others, trial]) | dict(asked)
-        self.lapses: list[str] = []
-        self.run = self._run(study, options)
+        asking = [*(each.distributions for each in self._others), trial.distributions | dict(asked)]
+        self._distributions = {name: each for found in asking for name, each in found.items()}
+        self._seen = [
+            self._seen_in(*pair) for pair in zip([*self._others, trial], asking, strict=True)
+        ]
+        self._branches: dict[str, Branches] = {}
+        self.held = self.renamed(held)
+        self.lapses = optuna_space.remarks_on_choices(self._distributions)
+        self.run = self._run(whole(study), options)
+        space = self.run.space
+        self.wishes = list(unrepeated(space, self._seen, self.run.given))
+        for name, branches in self._branches.items():
+            self.wishes += within_branches(space, name, branches)
 
     def own_name(self, name: str) -> str:
         """The run's name for one of the study's parameters."""
@@ -71,24 +106,57 @@ class Target:
         return {self.own_name(name): optuna_space.label(x) for name, x in setting.items()}
 
     def in_study_names(self, plan: Setting) -> Setting:
-        """The inverse of `renamed`. It includes the parameters that are yet to be asked for."""
-        named = {name.removeprefix(PREFIX): value for name, value in plan.items()}
-        return named | {name: plan[self.own_name(name)] for name in self._distributions}
+        """The inverse of `renamed`. It includes the parameters that are yet to be asked for.
 
-    def _space(self) -> Space:
+        A step is a share of a range. So with `max_step`, a value waits until its range is known.
+        """
+        if self.run.setup.max_step is not None:
+            plan = {name: value for name, value in plan.items() if name not in self._branches}
+        named = {name.removeprefix(PREFIX): value for name, value in plan.items()}
+        own_names = ((name, self.own_name(name)) for name in self._distributions)
+        return named | {name: plan[own] for name, own in own_names if own in plan}
+
+    def numbers(self, values: Mapping[str, Any]) -> Tensor:
+        """A setting under the run's names as a row, with NaN for each value that it lacks."""
+        row = [number_of(p, values.get(p.name, math.nan)) for p in self.run.space]
+        return torch.tensor(row, dtype=torch.float64)
+
+    def clashes(self, plan: Setting, other: FrozenTrial) -> bool:
+        """Whether a trial has got a plan since the study was read, and that is much like `plan`."""
+        theirs = other.system_attrs.get(PLAN)
+        if not theirs or theirs == self._plans.get(other.number):
+            return False
+        X = self.run.settled(torch.stack([self.numbers(plan), self.numbers(theirs)]))
+        X = X.where(~X.isnan().any(0), self.run.space.bounds[0])
+        return bool(self.run.space.distances(X[:1], X[1:]) < assumptions.APART)
+
+    def _seen_in(self, trial: FrozenTrial, asked: Mapping[str, BaseDistribution]) -> Seen:
+        own = {self.own_name(name): each for name, each in asked.items()}
+        parameters = {name: optuna_space.parameter(name, each) for name, each in own.items()}
+        return Seen(parameters, self.renamed(setting_of(trial)), trial.state == TrialState.COMPLETE)
+
+    def _space(self, texts: list[str]) -> Space:
         """What the study has asked for, and what the prior expects it still to ask for."""
-        known = {p.name: p for p in self._first.space} if self._first else {}
-        conditions = self._first.conditions if self._first else ()
-        done = [self.renamed(each.params) for each in completed(self._others)]
+        history = learned_by(self._first) if self._first else None
+        known = {p.name: p for p in history.space} if history else {}
         found: dict[str, Parameter] = {}
-        for name, distribution in self._distributions.items():
-            p = optuna_space.parameter(own := self.own_name(name), distribution)
-            found[own] = replace(p, active_when=known[own].active_when) if own in known else p
+        for name in map(self.own_name, self._distributions):
+            if (p := self._seen[-1].asked.get(name)) is None:
+                p, branches = range_of(name, self._seen, history)
+                self._branches |= {name: branches} if branches else {}
+            found[name] = replace(p, active_when=known[name].active_when) if name in known else p
+        begun = any(each.whole for each in self._seen)
+        conditions = history.conditions if history else ()
         for name, p in known.items():
-            if name not in found and (not done or p.active_when or name in conditions):
+            if name not in found and (not begun or p.active_when or name in conditions):
                 found[name] = p
-        space = Space(optuna_space.with_parents(list(found.values()), done))
-        return space.idling_as(self._first.space) if self._first else space
+        constrained = {name for text in texts for name in names_in(text, list(self.held))}
+        for name, value in self.held.items():
+            if name in found or name in constrained:
+                found[name] = _with_value(found.get(name), name, value)
+        parameters = with_new_choices(list(found.values()), list(known.values()))
+        space = Space(with_rules(parameters, self._seen))
+        return space.idling_as(history.space) if history else space
 
     def _objectives(self, study: Study) -> list[str]:
         """The outcome behind each objective: the one of its name, or else the prior's next."""
@@ -97,17 +165,20 @@ class Target:
         return [name if name in self._priors else next(free, name) for name in names]
 
     def _run(self, study: Study, options: Mapping[str, Any]) -> Run:
-        space, objectives, priors = self._space(), self._objectives(study), self._priors
+        objectives, priors = self._objectives(study), self._priors
+        results = [measured(each, objectives) for each in self._others]
+        names = dict.fromkeys([*objectives, *priors, *(name for each in results for name in each)])
+        texts = [self._reworded(text, list(names)) for text in options["constraints"]]
+        space = self._space(texts)
         try:
             place(priors, space, None)
         except ValueError as error:
             self.lapses.append(f"The prior does not fit, so a standard GP is used. {error}")
             priors = {}
-        results = [measured(each, objectives) for each in self._others]
-        texts = [self._reworded(text) for text in options["constraints"]]
-        names = dict.fromkeys([*objectives, *priors, *(name for each in results for name in each)])
+            names = dict.fromkeys([*objectives, *(name for each in results for name in each)])
         reported = [name for name in names if name.startswith(CONSTRAINT)]
-        named = [n for n in names if n not in space.names and any(n in text for text in texts)]
+        used = {name for text in texts for name in names_in(text, [*names, *space.names])}
+        named = [name for name in names if name in used and name not in space.names]
         outcomes = tuple(dict.fromkeys([*objectives, *reported, *named]))
         signs = ("-" if each == StudyDirection.MINIMIZE else "" for each in study.directions)
         stated: Any = {**options, "constraints": [f"{n} <= 0" for n in reported], "risk": None}
@@ -138,24 +209,26 @@ class Target:
                 self.lapses.append(f"{text or 'The risk'} cannot be kept as things stand. {error}")
         return run
 
-    def _reworded(self, text: str) -> str:
-        def own(word: re.Match[str]) -> str:
-            return self.own_name(word[0])
-
-        return re.sub(r"[^\W\d]\w*", own, text)
+    def _reworded(self, text: str, outcomes: list[str]) -> str:
+        """A constraint under the run's names."""
+        expected = (
+            [name.removeprefix(PREFIX) for name in self._first.space.names] if self._first else []
+        )
+        names = {name: self.own_name(name) for name in [*expected, *self._distributions]}
+        return renamed_in(text, {name: name for name in outcomes} | names)
 
     def _row(self, run: Run, trial: FrozenTrial, results: dict[str, float]) -> Trial | None:
         """A trial's row, or None if it has no values yet or this space cannot express them."""
-        asked = self.renamed(trial.params)
+        asked = self.renamed(setting_of(trial))
         values = {**trial.system_attrs.get(PLAN, {}), **asked}
         if not values:
             return None
         x = []
         for i, p in enumerate(run.space):
             if i in run.given:
-                x.append(number_of(p, trial.user_attrs.get(p.name)))
+                x.append(number_of(p, trial.user_attrs.get(p.name, math.nan)))
                 continue
-            x.append(number_of(p, values.get(p.name)))
+            x.append(number_of(p, values.get(p.name, math.nan)))
             if math.isnan(x[-1]) and p.name in asked:
                 return None
             x[-1] = idle_number(p) if math.isnan(x[-1]) else x[-1]
@@ -164,3 +237,18 @@ class Target:
         unknown = (math.nan,) * len(y)
         row = Trial(tuple(at_rest), y, unknown, STATUSES[trial.state], label=trial.number)
         return row._replace(confirmed=trial.user_attrs.get("measured") is True)
+
+
+def _with_value(p: Parameter | None, name: str, value: Value) -> Parameter:
+    """A parameter that has a value which something else gives it, even beyond its range."""
+    alone: Parameter = Categorical(name, [value])
+    if isinstance(value, int | float) and math.isfinite(value) and not isinstance(p, Categorical):
+        alone = (Integer if isinstance(value, int) else Real)(name, value, value)
+    if p is None:
+        return alone
+    numeric = not isinstance(p, Categorical)
+    if numeric and (isinstance(alone, Categorical) or not math.isfinite(number_of(p, value))):
+        return p  # Optuna will refuse it
+    x = torch.tensor([[number_of(p, value)]], dtype=torch.float64)
+    fits = not x.isnan() and torch.allclose(Space([p]).snap(x), x, rtol=1e-7, atol=0)
+    return p if fits else union(p, alone)

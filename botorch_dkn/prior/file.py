@@ -73,6 +73,7 @@ def to_bytes(learned: Learned) -> bytes:
         "minimize": learned.minimize,
         "directed": learned.directed,
         "leading": learned.leading,
+        "minimizes": dict(learned.minimizes),
         "conditions": learned.conditions,
         "usual": learned.usual,
         "blends": learned.blends,
@@ -162,7 +163,8 @@ def _rebuild(
     if not all(set(parts) <= set(space.names) for parts, _ in blends):
         raise ValueError("a blend has an unknown part")
     learned = Learned(space, minimize, outcomes, failure, variables, conventions, directed, blends)
-    learned = replace(learned, leading=bool(stored["leading"]))
+    minimizes = {name: bool(flag) for name, flag in stored.get("minimizes", {}).items()}
+    learned = replace(learned, leading=bool(stored["leading"]), minimizes=minimizes)
     if version < 4:
         learned = from_the_anchors(learned)
     else:

@@ -1,5 +1,6 @@
 """Everything that a prior consists of."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import torch
@@ -12,6 +13,7 @@ from botorch_dkn.prior.outcome import OutcomePrior
 from botorch_dkn.prior.variables import Variables
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import Table
+from botorch_dkn.space.parameters import Categorical
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +29,10 @@ class Learned:
         conventions: How their table was read.
         directed: Whether `minimize` was stated in training, and is not a guess.
         blends: The groups of parameters that add up to one constant in every logged row.
-        leading: Whether the first outcome was the first in training too, and so had a direction.
+        leading: Whether the first outcome had a direction in training, stated or by default.
         conditions: Some of the logged rows, for the columns that the world set.
         usual: Each column's median in the logs, or its commonest category.
+        minimizes: Whether each later outcome is minimised, where the tasks said so.
     """
 
     space: Space
@@ -43,6 +46,22 @@ class Learned:
     leading: bool = True
     conditions: Table = field(default_factory=dict)
     usual: tuple[float, ...] = ()
+    minimizes: Mapping[str, bool] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "space", self.space.in_units(self.conventions.units))
+
+    @property
+    def logged_settings(self) -> Tensor:
+        """Some of the history's settings, spread over all that it had."""
+        space, anchors = self.space, self.outcomes[0].summary.anchors
+        anchors = anchors if len(anchors) else space.encode(space.bounds)
+        blocks = anchors.split([space.column_of.count(i) for i in range(len(space))], dim=1)
+        X = space.from_unit(torch.stack([block[:, 0] for block in blocks], dim=1))
+        for i, p in enumerate(space):
+            if isinstance(p, Categorical):
+                X[:, i] = blocks[i].argmax(1)
+        return X
 
     @property
     def usual_setting(self) -> Tensor:

@@ -16,7 +16,6 @@ from botorch_dkn.prior.outcome import OutcomePrior
 from botorch_dkn.prior.regression import regress
 from botorch_dkn.prior.tensors import Tensors, group
 from botorch_dkn.prior.variables import Variables
-from botorch_dkn.space.parameters import Categorical
 
 SAMPLED_TASKS = 128
 BLUR = 0.3  # the error that version 2 assumed in a standardised context variable
@@ -81,13 +80,7 @@ def from_version_3(old: dict[str, Any], tensors: Tensors) -> tuple[dict[str, Any
 
 def from_the_anchors(learned: Learned) -> Learned:
     """Files before version 4 have only their anchor points to show the usual setting and blends."""
-    space, anchors = learned.space, learned.outcomes[0].summary.anchors
-    anchors = anchors if len(anchors) else space.encode(space.bounds)
-    blocks = anchors.split([space.column_of.count(i) for i in range(len(space))], dim=1)
-    X = space.from_unit(torch.stack([block[:, 0] for block in blocks], dim=1))
-    for i, p in enumerate(space):
-        if isinstance(p, Categorical):
-            X[:, i] = blocks[i].argmax(1)
+    space, X = learned.space, learned.logged_settings
     learned = replace(learned, usual=tuple(space.usual(X).tolist()))
     lower, upper = space.bounds
     if ((X[:1] == X).all(0) & (lower < upper)).any():  # they miss a rare part, and would mislead

@@ -73,12 +73,13 @@ class DKNPrior:
         if outcome not in (labels := self._learned.labels):
             raise _UnknownOutcome(str(unknown_name("outcome", outcome, labels)))
         chosen = self._learned.outcomes[labels.index(outcome)]
-        # Of a later outcome, only the warp tells which way is bad.
-        minimize = self.minimize if outcome == labels[0] else chosen.units.warp.sign <= 0
-        own = replace(self._learned, outcomes=(chosen,), minimize=minimize)
-        return DKNPrior(
-            own if outcome == labels[0] else replace(own, directed=False, leading=False)
-        )
+        own = replace(self._learned, outcomes=(chosen,), minimizes={})
+        if outcome == labels[0]:
+            return DKNPrior(own)
+        # If the tasks gave a later outcome no direction, only its warp tells which way is bad.
+        known = outcome in self._learned.minimizes
+        minimize = self._learned.minimizes.get(outcome, chosen.units.warp.sign <= 0)
+        return DKNPrior(replace(own, minimize=minimize, directed=known, leading=known))
 
     __iter__ = None  # indexing by name does not make it a sequence
 
@@ -184,7 +185,11 @@ class DKNPrior:
         lines += [f"  {line}" for line in described(self.space, self.conditions)]
         for other in self._learned.outcomes[1:]:
             record = other.training
-            lines.append(f"  also {other.name}, from {record.lowest:.4g} to {record.highest:.4g}")
+            verb = {True: ", to minimise", False: ", to maximise", None: ""}[
+                self._learned.minimizes.get(other.name or "")
+            ]
+            span = f"from {record.lowest:.4g} to {record.highest:.4g}"
+            lines.append(f"  also {other.name}, {span}{verb}")
         lines += ["  also where runs fail"] * (self._learned.failure is not None)
         lines += [f"  {count(len(self.context), 'context variable')}:"] * bool(self.context)
         return "\n".join(lines + [f"    {variable}" for variable in self._learned.variables])

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_dkn._util import listing, unknown_name
 from botorch_dkn.capacity import MAX_CONTEXT, check_limit
 from botorch_dkn.history.context import Context
+from botorch_dkn.space.reading import quantities
 
 MOST_CATEGORIES = 30  # rarer ones could not be learned anyway
 
@@ -133,6 +134,14 @@ class Variables(tuple[Variable, ...]):
         """For each input, the variable that it comes from."""
         owners = [i for i, variable in enumerate(self) for _ in range(variable.width)]
         return torch.tensor(owners, dtype=torch.long)
+
+    def read(self, context: Context, units: Mapping[str, str]) -> Context:
+        """The context with each number that was given as text in the history's unit."""
+        found = dict(context)
+        for v in self:
+            if not v.choices and isinstance(text := context.get(v.name), str):
+                (found[v.name],) = quantities(v.name, [text], units.get(v.name), (v.lower, v.upper))
+        return found
 
     def encode(self, context: Context) -> Encoded:
         """One system's context. Variables that the history lacks are ignored here."""

@@ -18,6 +18,7 @@ from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.importance import importance
 from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.remarks import BLENDS, remarks_on_blends
 from botorch_dkn.decision.stopping import chance_near_optimum, check_one_objective
 from botorch_dkn.history import reports
 from botorch_dkn.history.task import UNNAMED, SourceTask
@@ -26,10 +27,11 @@ from botorch_dkn.model.placement import Placement, place
 from botorch_dkn.prior import learned_by
 from botorch_dkn.run.setup import Reading, Setup, Terms
 from botorch_dkn.space import Space
-from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.conditions import Conditions, table_of
-from botorch_dkn.space.named import one_setting, setting_rows
+from botorch_dkn.space.constraints import Constraint
+from botorch_dkn.space.named import as_given, one_setting, setting_rows
 from botorch_dkn.space.region import Region
+from botorch_dkn.space.values import as_cell
 
 Fixed = Mapping[str, Any] | None
 
@@ -112,7 +114,9 @@ class Run:
         The region holds the run's own values too, unless `fixed` gives None for them. For
         `searching`, the average is over fewer rows of conditions.
         """
-        parameters, today = self.split({**self.setup.fixed, **one_setting(fixed, "fixed")})
+        parameters, today = self.split(
+            {**self.setup.fixed, **one_setting(fixed, "fixed", self.space)}
+        )
         region, conditions = self.region.holding(parameters), self.models.conditions
         if conditions is None:
             return View(self.models, self.goal, self.trials, region)
@@ -131,23 +135,26 @@ class Run:
     def split(self, fixed: Fixed) -> tuple[dict[str, Any], dict[str, Any]]:
         """The values that `fixed` has for parameters, and those that it has for conditions."""
         names = [self.space.names[i] for i in self.given]
-        held = {name: x for name, x in one_setting(fixed, "fixed").items() if x is not None}
+        held = {
+            name: x for name, x in one_setting(fixed, "fixed", self.space).items() if x is not None
+        }
         today = {name: held.pop(name) for name in names if name in held}
         return held, today
 
     def settings(self, x: Tensor) -> dict[str, Any]:
         """One setting by name, without the conditions and the parameters that do not apply."""
-        idle = idle_marks(self.space.conditionals, x)
+        idle = self.space.idle(x)
         values = enumerate(self.space.to_dicts(x[None])[0].items())
         return {name: value for i, (name, value) in values if i not in self.given and not idle[i]}
 
     def as_stated(self, trial: Trial) -> dict[str, Any]:
-        """A trial's columns by name, with None for one that is unknown or does not apply."""
+        """A trial's cells by name, with None for one that is unknown or does not apply."""
         x = self.space.bounds.new_tensor(trial.x)
-        idle = idle_marks(self.space.conditionals, x)
+        idle = self.space.idle(x)
         values = enumerate(self.space.to_dicts(x[None])[0].items())
         return {
-            name: None if i in trial.unknown or idle[i] else value for i, (name, value) in values
+            name: None if i in trial.unknown or idle[i] else as_cell(value)
+            for i, (name, value) in values
         }
 
     def same_setting(self, X: Tensor, x: Tensor) -> Tensor:
@@ -173,16 +180,19 @@ class Run:
         """The run in another region of its space. Constraints that were given as text stay."""
         return self._with_terms(replace(self.setup, terms=Terms(self.stated, region)))
 
-    def forced(self, values: Mapping[str, Any]) -> Self:
+    def forced(self, values: Mapping[str, Any], wishes: Sequence[Constraint] = ()) -> Self:
         """The run with parameters at values that something else has set, within bounds or not.
 
         If no setting then keeps the constraints on parameters, they are dropped with a warning.
+        The `wishes` are further constraints, which are kept only if that is possible.
         """
         region = self.region.holding(values, bounded=False)
         if not region.inhabited():
             note = f"No setting keeps them once the trial has {dict(values)}."
             warn("The constraints on parameters cannot be kept:", [note])
             region = replace(region, constraints=())
+        if wishes and (narrower := region.cut(wishes)).inhabited():
+            region = narrower
         terms = Terms(self.stated, region)  # they include what the text said
         return self._with_terms(replace(self.setup, terms=terms, constraints=()))
 
@@ -221,18 +231,28 @@ class Run:
         return Conditions.of(self.space, names, tables)
 
     def asked(
-        self, q: int = 1, candidates: Any = None, fixed: Fixed = None, digits: int | None = None
+        self,
+        q: int = 1,
+        candidates: Any = None,
+        fixed: Fixed = None,
+        digits: int | None = None,
+        final: bool = True,
     ) -> Self:
         """With `q` suggestions running. They are the last trials.
 
         The search aims at the average over the conditions. Those that `fixed` states are today's,
         and count for the risk. With `digits`, settings are rounded to so many significant digits.
+        Suggestions that are not `final` may yet change, so nothing is said of their blends.
         """
         _, today = self.split(fixed)
-        view = self.view(one_setting(fixed, "fixed") | dict.fromkeys(today), searching=True)
+        view = self.view(
+            one_setting(fixed, "fixed", self.space) | dict.fromkeys(today), searching=True
+        )
         conditions = self.models.conditions
         scenarios = None if conditions is None else conditions.holding(today).few
         chosen = choose(*view, self.setup.method(digits), q, self._pool(candidates), scenarios)
+        if final:
+            warn(BLENDS, remarks_on_blends(chosen.X[-q:], view.region, self.placement))
         unknown = tuple(i for i in self.given if self.space.names[i] not in today)
         rows = zip(chosen.rows[-q:], self.settled(chosen.X[-q:], today).tolist(), strict=True)
         return self._extended([row._replace(x=tuple(x), unknown=unknown) for row, x in rows])
@@ -361,18 +381,26 @@ class Run:
             name,
             space=self.space,
             outcome=None if outcomes == [UNNAMED] else outcomes,
-            minimize=self._direction(),
+            minimize=self._direction(0),
             context=self.placement.context,
             failed=trials.having(Status.FAILED)[rows],
             conditions=[self.space.names[i] for i in self.given],
         )
         task.conventions = self.placement.conventions
+        directions = zip(outcomes, map(self._direction, range(len(outcomes))), strict=True)
+        task.minimizes = {name: flag for name, flag in directions if flag is not None}
         return task
 
-    def _direction(self) -> bool | None:
-        """Whether the first outcome is minimised, if anyone has said so."""
-        sign, prior = self.goal.signs[0], self.placement.given.get(self.goal.outcomes[0])
-        if sign and (self.setup.objective is not None or self.setup.minimize is not None):
+    def _direction(self, outcome: int) -> bool | None:
+        """Whether an outcome is minimised, if anyone has said so."""
+        sign, prior = (
+            self.goal.signs[outcome],
+            self.placement.given.get(self.goal.outcomes[outcome]),
+        )
+        setup = self.setup
+        if sign and any(
+            each is not None for each in (setup.objective, setup.minimize, setup.terms)
+        ):
             return bool(sign < 0)
         return prior.minimize if prior is not None and learned_by(prior).directed else None
 
@@ -397,6 +425,13 @@ class Run:
         ]
         parts.append(f"trust in the prior {' and '.join(each)}" if trust else "no prior")
         return ", ".join(parts)
+
+    def ignored(self, X: Any) -> list[str]:
+        """The parameters for which `X` has a value that is not kept, since they do not apply."""
+        if not self.space.conditionals:
+            return []
+        given = as_given(self.space, X, "X", self.given).view(-1, len(self.space))
+        return self.space.overruled(given)
 
     def _rows(self, X: Any, what: str) -> Tensor:
         return setting_rows(self.space, X, what, self.given)

@@ -12,11 +12,12 @@ from botorch_dkn.decision.acquisition import built_in
 from botorch_dkn.decision.botorch_acquisition import BoTorchAcquisition, copied
 from botorch_dkn.decision.botorch_classes import AcquisitionClass, check_class
 from botorch_dkn.decision.choose import Method
-from botorch_dkn.decision.goal import Goal, check_risk, parse_goal
+from botorch_dkn.decision.goal import Goal, check_risk
+from botorch_dkn.decision.parsing import parse_goal
 from botorch_dkn.history.context import Context, as_context
-from botorch_dkn.history.task import UNNAMED, outcome_names
+from botorch_dkn.history.task import UNNAMED, Conventions, outcome_names
 from botorch_dkn.model.placement import Placement, by_outcome
-from botorch_dkn.prior import DKNPrior
+from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import Table, as_table, condition_names
 from botorch_dkn.space.named import named_columns, one_setting, setting_rows
@@ -87,6 +88,8 @@ class Setup:
 
     def __post_init__(self) -> None:
         """Copies each option as a plain value, whatever type a front was given."""
+        units = Conventions.merged(learned_by(p).conventions for p in self.priors.values()).units
+        object.__setattr__(self, "space", self.space.in_units(units))
         converted: dict[str, Any] = {
             "prior": dict(self.prior) if isinstance(self.prior, Mapping) else self.prior,
             "context": as_context(self.context),
@@ -102,9 +105,9 @@ class Setup:
             "fallback": bool(self.fallback),
             "drift": bool(self.drift),
             "conditions": condition_names(self.conditions, self.space),
-            "expected_conditions": as_table(self.expected_conditions),
+            "expected_conditions": as_table(self.expected_conditions, self.space),
             "baseline": self._named_baseline(),
-            "fixed": one_setting(self.fixed, "fixed"),
+            "fixed": one_setting(self.fixed, "fixed", self.space),
         }
         for name, value in converted.items():
             object.__setattr__(self, name, value)
@@ -196,9 +199,13 @@ class Setup:
 
     def _named_baseline(self) -> dict[str, Any]:
         given = self.baseline
-        if given is not None and len(given) and named_columns(given, "baseline") is None:
+        if (
+            given is not None
+            and len(given)
+            and named_columns(given, "baseline", self.space) is None
+        ):
             (given,) = self.space.to_dicts(setting_rows(self.space, given, "baseline"))
-        return one_setting(given, "baseline")
+        return one_setting(given, "baseline", self.space)
 
     def _baseline_setting(self, conditions: list[int]) -> Tensor:
         if unknown := [name for name in self.baseline if name not in self.space.names]:

@@ -1,10 +1,14 @@
 """What a user should hear about a run. Every front says it through a `Warner`."""
 
+from typing import Any
+
 from botorch_dkn._util import listing, warn
 from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
 from botorch_dkn.decision.steps import remarks_on_gaps
 from botorch_dkn.history.trials import USER, Status
 from botorch_dkn.run.run import Run
+from botorch_dkn.space.conditionals import remarks_on_idle
+from botorch_dkn.space.conditions import remarks_on_table
 from botorch_dkn.wording import option
 
 DRIFT = "The system seems to have changed:"
@@ -32,6 +36,9 @@ class Warner:
         notes = remarks_on_goal(run.goal, run.region, run.placement, stated)
         warn("The goal may not mean what you meant:", self.unsaid(notes))
         warn("An option does not apply:", self.unsaid(run.setup.idle_options(run.goal)))
+        conditions = [run.space[i] for i in run.given]
+        notes = remarks_on_table(run.setup.expected_conditions, conditions)
+        warn("Some of the expected conditions are not used:", self.unsaid(notes))
 
     def about_record(self, run: Run) -> None:
         """Says what counts as a penalty, what breaks the step, and if the system has changed."""
@@ -68,6 +75,11 @@ class Warner:
             left = listing(after.space.to_dicts(running[:3]), 3)
             note = f"Still running: {left}. If it stands for one of these, cancel that one."
             warn("A setting was told that is none of those running:", [note])
+
+    def about_settings(self, run: Run, X: Any) -> None:
+        """Says which values that the user gave are not used, since they do not apply."""
+        notes = remarks_on_idle(run.space, run.ignored(X))
+        warn("A value was given for a parameter that does not apply:", self.unsaid(notes))
 
     def knows_of(self, run: Run) -> None:
         """Counts what there is to say of a resumed run's trials as said."""

@@ -9,11 +9,13 @@ import torch
 from scipy.cluster.hierarchy import fcluster, ward
 from torch import Tensor
 
-from botorch_dkn._util import as_list, cached_property, count, listing, plain, unknown_name
+from botorch_dkn._util import as_list, cached_property, count, listing, unknown_name
 from botorch_dkn.capacity import MAX_ROWS, check_limit
-from botorch_dkn.space.named import column_of, named_columns
-from botorch_dkn.space.parameters import Categorical, Value
+from botorch_dkn.space.named import named_columns
+from botorch_dkn.space.parameters import Categorical, Parameter
+from botorch_dkn.space.reading import column_of
 from botorch_dkn.space.space import Space
+from botorch_dkn.space.values import Value
 
 Table = dict[str, list[Value]]  # equally long columns by name
 KEPT = 512  # rows of a longer table, which bounds the size of files
@@ -39,16 +41,31 @@ def described(space: Space, conditions: Sequence[str]) -> list[str]:
     return lines
 
 
-def as_table(frame: Any) -> Table:
+def as_table(frame: Any, space: Sequence[Parameter] = ()) -> Table:
     """A user's expected conditions as plain values. Of many rows, a fair sample is kept."""
     if frame is None or (isinstance(frame, Mapping) and not frame):
         return {}
-    columns = named_columns(frame, "expected_conditions")
+    columns = named_columns(frame, "expected_conditions", space)
     if not columns or not (rows := len(next(iter(columns.values())))):
         raise ValueError("Give expected_conditions as a table with a column for each condition.")
     check_limit(rows, MAX_ROWS, "expected conditions", "Use a sample.")
     kept = np.sort(np.random.default_rng(0).permutation(rows)[:KEPT])
-    return {name: [plain(cells[row]) for row in kept] for name, cells in columns.items()}
+    return {name: [cells[row] for row in kept] for name, cells in columns.items()}
+
+
+def remarks_on_table(table: Table, conditions: Sequence[Parameter]) -> list[str]:
+    """Notes on the columns and the rows of expected conditions that are not used."""
+    names = [p.name for p in conditions]
+    notes = [
+        f"{name!r} is left out. {unknown_name('condition', name, names)}"
+        for name in table
+        if name not in names
+    ][:5]
+    if used := [column_of(p, table[p.name]) for p in conditions if p.name in table]:
+        blank = torch.stack(used).isnan().any(0)
+        if blank.any():
+            notes.append(f"{int(blank.sum())} of {len(blank)} rows have a blank, and are left out.")
+    return notes
 
 
 def table_of(space: Space, X: Tensor, names: Sequence[str]) -> Table:

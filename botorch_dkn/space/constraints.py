@@ -1,11 +1,13 @@
 """Constraints on parameters. Each is an object that says which settings break it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
 from torch import Tensor
+
+from botorch_dkn.space.conditionals import Conditional, idle_marks
 
 SLACK = 1e-10  # relative: what rounding may add to a sum that is meant to sit on its bound
 FLOAT32 = 2e-7  # relative: the same for settings that may have passed through float32
@@ -73,6 +75,81 @@ class LinearConstraint:
         if not isinstance(other, LinearConstraint):
             return False
         return self.bound == -other.bound and torch.equal(self.weights, -other.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Compound:
+    """Constraints that are joined by `and` if `every` one must hold, and otherwise by `or`."""
+
+    parts: tuple[Constraint, ...]
+    every: bool
+    text: str
+
+    @property
+    def columns(self) -> Tensor:
+        """Marks the parameters that any part depends on."""
+        return torch.stack([part.columns for part in self.parts]).any(0)
+
+    @property
+    def equality(self) -> bool:
+        """Whether any part demands one value."""
+        return any(part.equality for part in self.parts)
+
+    def excess(self, X: Tensor) -> Tensor:
+        """That of the part which decides."""
+        each = torch.stack([part.excess(X) for part in self.parts])
+        return each.amax(0) if self.every else each.amin(0)
+
+    def broken(self, X: Tensor, logged: bool = False) -> Tensor:
+        """Marks the settings that break any part, or that break all of them."""
+        each = torch.stack([part.broken(X, logged) for part in self.parts])
+        return each.any(0) if self.every else each.all(0)
+
+
+@dataclass(frozen=True, eq=False)
+class WhereApplicable:
+    """A comparison that binds only where all the parameters that it names apply."""
+
+    comparison: Constraint
+    rules: Sequence[Conditional]
+
+    @property
+    def text(self) -> str:
+        """The comparison's."""
+        return self.comparison.text
+
+    @property
+    def columns(self) -> Tensor:
+        """The comparison's."""
+        return self.comparison.columns
+
+    @property
+    def equality(self) -> bool:
+        """The comparison's."""
+        return self.comparison.equality
+
+    def excess(self, X: Tensor) -> Tensor:
+        """The comparison's, or -1 where it does not bind."""
+        return self.comparison.excess(X).where(self._binds(X), -1.0)
+
+    def broken(self, X: Tensor, logged: bool = False) -> Tensor:
+        """Marks the settings at which it binds and fails."""
+        return self.comparison.broken(X, logged) & self._binds(X)
+
+    def _binds(self, X: Tensor) -> Tensor:
+        return ~(idle_marks(self.rules, X) & self.columns).any(-1)
+
+
+def where_applicable(constraint: Constraint, rules: Sequence[Conditional]) -> Constraint:
+    """The constraint with each of its comparisons binding only where its parameters apply."""
+    if isinstance(constraint, Compound):
+        return replace(
+            constraint, parts=tuple(where_applicable(p, rules) for p in constraint.parts)
+        )
+    conditional = any(constraint.columns[rule.column] for rule in rules)
+    if not conditional or isinstance(constraint, WhereApplicable):
+        return constraint
+    return WhereApplicable(constraint, rules)
 
 
 def with_equalities(constraints: Iterable[Constraint]) -> tuple[Constraint, ...]:

@@ -15,6 +15,7 @@ Linear = dict[str, float]  # a weight for each name; the constant has the name "
 Token = tuple[str, str]  # "name", "number" or an operator, and its text
 
 NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?(?![\w.])", re.IGNORECASE | re.ASCII)
+QUOTED = re.compile(r"""'[^']*'|"[^"]*"|[‘“][^’”]*[’”]""")
 _OPERATOR = re.compile(r"<=|>=|==|=<|=>|[-+*/,<>=≤≥−]")
 _NONLINEAR = re.compile(
     r"\||\^|\*\*|!=|[²³√]|\b(abs|min|max|sqrt|exp|log\w*|ln|pow|a?sin|a?cos|a?tan)\s*\(", re.I
@@ -81,9 +82,57 @@ def parse_constraint(
     return found
 
 
-def is_nonlinear(text: str) -> bool:
-    """Whether a text that is no linear constraint has any of the symbols that a formula may."""
-    return bool(re.search(r"[*/^(]", text)) and "%" not in text.replace("(%)", "")
+def names_in(text: str, names: Sequence[str]) -> set[str]:
+    """Those of some names that an expression uses."""
+    return {name for _, name in _scanned(text, names) if name}
+
+
+def renamed_in(text: str, names: Mapping[str, str]) -> str:
+    """An expression with each of some names replaced by another."""
+    for match, name in reversed(_scanned(text, list(names))):
+        if name and names[name] != name:
+            text = text[: match.start()] + names[name] + text[match.end() :]
+    return text
+
+
+def masked(text: str, names: Sequence[str]) -> str:
+    """An expression with underscores for its names and quoted texts, which may hold any symbol."""
+    for match, name in _scanned(text, names):
+        filler = "_" * len(match[0]) if name else "'" * len(match[0])
+        text = text[: match.start()] + filler + text[match.end() :]
+    return text
+
+
+def _scanned(text: str, names: Sequence[str]) -> list[tuple[re.Match[str], str | None]]:
+    """Where a name stands, with that name, and where a quoted text stands, with None."""
+    _check_text(text)
+    spellings = spellings_of(names)
+    forms = (f"(?i:{re.escape(f)})" if f == f.lower() else re.escape(f) for f in spellings if f)
+    whole = rf"(?<![\w.])(?P<name>{'|'.join(forms) or '(?!)'})(?![\w.])"
+    return [
+        (match, match["name"] and (spellings.get(match[0]) or spellings.get(match[0].lower())))
+        for match in re.finditer(f"{whole}|{QUOTED.pattern}", text)
+    ]
+
+
+def conjuncts(text: str, names: Sequence[str]) -> list[str]:
+    """The comparisons of a text that only joins them by `and`. Any other text stays whole."""
+    depth, cuts, plain = 0, [0], masked(text, names)
+    for match in re.finditer(r"[()]|\b(and|or)\b", plain, re.IGNORECASE):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        if match[1] and not depth:
+            if match[1].lower() == "or":
+                return [text]
+            cuts += match.span()
+    spans = list(zip(cuts[::2], [*cuts[1::2], len(text)], strict=True))
+    compared = all(re.search("[<>=≤≥≠]", plain[start:end]) for start, end in spans)
+    return [text[start:end].strip() for start, end in spans] if compared and cuts[1:] else [text]
+
+
+def _check_text(text: str) -> None:
+    if not isinstance(text, str):
+        raise ValueError(f"An expression is a text such as 'cost <= 5', and not {text!r:.60}.")
+    check_limit(len(text), MAX_EXPRESSION, "characters in an expression", "Shorten it.")
 
 
 def _percent(text: str, names: set[str], units: Mapping[str, str]) -> float:
@@ -99,9 +148,7 @@ def malformed(text: str, remedy: str) -> ValueError:
 
 
 def _tokens(text: str, names: Sequence[str], any_name: bool) -> Iterator[Token]:
-    if not isinstance(text, str):
-        raise ValueError(f"An expression is a text such as 'cost <= 5', and not {text!r:.60}.")
-    check_limit(len(text), MAX_EXPRESSION, "characters in an expression", "Shorten it.")
+    _check_text(text)
     spellings, at = spellings_of(names), 0
     while at < len(text):
         if text[at].isspace():

@@ -11,6 +11,7 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import listing, shown
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 from botorch_dkn.space.space import Space
+from botorch_dkn.space.values import is_number, places_of
 from botorch_dkn.wording import option
 
 OVERHANG = 0.05  # a log never quite reaches its bounds, so a target this much wider is no news
@@ -86,7 +87,7 @@ class SpaceMap:
         if isinstance(own, Categorical):
             return partial(_by_index, Space([own]), *self._table(p, own))
         if isinstance(p, Categorical):
-            if any(isinstance(choice, str) for choice in p.choices):
+            if not all(map(is_number, p.choices)):
                 raise ValueError(_mismatch(p, own))
             if own.lower < own.upper and not spacing(own) and len(p.choices) > 1:
                 self.notes.append(
@@ -101,15 +102,14 @@ class SpaceMap:
 
     def _table(self, p: Parameter, own: Categorical) -> tuple[Tensor, Tensor]:
         if isinstance(p, Categorical):
-            matches = torch.tensor(
-                [[i == at for i in range(p.upper + 1)] for at in map(p.index, own.choices)]
-            )
+            places = places_of(own.choices, p.choices)
+            matches = torch.tensor([[i == at for i in range(p.upper + 1)] for at in places])
             if unseen := [c for c, row in zip(own.choices, matches, strict=True) if not row.any()]:
                 self.notes.append(
                     f"The prior never saw {listing(unseen)} for {own.name!r}: modelled as unknown."
                 )
             return _one_hot(matches)
-        if any(isinstance(choice, str) for choice in own.choices):
+        if not all(map(is_number, own.choices)):
             raise ValueError(_mismatch(p, own))
         values = torch.tensor(own.choices, dtype=torch.float64)[:, None]
         self._note_range(p, own.name, float(values.min()), float(values.max()))

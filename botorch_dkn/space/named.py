@@ -10,16 +10,23 @@ from torch import Tensor
 
 from botorch_dkn._util import as_tensor, listing, unknown_name, warn
 from botorch_dkn.space.parameters import Categorical, Parameter, Real
+from botorch_dkn.space.reading import column_of
 from botorch_dkn.space.space import Space
-from botorch_dkn.wording import add_the_category
+from botorch_dkn.space.values import Value, as_value, distinct, is_nan, is_number
 
 Columns = dict[str, list[Any]]
 
 
-def named_columns(values: Any, what: str) -> Columns | None:
-    """The columns of anything that has names, and None for plain arrays."""
+def named_columns(values: Any, what: str, space: Sequence[Parameter] = ()) -> Columns | None:
+    """The columns of anything that has names, and None for plain arrays.
+
+    A list is several values, unless it is one of the choices of that parameter in `space`.
+    """
     if isinstance(values, list | tuple) and values and isinstance(values[0], Mapping | pd.Series):
-        values = pd.DataFrame(list(values))
+        keys = dict.fromkeys(name for row in values for name in dict(row))
+        values = {
+            key: pd.Series([row.get(key, np.nan) for row in values], dtype=object) for key in keys
+        }
     if not isinstance(values, pd.DataFrame | pd.Series | Mapping):
         return None
     names = list(values.keys())
@@ -27,47 +34,37 @@ def named_columns(values: Any, what: str) -> Columns | None:
         return None
     if len(set(names)) < len(names):
         raise ValueError(f"{what} repeats a name in {listing(names, 30)}. Give each once.")
-    columns = {str(name): _cells(values[name]) for name in names}
+    categories = {p.name: p for p in space if isinstance(p, Categorical)}
+    columns = {str(name): _cells(values[name], categories.get(name)) for name in names}
     rows = max(map(len, columns.values()))
     if any(len(cells) not in (1, rows) for cells in columns.values()):
         raise ValueError(f"The columns of {what} differ in length. Give each one value a row.")
     return {name: cells * (rows // max(len(cells), 1)) for name, cells in columns.items()}
 
 
-def _cells(values: Any) -> list[Any]:
-    if isinstance(values, Tensor):
-        return values.flatten().tolist()
-    return [None if cell is pd.NA else cell for cell in np.asarray(values, dtype=object).ravel()]
+def _cells(values: Any, p: Categorical | None) -> list[Value]:
+    if isinstance(values, np.ndarray) and values.dtype.kind == "M":  # they would become integers
+        return [as_value(cell) for cell in values.ravel()]
+    if isinstance(values, Tensor | np.ndarray):
+        values = values.flatten().tolist()
+    elif p is not None and isinstance(values, list | tuple):
+        if p.index(values) is not None:
+            values = [values]
+        elif all(p.index(cell) is None for cell in values[:1]):
+            values = np.asarray(values, dtype=object).ravel()
+    else:
+        values = np.asarray(values, dtype=object).ravel()
+    return [as_value(cell) for cell in values]
 
 
-def one_setting(values: Any, what: str) -> dict[str, Any]:
+def one_setting(values: Any, what: str, space: Sequence[Parameter] = ()) -> dict[str, Any]:
     """One plain value for each of some names. None gives no names."""
     if values is None or not len(values):
         return {}
-    columns = named_columns(values, what)
+    columns = named_columns(values, what, space)
     if columns is None or any(len(cells) != 1 for cells in columns.values()):
         raise ValueError(f"Give {what} as one value for each name, such as {{'kd': 0.1}}.")
-    return {
-        name: cell.item() if isinstance(cell, np.generic) else cell
-        for name, (cell,) in columns.items()
-    }
-
-
-def column_of(p: Parameter, cells: Sequence[Any]) -> Tensor:
-    """One parameter's values as numbers. A category is given as itself, or else as its index."""
-    if not isinstance(p, Categorical):
-        return as_tensor(cells, f"The values of {p.name!r}")
-    if "None" in p.choices:  # a history has Python's None under that name
-        cells = ["None" if cell is None else cell for cell in cells]
-    places = {cell: p.index(cell) for cell in cells if not pd.isna(cell)}
-    if unknown := [cell for cell, place in places.items() if place is None]:
-        if not all(cell in range(len(p.choices)) for cell in places):
-            raise ValueError(
-                f"Parameter {p.name!r} has the unknown category {listing(unknown, 1)}. Use one of "
-                f"{listing(p.choices)}, or {add_the_category()}."
-            )
-        places = {cell: cell for cell in places}
-    return as_tensor([places.get(cell) for cell in cells], p.name)
+    return {name: cell for name, (cell,) in columns.items()}
 
 
 def by_position(given: Sequence[str], wanted: Sequence[str], what: str) -> None:
@@ -82,7 +79,13 @@ def as_settings(space: Space, X: Any, what: str, optional: Sequence[int] = ()) -
     A parameter may be left out where it does not apply. So may the `optional` columns, which are
     then NaN.
     """
-    if (columns := named_columns(X, what)) is None:
+    X = as_given(space, X, what, optional)
+    return space.at_rest(X) if X.shape[-1:] == (len(space),) else X
+
+
+def as_given(space: Space, X: Any, what: str, optional: Sequence[int] = ()) -> Tensor:
+    """The same, with whatever was given for a parameter that does not apply."""
+    if (columns := named_columns(X, what, space)) is None:
         return _widened(space, as_tensor(X, what), optional)
     if not columns.keys() & set(space.names) and len(columns) == len(space):
         if not space.positional:
@@ -91,7 +94,7 @@ def as_settings(space: Space, X: Any, what: str, optional: Sequence[int] = ()) -
     rows = len(next(iter(columns.values())))
     for i, p in enumerate(space):
         if p.name not in columns and (i in optional or p.active_when):
-            columns[p.name] = [None] * rows
+            columns[p.name] = [np.nan] * rows
         elif p.name not in columns and p.lower == p.upper:
             columns[p.name] = [p.choices[0] if isinstance(p, Categorical) else p.lower] * rows
     if lacking := [name for name in space.names if name not in columns]:
@@ -99,7 +102,7 @@ def as_settings(space: Space, X: Any, what: str, optional: Sequence[int] = ()) -
             f"{what} lacks {listing(lacking)}: it has {listing(columns, 30)}. Give each of "
             f"{listing(space.names, 30)}."
         )
-    return space.at_rest(torch.stack([column_of(p, columns[p.name]) for p in space], dim=1))
+    return torch.stack([column_of(p, columns[p.name]) for p in space], dim=1)
 
 
 def _widened(space: Space, X: Tensor, optional: Sequence[int]) -> Tensor:
@@ -107,7 +110,7 @@ def _widened(space: Space, X: Tensor, optional: Sequence[int]) -> Tensor:
     if optional and torch.atleast_1d(X).shape[-1] == len(space) - len(optional):
         given, X = X, X.new_full((*X.shape[:-1], len(space)), torch.nan)
         X[..., [i for i in range(len(space)) if i not in optional]] = given
-    return space.at_rest(X) if X.shape[-1:] == (len(space),) else X
+    return X
 
 
 def setting_rows(space: Space, X: Any, what: str, optional: Sequence[int] = ()) -> Tensor:
@@ -130,9 +133,9 @@ def space_around(columns: Columns) -> Space:
     """The least space that holds named settings: texts are categories, and numbers are real."""
 
     def parameter(name: str, cells: list[Any]) -> Parameter:
-        given = [cell for cell in cells if not pd.isna(cell)]
-        if any(isinstance(cell, str) for cell in given):
-            return Categorical(name, sorted(set(given), key=str))
+        given = [cell for cell in map(as_value, cells) if cell is not None and not is_nan(cell)]
+        if not all(map(is_number, given)):
+            return Categorical(name, sorted(distinct(given), key=str))
         values = as_tensor(given, f"The values of {name!r}")
         finite = values[values.isfinite()].tolist() or [0.0]
         return Real(name, min(finite), max(finite))

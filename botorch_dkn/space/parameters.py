@@ -6,13 +6,9 @@ from dataclasses import dataclass, field, replace
 from numbers import Real as Number
 from typing import Any, Self
 
-import numpy as np
-
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import MAX_CATEGORIES, check_limit
-
-Value = str | int | float | bool
-"""The value of a parameter, as people write it."""
+from botorch_dkn.space.values import Value, as_value, distinct, is_plain, place_of
 
 
 def _check_name(name: object) -> None:
@@ -30,7 +26,7 @@ class _Rules(dict[str, list[Value]]):
 def _plain(values: Any) -> list[Any]:
     listed = values.tolist() if hasattr(values, "tolist") else values
     listed = list(listed) if isinstance(listed, list | tuple | set | range) else [listed]
-    return [value.item() if isinstance(value, np.generic) else value for value in listed]
+    return [as_value(value) if is_plain(value) else value for value in listed]
 
 
 def _set_rules(p: "_Range | Categorical") -> None:
@@ -39,7 +35,7 @@ def _set_rules(p: "_Range | Categorical") -> None:
     given = p.active_when.items() if isinstance(p.active_when, Mapping) else [(None, [])]
     rules = _Rules((name, _plain(values)) for name, values in given)
     for name, values in rules.items():
-        plain = values and all(isinstance(value, Value) for value in values)
+        plain = values and all(map(is_plain, values))
         if not isinstance(name, str) or name == p.name or not plain:
             raise ValueError(
                 f"Parameter {p.name!r} has active_when={p.active_when!r:.60}. Give the values of "
@@ -49,8 +45,17 @@ def _set_rules(p: "_Range | Categorical") -> None:
 
 
 def _when(p: "_Range | Categorical") -> str:
-    rules = (p.active_when or {}).items()
-    return "".join(f", when {name} is {listing(values)}" for name, values in rules)
+    return f", when {rule_in_words(p.active_when)}" if p.active_when else ""
+
+
+def rule_in_words(rules: Mapping[str, Sequence[Value]]) -> str:
+    """An `active_when`, as "'cooling' is 'forced' and 'layers' is >= 2"."""
+
+    def spelled(values: Sequence[Value]) -> str:
+        compared = all(str(value).startswith(("<", ">", "!=")) for value in values)
+        return " or ".join(map(str, values)) if compared else listing(values)
+
+    return " and ".join(f"{name!r} is {spelled(values)}" for name, values in rules.items())
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,10 @@ class _Range:
     upper: float
     log: bool = False
     values: Sequence[float] | None = field(default=None, kw_only=True)
-    active_when: Mapping[str, Sequence[Value]] | None = field(default=None, kw_only=True)
+    active_when: Mapping[str, Any] | None = field(default=None, kw_only=True)
     idle: float | None = field(default=None, kw_only=True)
+    offset: float | None = field(default=None, kw_only=True)
+    unit: str | None = field(default=None, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -74,8 +81,14 @@ class _Range:
             raise ValueError(f"{where} Give finite bounds.")
         if lower > upper:
             raise ValueError(f"{where} The lower bound is above the upper: swap them.")
-        if self.log and lower <= 0:
-            raise ValueError(f"{where} A log scale needs positive bounds: raise them or drop log.")
+        self._set_offset()
+        if lower <= self.floor:
+            raise ValueError(
+                f"{where} A log scale needs positive bounds: raise them, drop log, or to start at "
+                "0, give the least value that differs from 0 in effect as offset=."
+            )
+        if not isinstance(self.unit, str | None):
+            raise ValueError(f"Parameter {self.name!r} has the unit {self.unit!r}. Give a text.")
         kind = int if isinstance(self, Integer) else float
         if kind(lower) != lower or kind(upper) != upper:
             raise ValueError(f"{where} An Integer needs whole bounds: round them or use Real.")
@@ -87,6 +100,20 @@ class _Range:
             object.__setattr__(self, "idle", kind(min(max(self.idle, lower), upper)))
         if self.values is not None:
             self._set_values(kind)
+
+    def _set_offset(self) -> None:
+        if self.offset is None:
+            return
+        if not (isinstance(self.offset, Number) and 0 < self.offset < math.inf):
+            raise ValueError(
+                f"Parameter {self.name!r} has the offset {self.offset!r}. Give a positive number."
+            )
+        object.__setattr__(self, "offset", float(self.offset) if self.log else None)
+
+    @property
+    def floor(self) -> float:
+        """The number that every value must exceed, for the sake of a log scale."""
+        return -(self.offset or 0.0) if self.log else -math.inf
 
     def _set_values(self, kind: type) -> None:
         values = _plain(self.values)
@@ -106,6 +133,7 @@ class _Range:
 
     def __str__(self) -> str:
         scale = ", log scale" if self.log else ""
+        scale += f" with an offset of {self.offset:g}" if self.offset else ""
         kind = type(self).__name__.lower()
         listed = f", only {listing(self.values, 12)}" if self.values else ""
         return f"{self.name}: {kind}, {self.lower:g} to {self.upper:g}{scale}{listed}{_when(self)}"
@@ -123,9 +151,14 @@ class Real(_Range):
         step: The spacing of its values, which are then `lower` plus a whole number of steps.
         values: The only values to try, such as `[8, 16, 64]`, if they are not evenly spaced.
         active_when: The values of other parameters for which this one applies, as
-            `{"cooling": ["forced"]}`. With several names, all must hold.
+            `{"cooling": ["forced"]}`, or a comparison, as `{"layers": ">= 2"}`. With several
+            names, all must hold.
         idle: What its column holds while it does not apply. The default is the prior's, or else
             the middle of its range.
+        offset: What is added to a value before its logarithm is taken, so that a log scale can
+            start at 0. Give about the least value that differs from 0 in effect.
+        unit: The unit of its numbers, as `"kW"`, so that `"15000 W"` is read as 15. The default is
+            the one that the history's table gave.
     """
 
     step: float | None = None
@@ -160,6 +193,8 @@ class Integer(_Range):
         values: The only values to try, such as `[8, 16, 64]`, if there are gaps between them.
         active_when: As for `Real`.
         idle: As for `Real`.
+        offset: As for `Real`.
+        unit: As for `Real`.
     """
 
 
@@ -169,16 +204,19 @@ class Categorical:
 
     Args:
         name: The name used in tables, messages and Ax experiments.
-        choices: Texts, numbers or booleans. A tensor holds a choice as its index in this list.
+        choices: Texts, numbers, booleans, None, or lists of those, which become tuples. A tensor
+            holds a choice as its index in this list.
+        values: The only choices to try. Trials with the others can still be told.
         active_when: As for `Real`.
         idle: The choice that its column holds while it does not apply. The default is the prior's,
             or else the first.
     """
 
     name: str
-    choices: Sequence[Value]
-    active_when: Mapping[str, Sequence[Value]] | None = field(default=None, kw_only=True)
-    idle: Value | None = field(default=None, kw_only=True)
+    choices: Sequence[Any]
+    values: Sequence[Any] | None = field(default=None, kw_only=True)
+    active_when: Mapping[str, Any] | None = field(default=None, kw_only=True)
+    idle: Value = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -186,13 +224,28 @@ class Categorical:
         if isinstance(self.choices, str | set) or not hasattr(self.choices, "__len__"):
             raise ValueError(f"{where} has choices {self.choices!r}. Give them as a list.")
         check_limit(len(self.choices), MAX_CATEGORIES, f"choices in {self.name!r}", "Group them.")
-        choices = tuple(c.item() if isinstance(c, np.generic) else c for c in self.choices)
-        if not choices or not all(isinstance(c, Value) and c == c for c in choices):
-            raise ValueError(f"{where} needs one or more choices, each a text, number or boolean.")
-        if len(set(choices)) < len(choices):
+        if not len(self.choices) or not all(map(is_plain, self.choices)):
+            raise ValueError(
+                f"{where} needs one or more choices, each a text, number, boolean, None or list."
+            )
+        choices = tuple(map(as_value, self.choices))
+        if len(distinct(choices)) < len(choices):
             raise ValueError(f"{where} repeats a choice in {listing(choices)}. List each once.")
         object.__setattr__(self, "choices", choices)
+        object.__setattr__(self, "idle", as_value(self.idle))
         _set_rules(self)
+        if self.values is not None:
+            self._set_values()
+
+    def _set_values(self) -> None:
+        places = {self.index(value) for value in _plain(self.values)}
+        if not places or None in places:
+            raise ValueError(
+                f"Parameter {self.name!r} has the values {self.values!r:.60}. List some of "
+                f"{listing(self.choices)}."
+            )
+        kept = tuple(choice for place, choice in enumerate(self.choices) if place in places)
+        object.__setattr__(self, "values", kept if len(kept) < len(self.choices) else None)
 
     @property
     def lower(self) -> int:
@@ -205,7 +258,7 @@ class Categorical:
         return len(self.choices) - 1
 
     def index(self, value: object) -> int | None:
-        """Finds a choice, allowing for rounding and for a number or a boolean as text.
+        """Finds a choice, allowing for rounding, and for a value that is written as text.
 
         Args:
             value: The choice to look for.
@@ -213,18 +266,11 @@ class Categorical:
         Returns:
             Its place in `choices`, or None if it has none.
         """
-        if value in self.choices:
-            return self.choices.index(value)
-        return next((i for i, choice in enumerate(self.choices) if _same(choice, value)), None)
+        return place_of(value, self.choices)
 
     def __str__(self) -> str:
-        return f"{self.name}: categorical, {listing(self.choices)}{_when(self)}"
-
-
-def _same(a: object, b: object) -> bool:
-    if isinstance(a, Number) and isinstance(b, Number):
-        return math.isclose(a, b, rel_tol=2e-7)
-    return isinstance(a, str) != isinstance(b, str) and str(a).lower() == str(b).lower()
+        listed = f", only {listing(self.values)}" if self.values else ""
+        return f"{self.name}: categorical, {listing(self.choices)}{listed}{_when(self)}"
 
 
 def spacing(p: "Parameter") -> float:
@@ -232,25 +278,31 @@ def spacing(p: "Parameter") -> float:
     return (p.step or 0.0) if isinstance(p, Real) else 1.0
 
 
-def number_of(p: "Parameter", value: object) -> float:
-    """What a parameter's column holds for a value, or NaN if the parameter cannot have it."""
+def listed_numbers(p: "Parameter") -> list[float]:
+    """What a column may hold if the parameter lists its `values`, and else nothing."""
     if isinstance(p, Categorical):
-        place = None if value is None else p.index(value)
-        return math.nan if place is None else float(place)
-    if not isinstance(value, int | float) or (p.log and value <= 0):
-        return math.nan
-    return float(value)
+        return [float(p.index(value) or 0) for value in p.values or ()]
+    return list(map(float, p.values or ()))
+
+
+def value_of(p: "Parameter", number: float) -> Any:
+    """The value that a number in a parameter's column stands for."""
+    if isinstance(p, Categorical):
+        return p.choices[round(number)]
+    return round(number) if isinstance(p, Integer) else float(number)
 
 
 def idle_number(p: "Parameter") -> float:
     """What a parameter's column holds while it does not apply."""
     if isinstance(p, Categorical):
-        return float(p.index(p.idle) or 0)
+        return 0.0 if p.idle is None else float(p.index(p.idle) or 0)
     if p.idle is not None:
         return float(p.idle)
     if p.values:
         return float(p.values[len(p.values) // 2])
-    middle, step = math.sqrt(p.lower * p.upper) if p.log else (p.lower + p.upper) / 2, spacing(p)
+    middle, step = (p.lower + p.upper) / 2, spacing(p)
+    if p.log:
+        middle = math.sqrt((p.lower - p.floor) * (p.upper - p.floor)) + p.floor
     return float(f"{p.lower + (middle - p.lower) // step * step:.15g}") if step else middle
 
 

@@ -1,7 +1,7 @@
 """The part of a space that the next trial may come from."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,16 +10,20 @@ from scipy import optimize
 from torch import Tensor
 
 from botorch_dkn._util import cached_property, exclusive, listing, unknown_name
-from botorch_dkn.space.conditionals import idle_marks
 from botorch_dkn.space.constraints import (
     FLOAT32,
+    ROUNDING,
     SLACK,
+    Compound,
     Constraint,
     LinearConstraint,
+    WhereApplicable,
+    where_applicable,
     with_equalities,
 )
-from botorch_dkn.space.named import column_of, one_setting
-from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.space.named import one_setting
+from botorch_dkn.space.parameters import Categorical, Real
+from botorch_dkn.space.reading import column_of
 from botorch_dkn.space.space import Space
 
 ENUMERATED = 20_000  # a discrete region up to this size is searched whole
@@ -64,11 +68,13 @@ class Region:
 
     def cut(self, constraints: Iterable[Constraint]) -> "Region":
         """With further constraints."""
-        return replace(self, constraints=with_equalities([*self.constraints, *constraints]))
+        joined = with_equalities([*self.constraints, *constraints])
+        rules = self.space.conditionals
+        return replace(self, constraints=tuple(where_applicable(each, rules) for each in joined))
 
     def holding(self, fixed: Any, bounded: bool = True) -> "Region":
         """With some parameters held at values by name, which if `bounded` must be valid ones."""
-        if not (fixed := one_setting(fixed, "fixed")):
+        if not (fixed := one_setting(fixed, "fixed", self.space)):
             return self
         box = self.box.clone()
         for name, cell in fixed.items():
@@ -94,9 +100,13 @@ class Region:
     def around(self, x: Tensor, step: float) -> "Region":
         """Within a share `step` of each range from the setting `x`. Categories may still change."""
         near = self.space.from_unit(self.space.to_unit(x) + x.new_tensor([[-step], [step]]))
-        free = torch.tensor([isinstance(p, Categorical) for p in self.space])
+        free = self._unordered | self.space.idle(x)  # switching a parameter on is no move of it
         free[[rule.column for rule in self.derived]] = True
         return replace(self, box=torch.where(free, self.box, near.clamp(*self.box)))
+
+    @property
+    def _unordered(self) -> Tensor:
+        return torch.tensor([isinstance(p, Categorical) for p in self.space])
 
     @property
     def continuous(self) -> Tensor:
@@ -137,14 +147,25 @@ class Region:
         lower, upper = self.box
         margin = FLOAT32 * torch.maximum(lower.abs(), upper.abs()).minimum(X.abs() + upper - lower)
         outside = torch.stack([lower - margin > X, upper + margin < X])
-        if self.space.conditionals:
-            outside &= ~idle_marks(self.space.conditionals, X)
         if not bounded:
             outside &= ((self.box != self.space.bounds) | (lower == upper)).unsqueeze(1)
-        invalid = outside.any(0).any(-1) | X.isnan().any(-1)
+        strays = outside.any(0)
+        if bounded and logged:  # the search's own settings were snapped
+            strays |= self._between_values(X)
+        if self.space.conditionals:
+            strays &= ~self.space.idle(X)
+        invalid = strays.any(-1) | X.isnan().any(-1)
         for constraint in self.constraints:
             invalid |= constraint.broken(X, logged)
         return ~invalid
+
+    def _between_values(self, X: Tensor) -> Tensor:
+        """Marks the entries that are further from a listed value or a step than rounding goes."""
+        nearest = self._snap(X.nan_to_num())
+        gaps = (self.space.to_unit(X) - self.space.to_unit(nearest)).abs()
+        stepped = torch.tensor([isinstance(p, Real) and bool(p.step) for p in self.space])
+        stepped[list(self.levels)] = True
+        return stepped & (gaps > ROUNDING * ~self._unordered)
 
     def nearest(self, X: Tensor) -> Tensor:
         """Valid settings near the rows of `X`. A row for which none is found is dropped."""
@@ -162,6 +183,10 @@ class Region:
     def sample(self, n: int, seed: int) -> Tensor:
         """Up to `n` settings, spread over the region."""
         X = self._in_box(n * (8 if self.constraints else 1), seed)
+        if any(
+            each.equality and isinstance(each, Compound | WhereApplicable) for each in self._curved
+        ):
+            X = self.repaired(X)  # or the branches that need no repair would crowd out the others
         X = X[(~self.contains(self.complete(X))).argsort(stable=True)[:n]]
         return found if len(found := self.nearest(X)) else self.any_setting()
 
@@ -234,10 +259,12 @@ class Region:
         """Moves rows onto the constraints that they break, in turn until they keep all."""
         X = self._project(X, movable)
         for _ in range(NEWTON_STEPS if self._curved and movable.any() else 0):
-            broken = [each.broken(self.complete(X)) for each in self._curved]
-            if not any(rows.any() for rows in broken):
+            whole, all_rows = self.complete(X), torch.ones(len(X), dtype=torch.bool)
+            ordered = movable & ~self._unordered
+            broken = [pair for c in self._curved for pair in _to_mend(c, whole, all_rows, ordered)]
+            if not broken:
                 break
-            for constraint, rows in zip(self._curved, broken, strict=True):
+            for constraint, rows in broken:
                 X[rows] = self._newton_step(constraint, X[rows], movable)
             X = self._project(X, movable)
         return X
@@ -255,7 +282,7 @@ class Region:
             slope.nan_to_num(0, 0, 0),
         )
         blocked = torch.where(slope * excess > 0, lower >= U, upper <= U)
-        slope = slope * (movable & ~blocked)
+        slope = slope * (movable & ~self._unordered & ~blocked)
         size = slope.norm(dim=-1, keepdim=True).clamp_min(1e-150)
         length = excess / size + (0.0 if constraint.equality else 1e-9)  # just inside
         moved = space.from_unit(U - slope / size * length.clamp(-0.5, 0.5)).clamp(*self.box)
@@ -297,3 +324,22 @@ class Region:
             length = excess.clamp_min(0) / (direction * weights).sum(-1).clamp_min(1e-300)
             X = (X - direction * (length * (1 + SLACK)).clamp_max(1e100)[:, None]).clamp(*self.box)
         return X
+
+
+def _to_mend(
+    constraint: Constraint, X: Tensor, rows: Tensor, movable: Tensor
+) -> Iterator[tuple[Constraint, Tensor]]:
+    """The comparisons that some `rows` break, each with the rows to move onto it.
+
+    Of alternatives, the rows take turns with those that a move could mend.
+    """
+    rows = rows & constraint.broken(X)
+    if not rows.any():
+        return
+    if not isinstance(constraint, Compound):
+        yield constraint, rows
+        return
+    parts = [part for part in constraint.parts if (part.columns & movable).any()]
+    for turn, part in enumerate(parts):
+        own = constraint.every | (torch.arange(len(X)) % len(parts) == turn)
+        yield from _to_mend(part, X, rows & own, movable)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import torch
@@ -11,17 +12,26 @@ from torch import Tensor
 
 from botorch_dkn._util import as_tensor, cached_property, listing
 from botorch_dkn.capacity import MAX_CATEGORIES, MAX_PARAMETERS, check_limit
-from botorch_dkn.space.conditionals import Conditional, at_rest, check_parents, conditionals_of
+from botorch_dkn.space.conditionals import (
+    Conditional,
+    at_rest,
+    check_parents,
+    conditionals_of,
+    idle_marks,
+)
+from botorch_dkn.space.constraints import ROUNDING
 from botorch_dkn.space.parameters import (
     Categorical,
     Integer,
     Parameter,
     Real,
-    Value,
     idle_number,
+    listed_numbers,
     spacing,
+    value_of,
 )
-from botorch_dkn.wording import add_the_category
+from botorch_dkn.space.reading import column_of
+from botorch_dkn.space.values import Value, as_cell, is_number
 
 
 class Space(tuple[Parameter, ...]):
@@ -78,13 +88,9 @@ class Space(tuple[Parameter, ...]):
             A dictionary by name for each row, with a category as its choice.
         """
         self.check(X, "X")
-
-        def value(p: Parameter, x: float) -> Value:
-            if isinstance(p, Categorical):
-                return p.choices[round(x)]
-            return round(x) if isinstance(p, Integer) else x
-
-        return [{p.name: value(p, x) for p, x in zip(self, row, strict=True)} for row in X.tolist()]
+        return [
+            {p.name: value_of(p, x) for p, x in zip(self, row, strict=True)} for row in X.tolist()
+        ]
 
     def from_dicts(self, settings: Iterable[Mapping[str, Any]]) -> Tensor:
         """The inverse of `to_dicts`.
@@ -95,28 +101,16 @@ class Space(tuple[Parameter, ...]):
         Returns:
             `n x d` settings.
         """
-
-        def number(p: Parameter, setting: Mapping[str, Any]) -> float:
-            if p.active_when and p.name not in setting:
-                return torch.nan
-            if p.name not in setting:
+        rows = list(settings)
+        for p in self:
+            if not p.active_when and any(p.name not in row for row in rows):
                 raise ValueError(f"A setting lacks {p.name!r}. Give each of {listing(self.names)}.")
-            if not isinstance(p, Categorical):
-                return float(setting[p.name])
-            if (index := p.index(setting[p.name])) is None:
-                raise ValueError(
-                    f"Parameter {p.name!r} has the unknown category {setting[p.name]!r}. "
-                    f"Use one of {listing(p.choices)}, or {add_the_category()}."
-                )
-            return index
-
-        rows = [[number(p, setting) for p in self] for setting in settings]
-        X = self.at_rest(torch.tensor(rows, dtype=torch.float64).reshape(-1, len(self)))
-        for rule in self.conditionals:
-            if X[:, rule.column].isnan().any():
-                raise ValueError(
-                    f"A setting lacks {self.names[rule.column]!r}, which applies there."
-                )
+        cells = ([row.get(p.name, torch.nan) for row in rows] for p in self)
+        columns = [column_of(p, own, indices=False) for p, own in zip(self, cells, strict=True)]
+        X = self.at_rest(torch.stack(columns, dim=1))
+        for p, blank in zip(self, X.isnan().any(0), strict=True):
+            if blank and (p.active_when or isinstance(p, Categorical)):
+                raise ValueError(f"A setting lacks {p.name!r}, which applies there.")
         return X
 
     def sample(self, n: int, seed: int) -> Tensor:
@@ -167,7 +161,7 @@ class Space(tuple[Parameter, ...]):
     @cached_property
     def levels(self) -> dict[int, Tensor]:
         """The listed values of each column that has any."""
-        listed = {i: p.values for i, p in enumerate(self) if not isinstance(p, Categorical)}
+        listed = dict(enumerate(map(listed_numbers, self)))
         with torch.inference_mode(False):
             return {i: torch.tensor(v, dtype=torch.float64) for i, v in listed.items() if v}
 
@@ -195,12 +189,32 @@ class Space(tuple[Parameter, ...]):
         def adopted(p: Parameter) -> Parameter:
             if not p.active_when or p.idle is not None or (other := theirs.get(p.name)) is None:
                 return p
-            number = idle_number(other)
-            value: Any = other.choices[int(number)] if isinstance(other, Categorical) else number
-            fits = isinstance(p, Categorical) or not isinstance(value, str)
-            return replace(p, idle=value) if fits else p
+            value = value_of(other, idle_number(other))
+            if not isinstance(p, Categorical):
+                return replace(p, idle=value) if is_number(value) else p
+            return replace(p, idle=as_cell(value))
 
         return self if self == known or not theirs else Space(map(adopted, self))
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each parameter that has one."""
+        return {p.name: p.unit for p in self if not isinstance(p, Categorical) and p.unit}
+
+    def in_units(self, units: Mapping[str, str]) -> "Space":
+        """With these units for the numeric parameters that have none."""
+        numeric = (p for p in self if not isinstance(p, Categorical) and p.unit is None)
+        new = {p.name: replace(p, unit=units[p.name]) for p in numeric if units.get(p.name)}
+        return Space(new.get(p.name, p) for p in self) if new else self
+
+    def overruled(self, X: Tensor) -> list[str]:
+        """The parameters for which `at_rest` would replace a value, and not just a rounding."""
+        gaps = (self.to_unit(X) - self.to_unit(self.at_rest(X))).abs()
+        return list(compress(self.names, (gaps > ROUNDING).any(0)))
+
+    def idle(self, X: Tensor) -> Tensor:
+        """Marks the entries of `... x d` settings that do not apply."""
+        return idle_marks(self.conditionals, X)
 
     @cached_property
     def column_of(self) -> list[int]:
@@ -209,24 +223,28 @@ class Space(tuple[Parameter, ...]):
         return [i for i, size in enumerate(sizes) for _ in range(size)]
 
     @cached_property
-    def _scaling(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _scaling(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Which columns are on a log scale, their offsets, and each column's start and span."""
+        ranges = [None if isinstance(p, Categorical) else p for p in self]
         with torch.inference_mode(False):  # or the cache could never take part in a gradient
-            log = torch.tensor([not isinstance(p, Categorical) and p.log for p in self])
-            lower, upper = torch.where(log, self.bounds.log(), self.bounds)
-            return log, lower, torch.where(upper > lower, upper - lower, 1.0)
+            log = torch.tensor([bool(p and p.log) for p in ranges])
+            offsets = self.bounds.new_tensor([(p and p.offset) or 0.0 for p in ranges])
+            lower, upper = torch.where(log, (self.bounds + offsets).log(), self.bounds)
+            return log, offsets, lower, torch.where(upper > lower, upper - lower, 1.0)
 
     def to_unit(self, X: Tensor) -> Tensor:
         """Maps the bounds to 0 and 1, column by column."""
-        log, lower, span = self._scaling if X.is_cpu else (t.to(X.device) for t in self._scaling)
+        scaling = self._scaling if X.is_cpu else (t.to(X.device) for t in self._scaling)
+        log, offsets, lower, span = scaling
         if log.any():
-            X = torch.where(log, X.clamp_min(1e-300).log(), X)
+            X = torch.where(log, (X + offsets).clamp_min(1e-300).log(), X)
         return (X - lower) / span
 
     def from_unit(self, U: Tensor) -> Tensor:
         """The inverse of `to_unit`."""
-        log, lower, span = (t.to(U.device) for t in self._scaling)
+        log, offsets, lower, span = (t.to(U.device) for t in self._scaling)
         X = lower + span * U
-        return torch.where(log, (X * log).exp(), X) if log.any() else X
+        return torch.where(log, (X * log).exp() - offsets, X) if log.any() else X
 
     def encode(self, X: Tensor) -> Tensor:
         """`... x d` in users' units to `... x width` in the unit cube, categories one-hot.
@@ -252,6 +270,8 @@ class Space(tuple[Parameter, ...]):
                 X[..., i] = levels[(X[..., i, None] - levels).abs().argmin(-1)]
             elif not isinstance(p, Real):
                 X[..., i] = X[..., i].round()
+            elif p.offset and not p.step:  # its logarithm misses 0 by a rounding error
+                X[..., i] = X[..., i].masked_fill(X[..., i] < p.lower + 1e-12 * p.offset, p.lower)
             elif p.step:
                 last = (p.upper - p.lower) / p.step * (1 + 1e-12) // 1
                 steps = ((X[..., i] - p.lower) / p.step).round().clamp_max(last)
@@ -293,8 +313,9 @@ class Space(tuple[Parameter, ...]):
                     f"That is an unknown category: give an index from 0 to {p.upper} into "
                     f"{listing(p.choices)}, or add the category to the space."
                 )
-            elif not bad.any() and not isinstance(p, Categorical) and p.log:
-                bad, remedy = x <= 0, "A log scale needs positive values: drop the row, or log."
+            elif not bad.any() and not isinstance(p, Categorical):
+                bad = x <= p.floor
+                remedy = "A log scale needs positive values: drop the row, or give it an offset."
             if bad.any():
                 row = int(bad.nonzero()[0])
                 raise ValueError(

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 
-from botorch_dkn._util import count, listing
-from botorch_dkn.history.parents import switch
+from botorch_dkn._util import count
+from botorch_dkn.history.parents import MOST_LEVELS, Parent, decides, rule_of
 from botorch_dkn.space import Space
-from botorch_dkn.space.parameters import Categorical, Parameter, Value
-from botorch_dkn.tables.columns import MOST_LEVELS, Column
+from botorch_dkn.space.parameters import Categorical, rule_in_words, value_of
+from botorch_dkn.space.values import NONE, Value
+from botorch_dkn.tables.columns import Column
 
 OFTEN_BLANK = 0.15  # from this share of blanks a parameter is conditional, and not just mistyped
 FEWEST_BLANKS = 3
@@ -27,23 +27,15 @@ def with_parents(
         blank, rows = np.isnan(x), ~_lacking(x, ids)
         if blank[rows].sum() < FEWEST_BLANKS:
             continue
-        for parent, codes in tuned:
-            if parent is not p and (values := _switching(parent, codes[rows], blank[rows])):
-                idle: Any = _value(p, _filler(x))
-                found[p.name] = replace(p, active_when={parent.name: values}, idle=idle)
-                notes.append(f"{p.name!r} applies only when {parent.name!r} is {listing(values)}.")
+        others = (Parent(other, codes[rows]) for other, codes in tuned if other is not p)
+        deciding = [parent for parent in others if decides(parent.x, ~blank[rows])]
+        for parent in sorted(deciding, key=lambda each: len(np.unique(each.x))):
+            if values := rule_of(parent, ~blank[rows]):
+                rules, idle = {parent.parameter.name: values}, value_of(p, _filler(x))
+                found[p.name] = replace(p, active_when=rules, idle=idle)
+                notes.append(f"{p.name!r} applies only when {rule_in_words(rules)}.")
                 break
     return Space(found.get(p.name, p) for p in space)
-
-
-def _switching(parent: Parameter, codes: np.ndarray, blank: np.ndarray) -> list[Value]:
-    """The parent's values in the filled rows, if the blank rows have other ones."""
-    found = switch(codes, ~blank)
-    if found is None:
-        return []
-    levels = len(found.on) + len(found.off)
-    few = isinstance(parent, Categorical) or levels <= min(MOST_LEVELS, len(codes) / 4)
-    return [_value(parent, code) for code in sorted(found.on)] if few else []
 
 
 def with_none(column: Column, others: Sequence[Column], ids: np.ndarray) -> Column:
@@ -56,10 +48,10 @@ def with_none(column: Column, others: Sequence[Column], ids: np.ndarray) -> Colu
     for other in (each for each in others if each is not column):
         labels = np.array(other.labels, dtype=object)
         few = len(set(labels) - {None}) <= min(MOST_LEVELS, len(labels) / 2)
-        if few and switch(labels[rows], ~blank[rows]):
+        if few and decides(labels[rows], ~blank[rows]):
             return column
     written = column.written._replace(missing=column.written.missing & ~marked)
-    return replace(column, cells=np.where(marked, "None", column.cells), written=written)
+    return replace(column, cells=np.where(marked, NONE, column.cells), written=written)
 
 
 def fill_blanks(
@@ -84,7 +76,7 @@ def fill_blanks(
         often = empty.sum() > max(OFTEN_BLANK * (~lacking).sum(), FEWEST_BLANKS - 1)
         if often and not blank.all():
             x[empty] = filler = _filler(x)
-            idle[p.name] = shown = _value(p, filler)
+            idle[p.name] = shown = value_of(p, filler)
             notes.append(f"{p.name!r} is blank in {count(empty.sum(), 'row')}: set to {shown!r}.")
         usable &= ~np.isnan(x) | lacking
     return usable, idle
@@ -99,7 +91,3 @@ def _lacking(x: np.ndarray, ids: np.ndarray) -> np.ndarray:
 def _filler(x: np.ndarray) -> float:
     known = np.sort(x[~np.isnan(x)])
     return float(known[len(known) // 2])
-
-
-def _value(p: Parameter, number: float) -> Value:
-    return p.choices[int(number)] if isinstance(p, Categorical) else float(number)

@@ -8,14 +8,14 @@ import pandas as pd
 
 from botorch_dkn import capacity
 from botorch_dkn._util import cached_property
-from botorch_dkn.space.parameters import Value
+from botorch_dkn.history.parents import MOST_LEVELS
+from botorch_dkn.space.values import Value
 from botorch_dkn.tables import header
 from botorch_dkn.tables.files import SMALLER, Table
 from botorch_dkn.written.numbers import BLANK, Numbers, decimal_marks, read_numbers
 from botorch_dkn.written.text import tidy
 from botorch_dkn.written.units import convertible, in_one_unit, split_header
 
-MOST_LEVELS = 32  # numbers that, beside a None, can still be learned as categories
 _SMILES = re.compile(r"(Cl|Br|[BCNOPSFIbcnops]|\[[^\]]{1,20}\]|[\d()=#@/\\.%-])+")
 _FORMULA = re.compile(r"[a-z]?([A-Z][a-z]?|[\d()\[\].-])+")
 _WORD, _WORDLIKE = r"[A-Za-z]+", re.compile(r"[A-Z]+|[A-Z]?[a-z]+")
@@ -56,6 +56,10 @@ class Column:
         """Only some of the rows."""
         written = Numbers(*(part[keep] for part in self.written))
         return replace(self, cells=self.cells[keep], written=written, headed=self.headed[keep])
+
+    def read_as(self, name: str, unit: str | None, usual: tuple[float, float] | None) -> "Column":
+        """As the quantity `name`, whose unit and range are settled."""
+        return replace(self, wanted=unit or split_header(name)[1].strip("%"), usual=usual)
 
     def as_outcome(self) -> "Column":
         """With true and false as 1 and 0, unless other numbers show that it is no such outcome."""

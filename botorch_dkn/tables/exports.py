@@ -89,6 +89,14 @@ def marked_parameters(names: Collection[str]) -> list[str]:
     return prefixed if any(re.fullmatch(signs, key(name)) for name in names) else []
 
 
+def our_own(names: Collection[str]) -> list[str]:
+    """The columns that this library adds to its own tables of trials, if this is one of them."""
+    if {"status", "origin", "feasible"} <= set(names):
+        return [name for name in names if name in ("trial", "status", "origin", "feasible")]
+    own = r"(.+_)?(predicted|lower_90|upper_90)|chosen_by|chance_(within_limits|of_running)"
+    return [name for name in names if re.fullmatch(own, name)] if "chosen_by" in names else []
+
+
 def bookkeeping(names: Collection[str]) -> list[str]:
     """The columns of an export that are certainly no parameters."""
     if prefixed := marked_parameters(names):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from botorch_dkn._util import listing
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.space.values import as_cell
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.header import key
 from botorch_dkn.wording import add_the_category, space_option, worded
@@ -31,9 +32,16 @@ def infer(column: Column) -> Parameter:
             f"Column {column.name!r} never varies, so its range is unknown. Leave it out, or "
             f"give its bounds in {space_option()}."
         )
-    log = _suits_log(values)
     kind = Integer if (values % 1 == 0).all() and abs(values).max() < 2**53 else Real
-    return kind(column.name, values[0], values[-1], log)
+    if _spans_decades_from_zero(values):
+        return kind(column.name, 0, values[-1], True, offset=values[1])
+    return kind(column.name, values[0], values[-1], _suits_log(values))
+
+
+def _spans_decades_from_zero(ordered: np.ndarray) -> bool:
+    if len(ordered) <= 3 or ordered[0] != 0 or not _suits_log(ordered[1:]):
+        return False
+    return bool(ordered[-1] >= 100 * ordered[1] and np.median(ordered) < 0.15 * ordered[-1])
 
 
 def _suits_log(ordered: np.ndarray) -> bool:
@@ -42,14 +50,7 @@ def _suits_log(ordered: np.ndarray) -> bool:
 
 
 def slips(column: Column) -> list[str]:
-    """Notes on a zero that costs a log scale, and on rare categories much like a common one."""
-    values = np.unique(column.numbers.values[np.isfinite(column.numbers.values)])
-    if column.is_numeric and len(values) > 3 and values[0] == 0 and _suits_log(values[1:]):
-        decades = values[-1] >= 100 * values[1] and np.median(values) < 0.15 * values[-1]
-        return [
-            f"{column.name!r} spans decades, but its 0 rules out a log scale. To get one, write a "
-            f"small number such as {values[1] / 10:.1g} for it."
-        ] * bool(decades)
+    """Notes on rare categories that are much like a common one."""
     counts = Counter([] if column.is_numeric else column.text)
     common = [text for text, times in counts.items() if times >= 5]
     return [
@@ -79,6 +80,13 @@ def _unevenness(ordered: np.ndarray) -> float:
     return float(abs(spread - np.linspace(0, 1, len(ordered))).mean())
 
 
+def declared(column: Column, p: Parameter) -> Column:
+    """The column in its parameter's unit, if that has one."""
+    if isinstance(p, Categorical) or not p.unit:
+        return column
+    return column.read_as(p.name, p.unit, (p.lower, p.upper))
+
+
 def values_of(column: Column, p: Parameter, place: Callable[[int], str]) -> np.ndarray:
     """The column as `p`'s numbers or indices, NaN where there is none. `place` names a row."""
     numbers = column.numbers.values
@@ -88,22 +96,24 @@ def values_of(column: Column, p: Parameter, place: Callable[[int], str]) -> np.n
                 f"Column {column.name!r} holds text, such as {column.text.max()!r:.40}, but is "
                 "declared numeric. Declare it as Categorical."
             )
-        if p.log and (numbers <= 0).any():
-            row = int((numbers <= 0).argmax())
+        if p.log and (numbers <= p.floor).any():
+            row = int((numbers <= p.floor).argmax())
             raise ValueError(
                 f"In {place(row)}, parameter {p.name!r} is {numbers[row]:g}. Its log scale needs "
                 "positive values: correct it, or drop the row."
             )
         return np.where(np.isfinite(numbers), numbers, np.nan)
-    index: dict[object, int] = {key(choice): i for i, choice in enumerate(p.choices)}
-    index |= {f"'{choice}": i for i, choice in enumerate(p.choices)}  # as `suggest` guards them
-    index |= {tidy(choice): i for i, choice in enumerate(p.choices)}
-    index |= {choice: i for i, choice in enumerate(p.choices)}
-    spelled = read_numbers(pd.Series(p.choices, dtype=object), ".", (), "", [])
+    choices = list(map(as_cell, p.choices))
+    index: dict[object, int] = {key(choice): i for i, choice in enumerate(choices)}
+    index |= {f"'{choice}": i for i, choice in enumerate(choices)}  # as `suggest` guards them
+    index |= {tidy(choice): i for i, choice in enumerate(choices)}
+    index |= {choice: i for i, choice in enumerate(choices)}
+    spelled = read_numbers(pd.Series(choices, dtype=object), ".", (), "", [])
     for i in np.flatnonzero(spelled.units == column.unit):
         index.setdefault(spelled.values[i], int(i))
     codes = np.full(len(numbers), np.nan)
-    exact = {choice: i for i, choice in enumerate(p.choices) if isinstance(choice, str)}
+    exact = {str(choice): i for i, choice in enumerate(choices)}
+    exact |= {choice: i for i, choice in enumerate(p.choices) if isinstance(choice, str)}
     for row, (text, label, number) in enumerate(
         zip(column.text, column.labels, numbers, strict=True)
     ):
@@ -115,6 +125,8 @@ def values_of(column: Column, p: Parameter, place: Callable[[int], str]) -> np.n
             codes[row] = (
                 index[label] if label in index else index.get(number, index.get(key(label), -1))
             )
+        if codes[row] < 0 and (found := p.index(label)) is not None:
+            codes[row] = found
         if codes[row] < 0:
             raise ValueError(
                 f"In {place(row)}, parameter {p.name!r} has the unknown category "

@@ -1,6 +1,7 @@
 """Reads past tasks."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -142,16 +143,17 @@ def read_tasks(
     check_limit(len(names), MAX_TASKS, "tasks", remedy)
 
     chosen, left_out = given["parameter"], dict[str, str]()
+    if own is None:
+        records = _as_exported(records, chosen, ids, ~failed)
     if own is None and parameters is None:
         taken = {state, *(name for group in given.values() for name in group)}
         chosen, left_out = _choose(records, results[0], taken, ids)
     if inferred := own is None:
         settings = [c for name, c in records.columns.items() if name in (*chosen, *by_world)]
-        settings = _as_exported(records, settings, ids, ~failed)
         notes += [note for column in settings for note in kinds.slips(column)]
         notes += [note for c in settings if c.name in chosen for note in kinds.short_list(c)]
     else:
-        settings = [records.column(p.name) for p in own or ()]
+        settings = [kinds.declared(records.column(p.name), p) for p in own or ()]
         settings += [records.columns[n] for n in by_world if n not in (c.name for c in settings)]
     own = Space([*(own or ()), *map(kinds.infer, settings[len(own or ()) :])])
     roles_of = zip(settings, own.names, strict=True)
@@ -195,26 +197,21 @@ def read_tasks(
     return Tasks(tasks, own, left_out)
 
 
-def _as_exported(
-    records: Records, settings: list[Column], ids: np.ndarray, ran: np.ndarray
-) -> list[Column]:
+def _as_exported(records: Records, named: list[str], ids: np.ndarray, ran: np.ndarray) -> Records:
     """Notes an export's prefix. Optuna writes a choice of None as a blank, which is read back."""
     marked = exports.marked_parameters(records.columns)
     if not any(name.startswith("params_") for name in marked):
-        return settings
+        return records
     records.notes.append(
         "The names keep the export's prefix 'params_'. DKNSampler allows for it, but remove it "
         "before enqueue_trial, which ignores unknown names."
     )
-    read = [
-        blanks.with_none(c, settings, ids)
-        if c.name in marked and None in compress(c.labels, ran)
-        else c
-        for c in settings
-    ]
-    if changed := [new.name for old, new in zip(settings, read, strict=True) if new is not old]:
-        records.notes.append(f"A blank in {listing(changed)} was read as the choice None.")
-    return read
+    settings = [records.columns[name] for name in marked]
+    blank = (c for c in settings if c.name in (named or marked) and None in compress(c.labels, ran))
+    read = {c.name: new for c in blank if (new := blanks.with_none(c, settings, ids)) is not c}
+    if read:
+        records.notes.append(f"A blank in {listing(read)} was read as the choice None.")
+    return replace(records, columns=records.columns | read)
 
 
 def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:

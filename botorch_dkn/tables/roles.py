@@ -136,6 +136,9 @@ def choose(
     reasons = {
         n: "the export's bookkeeping or results" for n in exports.bookkeeping(order) if n in columns
     }
+    reasons |= {n: "the table's bookkeeping" for n in exports.our_own(order) if n in columns}
+    variances = (n for n in columns if n.removesuffix("_variance") in set(order) - {n})
+    reasons |= dict.fromkeys(variances, "an outcome's noise variance")
     exported = bool(exports.marked_parameters(order))  # the prefixes leave no doubt
 
     def left() -> list[str]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import chain, count
 from typing import Any, NamedTuple
@@ -17,8 +16,9 @@ from botorch_dkn.history.failures import SENTINEL
 from botorch_dkn.history.task import Conventions, check_variances
 from botorch_dkn.history.trials import ORIGINS, USER, Status, Trials
 from botorch_dkn.space import Space
-from botorch_dkn.space.named import column_of
+from botorch_dkn.space.conditionals import remarks_on_idle
 from botorch_dkn.space.parameters import Categorical
+from botorch_dkn.space.reading import column_of
 from botorch_dkn.tables import exports, kinds
 from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener, Table
@@ -27,7 +27,6 @@ from botorch_dkn.tables.order import labels_of, numbering, order_in_time
 from botorch_dkn.tables.records import Records
 from botorch_dkn.written.numbers import Numbers
 from botorch_dkn.written.text import tidy
-from botorch_dkn.written.units import split_header
 
 FORECAST = ("predicted", "lower_90", "upper_90")  # `suggest` prints these, and then `chosen_by`
 VARIANCE = "{}_variance"  # the column of an outcome's noise variance
@@ -133,9 +132,10 @@ def read_trials(
     remedy = "Running trials count too. Keep those that matter."
     check_limit(len(records.tasks), MAX_OBSERVATIONS, f"trials in {records.where}", remedy)
 
+    units = {**expected.conventions.units, **space.units}
+
     def alike(name: str, found: str) -> Column:
-        unit = expected.conventions.units.get(name) or split_header(name)[1].strip("%")
-        return replace(records.column(found), wanted=unit, usual=expected.ranges.get(name))
+        return records.column(found).read_as(name, units.get(name), expected.ranges.get(name))
 
     lacking = [name for name in expected.conditions if not find(name, records.columns)]
     settings = [
@@ -160,6 +160,7 @@ def read_trials(
             )
     Y, statuses = _results(records, results, expected.objectives, states)
     empty = np.isnan(X[:, tuned]).all(1)
+    records.notes.extend(remarks_on_idle(space, space.overruled(torch.from_numpy(X))))
     X = space.at_rest(torch.from_numpy(X)).numpy()
     if (lost := empty & ~np.isnan(Y).all(1)).any():
         records.notes.append(f"No settings, so left out: {records.named(lost)}.")
@@ -171,7 +172,8 @@ def read_trials(
     constant |= {} if state in (None, "xopt_error") else {str(state): "running"}
     warn("Reading the trials took some judgement:", records.notes)
     kept = ~(empty | np.isnan(X[:, tuned]).any(1))
-    chosen_by = records.columns["chosen_by"].text if "chosen_by" in records.columns else statuses
+    stated = [n for n in exports.our_own(records.columns) if n in ("chosen_by", "origin")]
+    chosen_by = records.columns[stated[0]].text if stated else statuses
     origins = [text if text in ORIGINS else USER for text in np.asarray(chosen_by)[kept]]
     Yvar = np.column_stack([_variances(records, column.name) for column in results.values()])
     # Another tool calls a trial complete whenever its function returned, even with a penalty.

@@ -110,8 +110,11 @@ def train(
     learner = _Learner(
         history.space, variables, recipe, options, encoder, int(seed), _usable(device), progress
     )
-    # The first outcome's bad side is known. Any other may have its long tail on either side.
-    signs = [(-1.0 if history.minimize else 1.0,)] + [(-1.0, 1.0)] * (len(history.outcomes) - 1)
+    # A later outcome may be constrained, and may have its long tail on either side. The first of
+    # its signs is its direction.
+    signs: list[tuple[float, ...]] = [(-1.0 if history.minimize else 1.0,)]
+    for name in history.outcomes[1:]:
+        signs.append((-1.0, 1.0) if history.minimizes.get(name or "", True) else (1.0, -1.0))
     with torch.inference_mode(False), torch.enable_grad():
         outcomes = tuple(
             learner.learn(name, history.outcome_logs(i), signs[i])
@@ -129,6 +132,7 @@ def train(
         directed=history.directed,
         blends=find_blends(history.space, X),
         conditions=table_of(history.space, X, history.conditions),
+        minimizes=history.minimizes,
         usual=tuple(history.space.usual(X).tolist()),
     )
     return DKNPrior(learned)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from botorch_dkn import DKNOptimizer, Real
 from botorch_dkn.cli import main
-from botorch_dkn.decision.goal import parse_goal
+from botorch_dkn.decision.parsing import parse_goal
 from botorch_dkn.decision.rounding import rounded
 from botorch_dkn.space import Space
 from tests.helpers import machine, points

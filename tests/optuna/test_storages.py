@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import closing
+from urllib.parse import quote
 
 import optuna
 import pytest
@@ -58,3 +59,52 @@ def test_an_export_and_a_misspelt_attribute_are_refused_with_the_remedy():
     for option, meant in [("outcomes", "memory"), ("conditions", "memory"), ("context", "rows")]:
         with pytest.raises(ValueError, match=f"Did you mean '{meant}'"):
             tasks_from_studies(study, **{option: [meant[:-1]]})
+
+
+@pytest.mark.parametrize("name", ["past.db", "50% done #2?.db", "läufe 1.db"])
+@pytest.mark.parametrize("mode", ["delete", "wal"])
+def test_a_database_is_found_by_any_address_and_no_other_file_is_made(name, mode, tmp_path):
+    study_in(f"sqlite:///{tmp_path}/made.db")
+    (folder := tmp_path / "folder").mkdir()
+    (path := folder / name).write_bytes((tmp_path / "made.db").read_bytes())
+    with closing(sqlite3.connect(path)) as database:
+        database.execute(f"PRAGMA journal_mode={mode}")
+    addresses = [f"sqlite:///{path}", f"sqlite+pysqlite:///{quote(str(path))}?timeout=5"]
+    for place in [path, *addresses, f"sqlite:///file:{quote(quote(str(path)))}?mode=ro&uri=true"]:
+        assert [len(task) for task in tasks_from_studies(place)] == [3]
+    with pytest.raises(FileNotFoundError, match="no database"):
+        tasks_from_studies(f"sqlite:///{folder}/absent.db")
+    assert list(folder.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("UPDATE alembic_version SET version_num = 'v2.6.0.a'", "optuna storage upgrade"),
+        ("DROP TABLE alembic_version", "optuna storage upgrade"),
+        ("UPDATE trial_params SET distribution_json = '{'", "damaged"),
+        ("DROP TABLE trial_values", "damaged"),
+        ("a page", "damaged"),
+    ],
+)
+def test_an_old_or_damaged_database_is_refused_by_name(change, message, tmp_path):
+    study_in(f"sqlite:///{tmp_path}/made.db")
+    content, path = (tmp_path / "made.db").read_bytes(), tmp_path / "copy.db"
+    if change == "a page":
+        path.write_bytes(content[:-8192] + bytes(8192))
+    else:
+        path.write_bytes(content)
+        with closing(sqlite3.connect(path)) as database, database:
+            database.execute(change)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=rf"copy\.db.*{message}"):
+        tasks_from_studies(path)
+    assert path.read_bytes() == before
+
+
+def test_a_damaged_journal_is_refused_by_name(tmp_path):
+    study_in(optuna.storages.JournalStorage(JournalFileBackend(str(path := tmp_path / "a.log"))))
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.write_bytes(b"".join([*lines[:3], lines[3][:20] + b"\n", *lines[4:]]))
+    with pytest.raises(ValueError, match=r"a\.log.*damaged"):
+        tasks_from_studies(path)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_dkn import Categorical, Integer, Real
-from botorch_dkn.decision.goal import parse_goal
+from botorch_dkn.decision.parsing import parse_goal
 from botorch_dkn.space import Space
 from botorch_dkn.space.expressions import parse_constraint, parse_objectives
 
