@@ -111,8 +111,8 @@ def as_tensor(values: Any, what: str) -> Tensor:
         return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{what} must be a rectangular array of numbers ({error}). Give a category as its "
-            "index, or read tables with read_tasks."
+            f"{what} must be a rectangular array of numbers ({error}). Give plain numbers, "
+            "with a category as its index, or read tables with read_tasks."
         ) from None
 
 

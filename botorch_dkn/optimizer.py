@@ -204,6 +204,7 @@ class DKNOptimizer:
             X: The settings that it really ran at: some of them by name, or all in order.
         """
         self._record(self._run.amended(trial, Amendment(X, Y, Yvar, status)))
+        self._warner.about_amendment(self._run, trial, X, Y)
 
     def add_pending(self, X: Any) -> None:
         """Records trials that are running but did not come from `ask`.

@@ -1,6 +1,7 @@
 """Reads the values of flags such as `--bounds kp=0.1:5`."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -104,7 +105,7 @@ def bounded(space: Space, items: list[str] | None) -> Space:
 
     def changed(p: Parameter, text: str) -> Parameter:
         if isinstance(p, Categorical):
-            return _choosing(p, text.split(","))
+            return _choosing(p, re.split(r",(?![^(\[]*[)\]])", text))  # but not within a list
         if "," in text and ":" not in text:
             return _listing(p, [_value(space, p.name, part) for part in text.split(",")])
         if len(parts := text.split(":")) not in (2, 3):

@@ -4,10 +4,12 @@ import re
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from botorch_dkn._util import listing, silenced, warn
 from botorch_dkn.cli.flags import bounded, named_values, pairs, trimmed, without
@@ -159,6 +161,7 @@ def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
     flags = {flag: getattr(args, flag) for flag in READING if getattr(args, flag)}
     reading = replace(stored.reading, **flags)
     space = bounded(without(stored.space, args.without), args.bounds)
+    _check_orphans(stored, space, saved)
     outcomes = saved.goal.outcomes if saved is not None else ()
     changes["constraints"] = _constraints(stored, args.constraint or (), space, outcomes)
     changes["conditions"] = [name for name in stored.conditions if name in space.names]
@@ -177,6 +180,20 @@ def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
     baseline = _still_in(space, stored, stored.baseline)
     changes["baseline"] = baseline | named_values(space, args.baseline, "--baseline")
     return replace(stored, space=space, reading=reading, expected_conditions=expected, **changes)
+
+
+def _check_orphans(stored: Setup, space: Space, saved: Run | None) -> None:
+    """Refuses to leave out a parent if a stored setting would then lack a value of its child."""
+    if saved is None:
+        return
+    X, baseline = saved.trials.X, saved.stated.baseline
+    lacking = stored.space.idle(X if baseline is None else torch.cat([X, baseline[None]])).any(0)
+    for p in compress(stored.space, lacking):
+        if p.name in space.names and (gone := (p.active_when or {}).keys() - space.names):
+            raise ValueError(
+                f"{p.name!r} depends on {min(gone)!r}, and some of the run's settings have no "
+                f"value of it. Leave it out too, or keep {min(gone)!r} and hold it with --fixed."
+            )
 
 
 def _still_in(space: Space, stored: Setup, values: Mapping[str, Any]) -> dict[str, Any]:

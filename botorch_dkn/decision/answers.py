@@ -24,7 +24,7 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.model.outcome import OutcomeModel
-from botorch_dkn.space.parameters import Categorical, Parameter, value_of
+from botorch_dkn.space.parameters import Categorical, Parameter, stated_value
 from botorch_dkn.space.region import Region
 from botorch_dkn.space.values import NONE
 from botorch_dkn.wording import no_success_yet, worded
@@ -252,7 +252,7 @@ def table(goal: Goal, trials: Trials, region: Region) -> pd.DataFrame:
 
 def _column(p: Parameter, x: Tensor, blank: Tensor) -> pd.Series:
     """A parameter's values. Choices of several types stay as they are, and None reads 'None'."""
-    values = [value_of(p, number) for number in x.tolist()]
+    values = [stated_value(p, number) for number in x.tolist()]
     if isinstance(p, Categorical) and NONE not in p.choices:
         values = [NONE if value is None else value for value in values]
     mixed = isinstance(p, Categorical) and len(set(map(type, p.choices))) > 1

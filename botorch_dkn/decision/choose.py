@@ -77,8 +77,8 @@ def choose(
                 situation = _out_of_a_dead_end(situation, pool)
             x, origin = _next(situation, method)
             if method.digits is not None:
-                unsafe = partial(too_risky, situation)
-                x = rounded(x, situation.allowed, method.digits, unsafe, situation.rng)
+                faults = partial(_faults, situation)
+                x = rounded(x, situation.allowed, method.digits, faults, situation.rng)
             if too_risky(situation, x):
                 safe = float(situation.chances(x).safe)
                 risks.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
@@ -93,6 +93,11 @@ def choose(
     heading = f"{option('max_step', goal.max_step)} cannot be kept as it stands:"
     warn(heading, list(dict.fromkeys(steps)))
     return trials
+
+
+def _faults(situation: Situation, X: Tensor) -> Tensor:
+    """Counts what speaks against some settings. A repeat of a failed or running one counts most."""
+    return 2 * situation.trials.space.among(X, situation.taken) + too_risky(situation, X)
 
 
 def _situation(
@@ -176,10 +181,10 @@ def _out_of_a_dead_end(situation: Situation, pool: Tensor | None) -> Situation:
     trials, region, near = situation.trials, situation.region, situation.pool
     if near is None or situation.noisy or not trials.space.among(near, trials.visited).all():
         return situation
-    if pool is not None:
-        others = pool[region.contains(pool, bounded=False, logged=True)]
-    elif (others := region.everything()) is None:
-        others = situation.region.sample(search.SAMPLES, 0)
+    others = region.everything() if pool is None else pool
+    if others is None:
+        others = region.sample(search.SAMPLES, 0)
+    others = others[region.contains(others, bounded=False, logged=True)]
     others = others[~trials.space.among(others, trials.visited)]
     others = others[~too_risky(situation, others)] if len(others) else others
     near = near[~too_risky(situation, near)]

@@ -28,7 +28,7 @@ from botorch_dkn.space.parameters import Categorical, Real, spacing
 from botorch_dkn.space.region import Region
 
 BASELINE = "baseline"  # in a constraint, unless an outcome or a parameter has this name
-_LOGIC = re.compile(r"!=|≠|''|&&|\|\||\b(and|or|not)\b|%\s*[\w(]", re.IGNORECASE)
+_LOGIC = re.compile(r"!=|≠|''|&&|\|\||\b(and|or|not|in(?=\s*[(\[{]))\b|%\s*[\w(]", re.IGNORECASE)
 
 
 def parse_goal(

@@ -13,12 +13,12 @@ FINEST = 1e-3  # of a range: more digits are kept where the last one would be co
 
 
 def rounded(
-    x: Tensor, region: Region, digits: int, unsafe: Callable[[Tensor], Tensor], rng: Generator
+    x: Tensor, region: Region, digits: int, faults: Callable[[Tensor], Tensor], rng: Generator
 ) -> Tensor:
     """The valid setting nearest to `1 x d` `x`, of `digits` significant digits if there is one.
 
     Rounding each value by itself could cross a bound, so the last digits are drawn at random.
-    Among the valid draws, those that `unsafe` does not mark come first.
+    Among the valid draws, those with the fewest `faults` come first.
     """
     free, (lower, upper) = region.continuous, region.box
     places = _decimals(x[0], region, digits)
@@ -36,7 +36,7 @@ def rounded(
         if len(X):
             distances = ((X - x) * up / down).norm(dim=-1)
             X = X[distances.argsort()[:64]]
-            return X[unsafe(X).int().argmin(), None]
+            return X[faults(X).int().argmin(), None]
     return x
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from botorch_dkn import assumptions
-from botorch_dkn._util import as_list
+from botorch_dkn._util import as_list, warn
 from botorch_dkn.decision.goal import check_risk
 from botorch_dkn.decision.parsing import parse_goal
 from botorch_dkn.diagnostics.diagnosis import Diagnosis
@@ -87,6 +87,9 @@ def safety_for(
         texts = [f"{names[1]} <= {median:.3g}"]
     goal, _ = parse_goal(history.space, names, None, texts, history.minimize)
     check_risk(replace(goal, risk=risk), fails := history.has_failures)
+    if stated and not len(goal.b) and not fails:
+        note = "They count only in the replays of a risk, which need a constraint on an outcome."
+        warn("The constraints on parameters are not used:", [note])
     return Safety(texts, risk or assumptions.USUAL_RISK, stated) if len(goal.b) or fails else None
 
 

@@ -94,13 +94,16 @@ def score_task(
         stop = _stop(setup(first, context=facts), first_log, history.minimize)
         broken: tuple[list[bool], list[bool]] = [], []
         if safety is not None and (safety.constraints or learned_by(prior).failure is not None):
-            Y = log.Y.clone()
-            Y[log.failed, 0] = torch.nan
-            usable = log.failed | ~Y[:, 0].isnan()
-            X, Y = log.X[usable], Y[usable]
+            outcomes = log.Y.clone()
+            outcomes[log.failed, 0] = torch.nan
+            usable = log.failed | ~outcomes[:, 0].isnan()
             for risk, found in zip((safety.risk, None), broken, strict=True):
                 constraints = tuple(safety.constraints)
                 run = Run.start(setup(prior, context=facts, constraints=constraints, risk=risk))
+                valid = usable & run.region.contains(log.X, bounded=False, logged=True)
+                if valid.sum() < 2:
+                    break
+                X, Y = log.X[valid], outcomes[valid]
                 # Half the rows at most, or the search would be forced onto the unsafe ones.
                 _, rows = replay(
                     picker(optimizer_of(run), X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2)

@@ -11,7 +11,9 @@ def goal_in_words(standing: Standing) -> str:
     goal = standing["goal"]
     text = f"The goal is to {' and '.join(goal['objectives'])}"
     if goal["constraints"]:
-        text += f", while {' and '.join(goal['constraints'])}"
+        several = len(goal["constraints"]) > 1
+        texts = (f"({t})" if several and " or " in t else t for t in goal["constraints"])
+        text += f", while {' and '.join(texts)}"
     if goal["held"]:
         text += f", with {_pairs(goal['held'])} held"
     if goal["conditions"]:

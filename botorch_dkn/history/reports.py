@@ -14,8 +14,14 @@ from botorch_dkn.history.failures import SENTINEL, absurd, penalties, typical_si
 from botorch_dkn.history.task import UNNAMED, check_variances
 from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.space import Space
-from botorch_dkn.space.named import as_outcomes, named_columns, outcomes_given, setting_rows
-from botorch_dkn.space.parameters import spacing
+from botorch_dkn.space.named import (
+    Columns,
+    as_outcomes,
+    named_columns,
+    outcomes_given,
+    setting_rows,
+)
+from botorch_dkn.space.parameters import spacing, stated_value
 
 Results = dict[int, tuple[float, float]]  # the value and the variance of some outcomes, by place
 
@@ -132,13 +138,18 @@ def _with_settings(trial: Trial, space: Space, X: Any) -> Trial:
         if strange := [name for name in named if name not in space.names]:
             raise unknown_name("parameter", strange[0], space.names)
         unknown = tuple(i for i in trial.unknown if space.names[i] not in named)
-        cells = {name: [value] for name, value in space.to_dicts(x[None])[0].items()}
-        trial, X = trial._replace(unknown=unknown), cells | named
+        trial, X = trial._replace(unknown=unknown), with_cells(space, x, named)
     else:
         trial = trial._replace(unknown=())
     if len(rows := setting_rows(space, X, "X")) != 1:
         raise ValueError(f"X has {len(rows)} rows. Give the one setting of this trial.")
     return trial._replace(x=tuple(rows[0].tolist()))
+
+
+def with_cells(space: Space, x: Tensor, named: Columns) -> Columns:
+    """A setting by name with some values replaced. What does not apply in `x` has no value."""
+    values = zip(space, x.tolist(), space.idle(x), strict=True)
+    return {p.name: [stated_value(p, number)] for p, number, idle in values if not idle} | named
 
 
 def cancelled(trials: Trials, X: Tensor, conditions: Sequence[int] = ()) -> Trials:

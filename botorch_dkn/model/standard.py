@@ -23,7 +23,7 @@ class Encode(InputTransform):
         self.space = space
 
     def transform(self, X: Tensor) -> Tensor:
-        return self.space.encode(X)
+        return self.space.encode(self.space.at_rest(X))
 
 
 def standard_gp(space: Space, X: Tensor, Y: Tensor, Yvar: Tensor) -> SingleTaskGP:

@@ -89,6 +89,7 @@ class TargetPrior:
 
     def inputs(self, X: Tensor) -> Inputs:
         """Runs the networks on `n x d` settings."""
+        X = self.space.at_rest(X)  # what does not apply has no effect
         U, novelty = self.mapping(X)
         own = U if self.space is self.mapping.known else self.space.encode(X)
         network = self.outcome.on(X.device).network

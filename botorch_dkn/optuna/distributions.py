@@ -5,9 +5,15 @@ from collections.abc import Iterable, Mapping
 from itertools import combinations
 from typing import Any
 
-from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_dkn.capacity import MAX_CATEGORIES
 from botorch_dkn.optuna.plans import MEANT
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.space.values import NONE, Value, as_value, distinct, is_nan, is_number, place_of
@@ -32,6 +38,10 @@ def parameter(name: str, distribution: Any) -> Parameter:
         return Categorical(name, distinct(_labels(distribution)))
     if isinstance(distribution, IntDistribution) and distribution.step == 1:
         return Integer(name, distribution.low, distribution.high, distribution.log)
+    if isinstance(distribution, IntDistribution):
+        values = range(distribution.low, distribution.high + 1, distribution.step)
+        if len(values) <= MAX_CATEGORIES:
+            return Integer(name, distribution.low, distribution.high, values=values)
     step = None if distribution.single() else distribution.step
     return Real(name, distribution.low, distribution.high, distribution.log, step)
 
@@ -45,9 +55,10 @@ def drawn_from(distribution: BaseDistribution, value: Any) -> list[Any]:
         return [] if place is None else [distribution.choices[place]]
     if not is_number(value):
         return []
-    p = parameter("value", distribution)
-    inside = min(max(float(value), p.lower), p.upper)
-    ends = (end for end in (p.lower, p.upper) if math.isclose(end, inside, rel_tol=1e-14))
+    assert isinstance(distribution, FloatDistribution | IntDistribution)
+    bounds = distribution.low, distribution.high
+    inside = min(max(float(value), bounds[0]), bounds[1])
+    ends = (end for end in bounds if math.isclose(end, inside, rel_tol=1e-14))
     inside = next(ends, inside)  # a log scale misses its own ends by a rounding error
     valid = math.isclose(inside, value) and distribution._contains(inside)
     return [distribution.to_external_repr(inside)] if valid else []

@@ -123,7 +123,11 @@ class DKNSampler(BaseSampler):
         meant = attributes_of(study, trial).get(MEANT)
         if guarded and meant and (changed := _departures(trial, meant)):
             note = f"Trial {trial.number} ran at other values of {listing(changed)} than planned."
-            warn("The constraints, the risk and max_step may not have been kept:", [note])
+            cause = (
+                "Optuna does not ask the sampler about a range of one value. If a range depends on "
+                "other parameters, give the sampler that rule as a constraint too."
+            )
+            warn("The constraints, the risk and max_step may not have been kept:", [note, cause])
 
     @exclusive()  # so that each of several threads sees the others' plans
     def _values(

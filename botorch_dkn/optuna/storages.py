@@ -18,6 +18,7 @@ from sqlalchemy.engine import URL, make_url
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.pool import NullPool
 
+from botorch_dkn._util import warn
 from botorch_dkn.tables.files import SQLITE
 
 JOURNAL = b'{"op_code"'  # how a journal file begins
@@ -51,6 +52,8 @@ def _studies_of(storage: BaseStorage) -> list[Study]:
     studies = [optuna.load_study(study_name=name, storage=storage) for name in names]
     for study in studies:
         study.get_trials(deepcopy=False)
+        if not study.directions:
+            raise ValueError(f"the study {study.study_name!r} has no direction")
     return studies
 
 
@@ -67,10 +70,19 @@ def _studies_at(place: str) -> list[Study]:
         start = file.read(32)
     with _reading(path, "It is damaged: use a complete copy, or a backup."):
         if start.startswith(JOURNAL):
+            if not _ends_a_line(path):
+                note = "It was cut short, or is being written. Its latest trials may be missing."
+                warn(f"{path} ends within a line:", [note])
             return _studies_of(JournalStorage(JournalFileBackend(str(path))))
         if start.startswith(SQLITE) and (storage := _sqlite(path, start)) is not None:
             return _studies_of(storage)
     raise ValueError(f"{path} is neither a database nor a journal of Optuna's. {EXPORTS}")
+
+
+def _ends_a_line(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read() == b"\n"
 
 
 def _url(place: str) -> URL | None:
@@ -131,7 +143,7 @@ def _reading(where: object, remedy: str) -> Iterator[None]:
             f"{where} is from another version of Optuna than this one. If it is older, run "
             "`optuna storage upgrade --storage URL` on a copy. If it is newer, upgrade Optuna."
         ) from None
-    except (PermissionError, ImportError):
+    except (PermissionError, ImportError, Warning):
         raise
     except Exception as error:  # a damaged file may provoke anything
         cause = " ".join(str(error).split())

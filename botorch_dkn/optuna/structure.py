@@ -28,11 +28,12 @@ LUCK = 0.05  # the chance of a coincidence below which a history shows a narrowe
 
 
 class Seen(NamedTuple):
-    """One trial: what it asked for, in order, what it got, and whether it ran to its end."""
+    """One trial: what it asked for, in order, what it got, and how it ended."""
 
     asked: Mapping[str, Parameter]
     values: Mapping[str, Value]
     whole: bool
+    pruned: bool = False
 
 
 class Branches(NamedTuple):
@@ -146,6 +147,8 @@ def _narrower_in(history: Learned, name: str, branches: Branches) -> bool:
 def _bounded_as(p: Parameter, other: Parameter) -> Parameter:
     """A range of the same kind and scale as `p` that covers about that of `other`."""
     assert not isinstance(p, Categorical)
+    if p.values:
+        return other
     step = spacing(p)
     lower = other.lower if other.lower > p.floor else p.lower
     if not step:
@@ -169,16 +172,15 @@ def unrepeated(space: Space, trials: Sequence[Seen], given: Sequence[int]) -> It
     """Rules out the trials that left a parameter out for a reason that no rule accounts for.
 
     Another value of that parameter would look like a new setting, and would run the same trial.
+    That goes too for an objective that prunes a combination before it asks for the rest.
     """
     tuned = [(i, p) for i, p in enumerate(space) if i not in given]
-    for trial in trials:
+    for trial in (each for each in trials if each.whole or each.pruned):
         own = [(i, p) for i, p in tuned if p.name in trial.values]
-        if not trial.whole or len(own) == len(tuned) or not all(spacing(p) for _, p in own):
+        if not own or len(own) == len(tuned) or not all(spacing(p) for _, p in own):
             continue
-        x = torch.tensor([number_of(p, trial.values.get(p.name, math.nan)) for p in space]).double()
-        idle = space.idle(x)
-        if own and any(x[i].isnan() and not idle[i] for i, _ in tuned):
-            numbers = [(i, number_of(p, trial.values[p.name])) for i, p in own]
-            yield Compound(
-                tuple(compared_with(len(space), i, "!=", n) for i, n in numbers), False, ""
-            )
+        numbers = [number_of(p, trial.values.get(p.name, math.nan)) for p in space]
+        idle = space.idle(torch.tensor(numbers, dtype=torch.float64))
+        if any(math.isnan(numbers[i]) and not idle[i] for i, _ in tuned):
+            others = (compared_with(len(space), i, "!=", numbers[i]) for i, _ in own)
+            yield Compound(tuple(others), False, "")

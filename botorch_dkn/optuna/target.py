@@ -133,7 +133,8 @@ class Target:
     def _seen_in(self, trial: FrozenTrial, asked: Mapping[str, BaseDistribution]) -> Seen:
         own = {self.own_name(name): each for name, each in asked.items()}
         parameters = {name: optuna_space.parameter(name, each) for name, each in own.items()}
-        return Seen(parameters, self.renamed(setting_of(trial)), trial.state == TrialState.COMPLETE)
+        ended = (trial.state == state for state in (TrialState.COMPLETE, TrialState.PRUNED))
+        return Seen(parameters, self.renamed(setting_of(trial)), *ended)
 
     def _space(self, texts: list[str]) -> Space:
         """What the study has asked for, and what the prior expects it still to ask for."""

@@ -30,6 +30,7 @@ from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import Conditions, table_of
 from botorch_dkn.space.constraints import Constraint
 from botorch_dkn.space.named import as_given, one_setting, setting_rows
+from botorch_dkn.space.parameters import stated_value
 from botorch_dkn.space.region import Region
 from botorch_dkn.space.values import as_cell
 
@@ -143,19 +144,17 @@ class Run:
 
     def settings(self, x: Tensor) -> dict[str, Any]:
         """One setting by name, without the conditions and the parameters that do not apply."""
-        idle = self.space.idle(x)
-        values = enumerate(self.space.to_dicts(x[None])[0].items())
-        return {name: value for i, (name, value) in values if i not in self.given and not idle[i]}
+        kept = ~self.space.idle(x)
+        kept[self.given] = False
+        pairs = compress(zip(self.space, x.tolist(), strict=True), kept)
+        return {p.name: stated_value(p, number) for p, number in pairs}
 
     def as_stated(self, trial: Trial) -> dict[str, Any]:
         """A trial's cells by name, with None for one that is unknown or does not apply."""
-        x = self.space.bounds.new_tensor(trial.x)
-        idle = self.space.idle(x)
-        values = enumerate(self.space.to_dicts(x[None])[0].items())
-        return {
-            name: None if i in trial.unknown or idle[i] else as_cell(value)
-            for i, (name, value) in values
-        }
+        blank = self.space.idle(self.space.bounds.new_tensor(trial.x))
+        blank[list(trial.unknown)] = True
+        cells = zip(self.space, trial.x, blank, strict=True)
+        return {p.name: None if gap else as_cell(stated_value(p, x)) for p, x, gap in cells}
 
     def same_setting(self, X: Tensor, x: Tensor) -> Tensor:
         """Marks the rows of `X` that are the setting `x`, under whatever conditions."""

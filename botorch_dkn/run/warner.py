@@ -5,10 +5,12 @@ from typing import Any
 from botorch_dkn._util import listing, warn
 from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
 from botorch_dkn.decision.steps import remarks_on_gaps
+from botorch_dkn.history.reports import with_cells
 from botorch_dkn.history.trials import USER, Status
 from botorch_dkn.run.run import Run
 from botorch_dkn.space.conditionals import remarks_on_idle
 from botorch_dkn.space.conditions import remarks_on_table
+from botorch_dkn.space.named import named_columns
 from botorch_dkn.wording import option
 
 DRIFT = "The system seems to have changed:"
@@ -80,6 +82,14 @@ class Warner:
         """Says which values that the user gave are not used, since they do not apply."""
         notes = remarks_on_idle(run.space, run.ignored(X))
         warn("A value was given for a parameter that does not apply:", self.unsaid(notes))
+
+    def about_amendment(self, run: Run, trial: int, X: Any, Y: Any) -> None:
+        """The same for the values with which a trial has just been amended."""
+        space = run.space
+        in_X, in_Y = named_columns(X, "X", space), named_columns(Y, "Y", space)
+        if X is None or in_X is not None:
+            X = with_cells(space, run.trials.X[trial], (in_Y or {}) | (in_X or {}))
+        self.about_settings(run, X)
 
     def knows_of(self, run: Run) -> None:
         """Counts what there is to say of a resumed run's trials as said."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from botorch_dkn._util import unknown_name
 from botorch_dkn.capacity import MAX_EXPRESSION, check_limit
-from botorch_dkn.written.units import FRACTION, POINTS
+from botorch_dkn.written.units import FRACTION, POINTS, known
 
 Linear = dict[str, float]  # a weight for each name; the constant has the name ""
 Token = tuple[str, str]  # "name", "number" or an operator, and its text
@@ -23,6 +23,7 @@ _NONLINEAR = re.compile(
 _WORDS = re.compile(r"(\([^()]*\)|\[[^\[\]]*\]|[^-+*/,<>=≤≥−])+|.", re.DOTALL)
 SIGNS = {"≤": "<=", "=<": "<=", "≥": ">=", "=>": ">=", "=": "==", "−": "-"}
 _SIDES = {"<=": [1], "<": [1], ">=": [-1], ">": [-1], "==": [1, -1]}
+WITHOUT_UNITS = "Write each number without a unit, in that of its name, and with a decimal point."
 _LINEAR = (
     "It must be linear: a sum of names times numbers, without brackets or functions, such as "
     "'kp + 2*ki <= 3'. For abs(x) <= 2, write '-2 <= x <= 2'."
@@ -68,6 +69,8 @@ def parse_constraint(
             ("number", repr(float(word[:-1]) / factor)) if kind == "percent" else (kind, word)
             for kind, word in tokens
         ]
+    if [kind for kind, _ in tokens[-3:]] == ["number", ",", "number"]:
+        raise malformed(text, WITHOUT_UNITS)
     parts, signs = _split(tokens, set(_SIDES))
     if not signs:
         raise malformed(text, f"It has no <= or >=. {remedy}")
@@ -167,6 +170,8 @@ def _tokens(text: str, names: Sequence[str], any_name: bool) -> Iterator[Token]:
                 raise malformed(text, _LINEAR)
             if not word[0].isalpha():
                 raise malformed(text, f"{word!r:.40} is no name, number or operator. {_LINEAR}")
+            if known(word) and re.search(r"\d\s*$", text[:at]):
+                raise malformed(text, WITHOUT_UNITS)
             if not any_name:
                 raise unknown_name("name", word, names)
         yield kind, spellings.get(word, spellings.get(word.lower(), word)) if found else word

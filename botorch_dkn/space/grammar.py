@@ -24,10 +24,18 @@ import torch
 from botorch_dkn._util import listing, unknown_name
 from botorch_dkn.capacity import MAX_EXPRESSION, MAX_NESTING, check_limit
 from botorch_dkn.space.constraints import Compound, Constraint
-from botorch_dkn.space.expressions import NUMBER, QUOTED, SIGNS, malformed, spellings_of
+from botorch_dkn.space.expressions import (
+    NUMBER,
+    QUOTED,
+    SIGNS,
+    WITHOUT_UNITS,
+    malformed,
+    spellings_of,
+)
 from botorch_dkn.space.formulas import BINARY, UNARY, Comparison, Node
 from botorch_dkn.space.parameters import Categorical, Parameter, spacing
-from botorch_dkn.space.values import Value, places_of
+from botorch_dkn.space.values import Value, number_in, places_of
+from botorch_dkn.written.units import known
 
 ON_OUTCOMES = (
     "A constraint on outcomes must be linear: a sum of names times numbers, without `or` and "
@@ -100,14 +108,14 @@ def _word(word: str, called: bool, text: str, space: Sequence[Parameter]) -> str
     """A function or a constant, since any other word is a mistake."""
     if called and word in _FUNCTIONS:
         return word
-    if word.lower() in _CONSTANTS and not _is_choice(word, space):
+    if word == "None" or (word.lower() in _CONSTANTS and not _is_choice(word, space)):
         return Choice(_CONSTANTS[word.lower()])
-    if word == "None":
-        return Choice(word)
     if _is_choice(word, space):
         raise malformed(text, f"Put the category in quotation marks, as {word!r}.")
     if re.search(r"[&|]|\bin\b", word):
-        raise malformed(text, "Join comparisons with the words and, or and not.")
+        raise malformed(text, "There is no in, & or |. Join comparisons with and, or and not.")
+    if known(word):
+        raise malformed(text, WITHOUT_UNITS)
     if called:
         raise malformed(text, f"{word!r:.40} is no function. Use {listing(_FUNCTIONS)}.")
     raise unknown_name("parameter", word, [p.name for p in space])
@@ -226,13 +234,13 @@ class _Parser:
             raise malformed(self.text, "A comparison is no number. Join it with and, or or not.")
         if (p := self._category(term)) is None:
             return term
-        table = [_as_number(choice, otherwise) for choice in p.choices]
-        if all(math.isnan(_as_number(choice, math.nan)) for choice in p.choices):
+        numbers = list(map(number_in, p.choices))
+        if all(map(math.isnan, numbers)):
             example = f"{p.name} != {p.choices[0]!r}"
             raise malformed(
                 self.text, f"It computes with the category {p.name!r}. Write {example}."
             )
-        return term._replace(table=tuple(table))
+        return term._replace(table=tuple(otherwise if math.isnan(x) else x for x in numbers))
 
     def _sum(self) -> Term:
         return self._chain(self._product, "+", "-")
@@ -264,19 +272,15 @@ class _Parser:
         function = self._take(*_FUNCTIONS)
         if not self._take("("):
             hint = " Here % is the remainder, and no percent sign." * ("%" in self.text)
+            hint += " There is no //." * ("//" in self.text)
             raise malformed(self.text, f"A name, a number or a bracket is missing.{hint}")
         parts = [self.any()]
         while function in BINARY and self._take(","):
             parts.append(self.any())
+        if self._take(","):
+            raise malformed(self.text, "Quote a choice that is a list, as '(64, 64)'.")
         if not self._take(")"):
             raise malformed(self.text, "A bracket is not closed, or an operator is missing.")
         if function is None or (function in BINARY and len(parts) == 1):
             return parts[0]
         return self._node(parts, [function] * max(len(parts) - 1, 1))
-
-
-def _as_number(choice: Value, otherwise: float) -> float:
-    """A choice's number. A table's column with a word among its numbers holds them all as text."""
-    if isinstance(choice, str) and NUMBER.fullmatch(choice.removeprefix("-")):
-        return float(choice)
-    return float(choice) if isinstance(choice, int | float) else otherwise

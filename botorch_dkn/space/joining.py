@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from botorch_dkn._util import listing
+from botorch_dkn.capacity import MAX_CATEGORIES
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 from botorch_dkn.space.values import Value, is_number, places_of
 
@@ -68,7 +69,8 @@ def _joined_ranges(a: Real | Integer, b: Real | Integer) -> Real | Integer:
     options: dict[str, Any] = {**_rules(a), **_scale(a, b, lower), "unit": a.unit or b.unit}
     listed = [p.values or (p.lower == p.upper and [p.lower]) for p in (a, b)]
     if (a.values or b.values) and listed[0] and listed[1]:
-        options["values"] = [*listed[0], *listed[1]]
+        values = sorted({*listed[0], *listed[1]})
+        options["values"] = values if len(values) <= MAX_CATEGORIES else None
     if Integer in (type(a), type(b)) and _is_whole(a) and _is_whole(b):
         return Integer(a.name, lower, upper, **options)
     whole = Real(a.name, lower, upper, **options)

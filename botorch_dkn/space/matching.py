@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import listing, shown
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real, spacing
 from botorch_dkn.space.space import Space
-from botorch_dkn.space.values import is_number, places_of
+from botorch_dkn.space.values import number_in, places_of
 from botorch_dkn.wording import option
 
 OVERHANG = 0.05  # a log never quite reaches its bounds, so a target this much wider is no news
@@ -87,14 +88,14 @@ class SpaceMap:
         if isinstance(own, Categorical):
             return partial(_by_index, Space([own]), *self._table(p, own))
         if isinstance(p, Categorical):
-            if not all(map(is_number, p.choices)):
+            if (numbers := _numbers_of(p)).isnan().all():
                 raise ValueError(_mismatch(p, own))
             if own.lower < own.upper and not spacing(own) and len(p.choices) > 1:
                 self.notes.append(
                     f"The prior knows {own.name!r} only at {listing(p.choices)}: the rest is "
                     "modelled as unknown."
                 )
-            return partial(_by_value, torch.tensor(p.choices, dtype=torch.float64))
+            return partial(_by_value, numbers)
         if p.name in self._open_ended:
             return partial(_extrapolated, Space([p]))
         self._note_range(p, own.name, own.lower, own.upper)
@@ -104,16 +105,21 @@ class SpaceMap:
         if isinstance(p, Categorical):
             places = places_of(own.choices, p.choices)
             matches = torch.tensor([[i == at for i in range(p.upper + 1)] for at in places])
-            if unseen := [c for c, row in zip(own.choices, matches, strict=True) if not row.any()]:
-                self.notes.append(
-                    f"The prior never saw {listing(unseen)} for {own.name!r}: modelled as unknown."
-                )
+            self._note_unseen(own, ~matches.any(-1))
             return _one_hot(matches)
-        if not all(map(is_number, own.choices)):
+        values = _numbers_of(own)[:, None]
+        if (words := values.isnan()).all():
             raise ValueError(_mismatch(p, own))
-        values = torch.tensor(own.choices, dtype=torch.float64)[:, None]
-        self._note_range(p, own.name, float(values.min()), float(values.max()))
-        return _numeric(Space([p]), values)
+        self._note_range(p, own.name, float(values[~words].min()), float(values[~words].max()))
+        self._note_unseen(own, words[:, 0])
+        encoded, novelty = _numeric(Space([p]), values)
+        return encoded.where(~words, 0.5), novelty.where(~words, assumptions.UNSEEN)
+
+    def _note_unseen(self, own: Categorical, marked: Tensor) -> None:
+        if unseen := list(compress(own.choices, marked)):
+            self.notes.append(
+                f"The prior never saw {listing(unseen)} for {own.name!r}: modelled as unknown."
+            )
 
     def _note_range(self, p: Real | Integer, name: str, lower: float, upper: float) -> None:
         ends = Space([p]).to_unit(torch.tensor([[lower], [upper]], dtype=torch.float64))
@@ -149,6 +155,10 @@ def _columns(known: Space, space: Space, may_lack: bool) -> dict[str, int]:
         f"The prior has the parameters {listing(known.names, 50)}, but the target has "
         f"{listing(space.names, 50)}. {remedy}"
     )
+
+
+def _numbers_of(p: Categorical) -> Tensor:
+    return torch.tensor(list(map(number_in, p.choices)), dtype=torch.float64)
 
 
 def _mismatch(p: Parameter, own: Parameter) -> str:

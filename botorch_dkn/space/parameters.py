@@ -292,6 +292,22 @@ def value_of(p: "Parameter", number: float) -> Any:
     return round(number) if isinstance(p, Integer) else float(number)
 
 
+class _WithItsPoint(float):
+    """The choice 1.0 beside the choice 1, which no format may shorten to that."""
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
+
+
+def stated_value(p: "Parameter", number: float) -> Any:
+    """`value_of` for a trial that ran, to be shown or written down just as it was told."""
+    value = value_of(p, number)
+    if isinstance(p, Categorical):
+        twin = isinstance(value, float) and p.choices.count(value) > 1
+        return _WithItsPoint(value) if twin else value
+    return value if math.isclose(value, number, rel_tol=2e-7) else number
+
+
 def idle_number(p: "Parameter") -> float:
     """What a parameter's column holds while it does not apply."""
     if isinstance(p, Categorical):

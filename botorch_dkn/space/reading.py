@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_dkn._util import listing, warn
 from botorch_dkn.space.parameters import Categorical, Parameter
-from botorch_dkn.space.values import Value, as_value, identity, is_nan, is_number
+from botorch_dkn.space.values import Value, as_value, identity, is_nan, number_in
 from botorch_dkn.wording import add_the_category
 from botorch_dkn.written.numbers import read_numbers
 from botorch_dkn.written.units import in_one_unit, split_header
@@ -71,7 +71,7 @@ def _read(name: str, texts: list[str], unit: str, usual: tuple[float, float]) ->
     unheaded = np.full(len(texts), "", dtype=object)
     numbers, _, guessed = in_one_unit(written.values, written.units, unheaded, unit, usual)
     if len(unread := np.flatnonzero(np.isnan(numbers) & ~written.missing)):
-        remedy = f"Give a number in {unit}." if unit else "Give a plain number, such as 0.5."
+        remedy = f"Give a number in {unit}." if unit else "Give a number, such as 0.5."
         raise ValueError(f"{name!r} is given as {texts[unread[0]]!r:.40}. {remedy}")
     notes = [
         f"For {name!r}, {texts[i]!r:.40} was read as {numbers[i]:g}."
@@ -82,19 +82,21 @@ def _read(name: str, texts: list[str], unit: str, usual: tuple[float, float]) ->
 
 
 def _places(p: Categorical, values: list[Value], indices: bool) -> list[float]:
+    if None in p.choices and not all(map(is_nan, values)):  # pandas has made NaN of None
+        values = [None if is_nan(value) else value for value in values]
     given = {identity(value): value for value in values if not is_nan(value)}
     places = {key: p.index(value) for key, value in given.items()}
     # None is a blank, unless it is one of the choices.
     stated = {key: value for key, value in given.items() if value is not None}
     if unknown := [value for key, value in stated.items() if places[key] is None]:
         numbered: list[Value] = list(range(len(p.choices)))
-        if not indices or not all(value in numbered for value in stated.values()):
+        if not indices or any(v not in numbered or isinstance(v, bool) for v in stated.values()):
             raise ValueError(
                 f"Parameter {p.name!r} has the unknown category {listing(unknown, 1)}. Use one of "
                 f"{listing(p.choices)}, or {add_the_category()}."
             )
         places |= {key: numbered.index(value) for key, value in stated.items()}
-        if any(map(is_number, p.choices)):
+        if not all(math.isnan(number_in(choice)) for choice in p.choices):
             note = f"{listing(unknown, 1)} is none of {listing(p.choices)}."
             warn(f"The values of {p.name!r} were taken for the indices of its choices:", [note])
     found = (places.get(identity(value)) for value in values)

@@ -25,6 +25,7 @@ from botorch_dkn.space.named import one_setting
 from botorch_dkn.space.parameters import Categorical, Real
 from botorch_dkn.space.reading import column_of
 from botorch_dkn.space.space import Space
+from botorch_dkn.wording import worded
 
 ENUMERATED = 20_000  # a discrete region up to this size is searched whole
 PROJECTIONS, NEWTON_STEPS = 60, 12
@@ -83,9 +84,10 @@ class Region:
             i = self.space.names.index(name)
             p, value = self.space[i], column_of(self.space[i], [cell])[:, None]
             if bounded and not torch.allclose(Space([p]).snap(value), value, rtol=1e-7, atol=0):
+                remedy = worded("declare it otherwise", f"stop holding it with --fixed {name}=")
                 raise ValueError(
                     f"{name!r} cannot be held at {listing([cell])}: it is declared as {p}. Give "
-                    "such a value, or declare it otherwise."
+                    f"such a value, or {remedy}."
                 )
             box[:, i] = Space([p]).snap(value)
         return replace(self, box=box, held=True)

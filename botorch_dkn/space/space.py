@@ -27,6 +27,7 @@ from botorch_dkn.space.parameters import (
     Real,
     idle_number,
     listed_numbers,
+    rule_in_words,
     spacing,
     value_of,
 )
@@ -307,6 +308,8 @@ class Space(tuple[Parameter, ...]):
             )
         for p, x in zip(self, X.detach().flatten(0, -2).T, strict=True):
             bad, remedy = ~x.isfinite(), "Settings must be finite: fill it in or drop the row."
+            if p.active_when:
+                remedy = f"It applies there, since {rule_in_words(p.active_when)}: give its value."
             if not bad.any() and isinstance(p, Categorical):
                 bad = (x != x.round()) | (x < 0) | (x > p.upper)
                 remedy = (

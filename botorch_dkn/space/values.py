@@ -54,6 +54,13 @@ def is_number(value: object) -> bool:
     return isinstance(value, int | float)
 
 
+def number_in(choice: Value) -> float:
+    """A choice's number, or NaN. A table's column with a word among its numbers has only texts."""
+    if isinstance(choice, str) and re.fullmatch(r"-?\d+\.?\d*(e[-+]?\d+)?", choice):
+        return float(choice)
+    return float(choice) if isinstance(choice, int | float) else math.nan
+
+
 def as_cell(value: Value) -> str | int | float | bool:
     """A value as a table can hold it. None would be a blank there."""
     return str(value) if value is None or isinstance(value, tuple) else value
@@ -74,7 +81,7 @@ def distinct(values: Iterable[Value]) -> list[Value]:
 def place_of(given: Any, choices: Sequence[Value]) -> int | None:
     """The choice that is identical to a value, or else equal to it, or else spelled like it."""
     value = as_value(given)
-    tests: list[Callable[[Value, Value], bool]] = [_identical, _equal, _spelled_alike]
+    tests: list[Callable[[Value, Value], bool]] = [_identical, _equal, _spelled, _spelled_alike]
     for alike in tests:
         for place, choice in enumerate(choices):
             if alike(choice, value):
@@ -102,6 +109,10 @@ def _equal(a: Value, b: Value) -> bool:
     if isinstance(a, int | float) and isinstance(b, int | float):
         return math.isclose(a, b, rel_tol=2e-7)
     return a == b
+
+
+def _spelled(choice: Value, value: Value) -> bool:
+    return str(choice) == value
 
 
 def _spelled_alike(a: Value, b: Value) -> bool:

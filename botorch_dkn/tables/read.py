@@ -206,12 +206,15 @@ def _as_exported(records: Records, named: list[str], ids: np.ndarray, ran: np.nd
         "The names keep the export's prefix 'params_'. DKNSampler allows for it, but remove it "
         "before enqueue_trial, which ignores unknown names."
     )
-    settings = [records.columns[name] for name in marked]
-    blank = (c for c in settings if c.name in (named or marked) and None in compress(c.labels, ran))
-    read = {c.name: new for c in blank if (new := blanks.with_none(c, settings, ids)) is not c}
+    settings, read = {name: records.columns[name] for name in marked}, []
+    # A parent's None may account for a child's blanks, and a parent is more often text.
+    for name, column in sorted(settings.items(), key=lambda pair: pair[1].is_numeric):
+        if name in (named or marked) and None in compress(column.labels, ran):
+            settings[name] = blanks.with_none(column, list(settings.values()), ids)
+            read += [name] * (settings[name] is not column)
     if read:
         records.notes.append(f"A blank in {listing(read)} was read as the choice None.")
-    return replace(records, columns=records.columns | read)
+    return replace(records, columns=records.columns | settings)
 
 
 def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:

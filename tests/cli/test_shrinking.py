@@ -74,3 +74,9 @@ def test_a_suggestion_without_a_forecast_is_appended_and_is_valid_json(command):
     said = command("suggest run trials.csv --append --format json")
     assert json.loads(said.out, parse_constant=pytest.fail)[0]["predicted"] is None
     assert json.loads(command("status run trials.csv --format json").out)["trials"]["running"] == 1
+
+
+def test_a_parent_cannot_go_while_a_trial_lacks_its_child(command):
+    save()
+    assert "'rpm' depends on 'cooling'" in command("suggest run --without cooling", 1).err
+    assert answer(command, "--without cooling rpm") == {"kp": 1.5, "ki": 1.0}

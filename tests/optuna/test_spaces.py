@@ -7,7 +7,8 @@ import optuna
 import pytest
 from optuna.samplers import PartialFixedSampler, RandomSampler
 
-from botorch_dkn import DKNWarning, meta_train, read_tasks
+from botorch_dkn import DKNWarning, Integer, meta_train, read_tasks
+from botorch_dkn.history.sources import prepare
 from botorch_dkn.optuna import DKNSampler, tasks_from_studies
 
 pytestmark = pytest.mark.filterwarnings(
@@ -184,3 +185,47 @@ def test_a_past_study_keeps_numpy_conditions_and_each_direction():
     task, *_ = tasks_from_studies(studies, conditions=["outdoor"])
     assert task.X[:, 1].tolist() == [0, 3, 6]
     assert [task.direction(name) for name in task.outcomes] == [True, False]
+
+
+@lenient
+def test_a_combination_that_the_objective_prunes_at_once_is_not_tried_again():
+    def objective(trial):
+        if (a := trial.suggest_int("a", 1, 3)) == 2:
+            raise optuna.TrialPruned
+        return trial.suggest_float("b", 0, 1) + a / 100
+
+    assert tuned(objective, DKNSampler(None), 8, [{"a": 2}]).count({"a": 2}) == 1
+
+
+@lenient
+def test_integers_in_different_steps_stay_integers():
+    def stepped(step):
+        return past(lambda t, shift: t.suggest_int("units", step, 4 * step, step=step), 6)
+
+    space = prepare(tasks_from_studies(stepped(32) + stepped(50)), None, None).space
+    assert space == (Integer("units", 32, 200, values=[32, 50, 64, 96, 100, 128, 150, 200]),)
+
+
+@lenient
+def test_an_export_shows_a_child_of_the_choice_none():
+    def objective(trial, shift):
+        if trial.suggest_categorical("schedule", [None, "cosine"]) is None:
+            return trial.suggest_int("patience", 1, 5) + shift
+        return shift
+
+    space = read_tasks([s.trials_dataframe() for s in past(objective)], outcome="value").space
+    assert (space[0].upper, space[0].active_when) == (5, {"params_schedule": ["None"]})
+
+
+@pytest.mark.filterwarnings("ignore:The source tasks", "ignore:The target differs")
+def test_a_prior_from_a_list_with_none_and_a_range_fits_either():
+    def listed(trial, shift=0.0):
+        return abs((trial.suggest_categorical("depth", [None, 3, 5]) or 12) - 5 - shift)
+
+    def ranged(trial, shift=0.0):
+        return abs(trial.suggest_int("depth", 2, 12) - 5 - shift)
+
+    tiny = {"hidden": (16, 16), "members": 2, "steps": 80}
+    both = meta_train(tasks_from_studies(past(listed, 8) + past(ranged)), **tiny)
+    for prior, objective in [(both, listed), (both, ranged), (prior_of(ranged), listed)]:
+        assert tuned(objective, DKNSampler(prior), 1) == [{"depth": 5}]

@@ -153,3 +153,26 @@ def test_a_search_in_steps_does_not_creep_about_a_poor_corner():
         optimizer.tell(X, -((X - 1.2) ** 2))
         X = optimizer.ask()
     assert torch.pdist(optimizer.X).min() > 1e-3
+
+
+def test_amending_neither_invents_nor_drops_a_childs_value_in_silence():
+    optimizer = DKNOptimizer(None, space=COOLING)
+    optimizer.tell({"cooling": "none", "kp": 1}, 1.0)
+    with pytest.raises(ValueError, match="'rpm' in row 0. It applies there"):
+        optimizer.amend(0, X={"cooling": "forced"})
+    with pytest.warns(DKNWarning, match="'rpm' applies only when"):
+        optimizer.amend(0, {"rpm": 100})
+    optimizer.amend(0, X={"cooling": "forced", "rpm": 100})
+    assert optimizer.X.tolist() == [[1, 100, 1]]
+
+
+@lenient
+@pytest.mark.parametrize("with_prior", [False, True])
+def test_the_botorch_model_ignores_what_does_not_apply(rich_prior, with_prior):
+    optimizer = DKNOptimizer(rich_prior if with_prior else None, space=[*SQUARE, *COOLING[:2]])
+    X = optimizer.space.sample(8, 0)
+    optimizer.tell(X, {optimizer.outcomes[0]: X[:, 3] / 3000})
+    rows = torch.tensor([[0.5, 0.5, c, rpm] for c in (0, 1) for rpm in (200, 2900)]).double()
+    means = optimizer.model.posterior(rows[:, None]).mean.flatten().tolist()
+    assert means[0] == pytest.approx(means[1], abs=1e-12)
+    assert means[3] > means[2] + 0.1

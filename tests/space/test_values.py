@@ -171,3 +171,18 @@ def test_our_own_tables_read_back_as_a_history(table, tmp_path):
     assert task.space[1].active_when == {"cut": ["sqrt"]}
     assert task.failed.nonzero().tolist() == [[1]]
     assert torch.allclose(task.X[:24, 2], optimizer.X[:, 2])
+
+
+@lenient
+def test_a_trial_is_shown_and_written_down_as_it_was_told(tmp_path, capsys):
+    space = [Categorical("features", [1, 1.0, None]), Integer("n", 1, 5)]
+    optimizer = DKNOptimizer(None, space=space, objective="y")
+    optimizer.tell({"features": "1.0", "n": 2.5}, 2.0)
+    optimizer.tell(pd.DataFrame({"features": [None, 1], "n": 2}), [0.0, 1.0])
+    assert optimizer.trials["n"].tolist() == [2.5, 2, 2]
+    assert optimizer.X[:2, 0].tolist() == [1, 2]
+    optimizer.save(run := str(tmp_path / "run"))
+    assert main(["suggest", run, table := str(tmp_path / "t.csv"), "--append"]) == 0
+    assert (tmp_path / "t.csv").read_text().splitlines()[1].startswith("1.0,2.5,")
+    assert main(["status", run, table]) == 0
+    assert ["features", "1.0"] in map(str.split, capsys.readouterr().out.splitlines())
