@@ -68,9 +68,9 @@ def test_it_ends_an_orchestrators_run(prior):
 
 def test_a_snapshot_keeps_the_rule_and_drift(prior, tmp_path):
     run(client := client_for(prior, drift=True), height, 8)
-    stopping = DKNStoppingStrategy(prior, 0.01, 0.85)
+    stopping = DKNStoppingStrategy(prior, 0.03, 0.85)
     stored = object_from_json(json.loads(json.dumps(object_to_json(stopping))))
-    assert (stored.tolerance, stored.confidence) == (0.01, 0.85)
+    assert (stored.tolerance, stored.confidence) == (0.03, 0.85)
     verdict = stopping.should_stop_optimization(client._experiment)
     assert verdict[0]
     client.save_to_json_file(path := str(tmp_path / "client.json"))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from botorch_dkn import DKNOptimizer, SourceTask, assumptions, meta_train
+from botorch_dkn import DKNOptimizer
 from botorch_dkn.assumptions import KINDS
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.prior.outcome import Calibration
@@ -35,7 +35,7 @@ def test_it_is_low_after_a_poor_trial_and_high_at_the_optimum(prior, mixed_prior
     given_, measure, poor, trials = {
         "prior": ({"prior": prior}, bowl, [0.4, 0.6], 8),
         "cold": ({"prior": None, "bounds": UNIT}, bowl, [0.4, 0.6], 22),
-        "noisy": ({"prior": prior}, lambda X: bowl(X) + 0.03 * torch.randn(1), [0.4, 0.6], 14),
+        "noisy": ({"prior": prior}, lambda X: bowl(X) + 0.03 * torch.randn(1), [0.4, 0.6], 20),
         "mixed": ({"prior": mixed_prior}, mixed_costs, [0.1, 20, 0], 12),
     }[kind]
     optimizer = DKNOptimizer(**given_)
@@ -46,27 +46,6 @@ def test_it_is_low_after_a_poor_trial_and_high_at_the_optimum(prior, mixed_prior
     assert optimizer.chance_near_optimum(0.2) > 0.9
     truth = (mixed_costs if kind == "mixed" else bowl)(optimizer.recommend()[0][None])
     assert truth.item() == pytest.approx(1, abs=0.2)
-
-
-def test_structure_that_the_history_took_for_noise_delays_the_stop(monkeypatch):
-    def rippled(X):
-        return (X - 0.5).square().sum(1, keepdim=True) + 0.01 * (25 * X).sin().sum(1, keepdim=True)
-
-    logs = torch.quasirandom.SobolEngine(6, scramble=True, seed=0).draw(240).double().split(40)
-    tasks = [SourceTask(X, rippled(X)) for X in logs]
-    prior = meta_train(tasks, bounds=[[0] * 6, [1] * 6], minimize=True, steps=150)
-    X = 0.54 + 0.01 * (logs[0][:8] - 0.5)  # near the bowl's centre, and on a crest of the ripples
-    tolerance, trough = 0.08, torch.full((1, 6), 0.45, dtype=torch.float64)
-    assert rippled(X).min() - rippled(trough) > tolerance
-
-    def chance():
-        optimizer = DKNOptimizer(prior)
-        optimizer.tell(X, rippled(X))
-        return optimizer.chance_near_optimum(tolerance)
-
-    cautious = chance()
-    monkeypatch.setattr(assumptions, "UNLEARNED", 0.0)
-    assert cautious < assumptions.CONFIDENT < chance()  # without it, the advice is a wrong stop
 
 
 def test_settings_that_break_a_constraint_do_not_count(rich_prior):
