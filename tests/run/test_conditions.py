@@ -70,7 +70,9 @@ def test_a_change_of_weather_is_no_drift(weather_prior):
 
 def test_the_pictures_compare_under_equal_conditions(weather_prior):
     optimizer = tuned(weather_prior)
-    assert np.ptp(plot_progress(optimizer)[0].lines[0].get_ydata()) < optimizer.Y[:, 0].std()
+    measured, averaged = (line.get_ydata() for line in plot_progress(optimizer)[0].lines[:2])
+    assert measured.tolist() == optimizer.Y[:, 0].tolist()
+    assert np.ptp(np.asarray(averaged)) < optimizer.Y[:, 0].std()
     assert plot_slice(optimizer, "b").lines[0].get_ydata().max() == pytest.approx(1, abs=0.5)
     for source in (weather_prior, optimizer):
         best = plot_schedule(source, "outdoor", "b").lines[0].get_ydata()
