@@ -323,8 +323,9 @@ class DKNOptimizer:
     ) -> Advice:
         """Whether to stop, and what to check first.
 
-        If the answer may well break a constraint, the message says so, and names the best setting
-        that is safe. `botorch-dkn status` and `DKNStoppingStrategy` give the same advice.
+        Unless you can stop, the message says how much could still be gained. If the answer may well
+        break a constraint, it says so, and names the best setting that is safe. `botorch-dkn
+        status` and `DKNStoppingStrategy` give the same advice.
 
         Args:
             tolerance: The least gain that is worth another trial, in the objective's own units.
@@ -336,7 +337,7 @@ class DKNOptimizer:
             A pair of `stop` and `message`.
         """
         check_confidence(confidence)
-        return advice_on(answer_of(self._run, tolerance, candidates, fixed), confidence)
+        return advice_on(answer_of(self._run, tolerance, candidates, fixed, confidence), confidence)
 
     def compare_to_baseline(self, *, fixed: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """How much the answer changes each outcome, whether or not the baseline has been run.
@@ -415,7 +416,7 @@ class DKNOptimizer:
 
     @property
     def origins(self) -> list[str]:
-        """What made each suggestion so far: `"dkn"`, `"gp"`, `"spread"` or `"random"`."""
+        """What made each suggestion: `"dkn"`, `"gp"`, `"spread"`, `"random"` or `"baseline"`."""
         return [row.origin for row in self._run.trials.rows if row.origin != USER]
 
     @property

@@ -21,6 +21,7 @@ from botorch_dkn.run import Run
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import setting_rows
 from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_dkn.wording import with_unit
 
 __all__ = [
     "plot_calibration",
@@ -111,12 +112,13 @@ def plot_slice(
             at = run.asked().trials.X[-1]
         at = at.clone()
         at[run.given] = torch.nan  # so the forecasts are averaged over the conditions
-    unit = torch.linspace(0, 1, len(p.choices) if isinstance(p, Categorical) else 200).double()
+    points = 40 if run.given else 200  # each is forecast under many conditions
+    unit = torch.linspace(0, 1, len(p.choices) if isinstance(p, Categorical) else points).double()
     x = space.snap(space.from_unit(unit[:, None].expand(-1, len(space))))[:, column].unique()
     X = setting_rows(space, at, "at", run.given)[:1].repeat(len(x), 1)
     X[:, column] = x
     which = outcomes.index(outcome)
-    mean, low, high = run.predict(X, noise=False).to_numpy()[:, 3 * which : 3 * which + 3].T
+    mean, low, high = (part.numpy() for part in run.forecast(X, which))
     ax = _axes(ax)
     if isinstance(p, Categorical):
         ax.errorbar(
@@ -134,34 +136,60 @@ def plot_slice(
         ax.set_xscale(**_scale(p))
         if isinstance(p, Integer) and not p.log:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    trials = run.trials if column in run.given else run.whole().trials
+    # Against a bound that is the same under all conditions, measured values show the near misses.
+    steady = run.goal.A if run.goal.shares is None else run.goal.A[run.goal.shares == 0]
+    as_measured = column in run.given or steady[:, which].any()
+    trials = run.trials if as_measured else run.whole().trials
     tried, measured = trials.X[trials.finished], trials.Y[trials.finished, which]
     if len(tried):
         label = "trials" if len(space) == 1 else "trials, at any other settings"
+        label += " and conditions" * bool(run.given and as_measured)
         ax.plot(tried[:, column], measured, "k.", label=label)
     if levels := _draw_constraints(ax, run.goal, which):
         # A wide band far beyond the constraint would flatten the part that matters.
         values = np.r_[levels, measured.nan_to_num(levels[0]), np.sort(mean)[[0]]]
         span = max(np.ptp(values), np.abs(levels).max()) or 1.0
         ax.set_ylim(np.clip(ax.get_ylim(), values.min() - span / 4, values.max() + 2 * span))
-    ax.set(xlabel=_text(p.name), ylabel=_text(outcome))
+    ax.set(xlabel=_label(run, p.name), ylabel=_label(run, outcome))
     ax.legend()
     return ax
 
 
 def _draw_constraints(ax: Axes, goal: Goal, outcome: int) -> list[float]:
     """Draws the bounds on one outcome alone, and returns them."""
-    own = (goal.A[:, outcome] != 0) & ((goal.A != 0).sum(-1) == 1)
+    own = _on_one_outcome(goal, outcome)
     levels = (goal.b[own] / goal.A[own, outcome]).tolist()
     for k, level in enumerate(levels):
         ax.axhline(level, color="black", linestyle=":", label=None if k else "constraint")
     return levels
 
 
+def _on_one_outcome(goal: Goal, outcome: int) -> torch.Tensor:
+    """Marks the constraints that bound this outcome alone."""
+    return (goal.A[:, outcome] != 0) & ((goal.A != 0).sum(-1) == 1)
+
+
+def _draw_bounds_by_trial(ax: Axes, run: Run, outcome: int, turns: torch.Tensor) -> None:
+    """Draws each trial's own bounds, which differ if they follow the baseline's conditions."""
+    goal = run.goal
+    for row in _on_one_outcome(goal, outcome).nonzero()[:, 0].tolist():
+        weight = goal.A[row, outcome]
+        if run.given and goal.shares is not None and goal.shares[row]:
+            bounds = run.trials.Y[:, outcome] - run.excess[:, row] / weight
+            ax.hlines(bounds, turns - 0.5, turns + 0.5, "black", ":", label="constraint")
+        else:
+            ax.axhline(
+                float(goal.b[row] / weight), color="black", linestyle=":", label="constraint"
+            )
+
+
 def plot_progress(
     optimizer: DKNOptimizer, *, ax: Axes | Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
     """Each outcome trial by trial, with its constraints and the best feasible value so far.
+
+    Trials are drawn as they were measured. If there are conditions, the best value is that of an
+    objective's average over them, and each trial's average is drawn as well.
 
     Args:
         optimizer: The run.
@@ -178,27 +206,27 @@ def plot_progress(
     labels = [trials.label(number) for number in range(len(trials))]
     counted_up = all(isinstance(label, int) for label in labels) and labels == sorted(labels)
     turns = torch.tensor(labels, dtype=torch.long) if counted_up else torch.arange(len(trials))
-    bad = broke(goal, run.trials)
+    bad = broke(run.excess, run.trials)
     failed = trials.having(Status.FAILED)
     counted = trials.having(Status.COMPLETED) & (goal.excess(trials.Y) <= 0).all(-1)
     for i, (each, y, sign) in enumerate(zip(axes, trials.Y.T, goal.signs, strict=True)):
-        each.plot(turns[~bad], y[~bad], "o", label="trials")
+        measured = run.trials.Y[:, i]
+        each.plot(turns[~bad], measured[~bad], "o", label="trials")
         if (over := bad & ~failed).any():
-            each.plot(turns[over], y[over], "x", color="C3", label="broke a constraint")
+            each.plot(turns[over], measured[over], "x", color="C3", label="broke a constraint")
+        if sign and run.given:
+            each.plot(turns, y, ".", color="C1", label="on average over the conditions")
         for k, turn in enumerate(turns[failed].tolist()):
             each.axvline(turn, color="C3", alpha=0.25, label=None if k else "failed")
         if sign and counted.any():
             best = sign * (sign * y).where(counted, -torch.inf).cummax(0).values
-            each.step(
-                turns, best.where(best.isfinite(), torch.nan), where="post", label="best so far"
-            )
-        _draw_constraints(each, goal, i)
-        each.set(
-            xlabel="trial" + ", under equal conditions" * bool(run.given),
-            ylabel=_text(goal.outcomes[i]),
-        )
+            best = best.where(best.isfinite(), torch.nan)
+            each.step(turns, best, "C1", where="post", label="best so far")
+        _draw_bounds_by_trial(each, run, i, turns)
+        each.set(xlabel="trial", ylabel=_label(run, goal.outcomes[i]))
         each.xaxis.set_major_locator(MaxNLocator(integer=True))
-        each.legend()
+        by_label = dict(zip(*each.get_legend_handles_labels()[::-1], strict=True))
+        each.legend(by_label.values(), by_label.keys())
     return list(axes)
 
 
@@ -339,6 +367,10 @@ def _column(space: Space, parameter: str | int) -> int:
     if not isinstance(column, int) or not 0 <= column < len(space):
         raise ValueError(f"There is no parameter {parameter!r}. Use one of {listing(space.names)}.")
     return column
+
+
+def _label(run: Run, name: str) -> str:
+    return _text(with_unit(name, run.units))
 
 
 def _text(name: object) -> str:

@@ -1,6 +1,6 @@
 """A message names its remedy as the user would type it: in Python, or on the command line."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -41,3 +41,9 @@ def no_success_yet() -> str:
     """Why there is no answer before the first result."""
     remedy = worded("Tell at least one finite outcome", "Fill in the outcome of a trial")
     return f"No trial has succeeded yet. {remedy} first."
+
+
+def with_unit(name: str, units: Mapping[str, str]) -> str:
+    """The name of a parameter or an outcome, and its unit if the name does not have it already."""
+    unit = units.get(name)
+    return name if unit is None or name.rstrip().endswith((")", "]")) else f"{name} ({unit})"

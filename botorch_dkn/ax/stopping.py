@@ -69,7 +69,7 @@ class DKNStoppingStrategy(StoppingStrategy):
         if lacking := run.goal.unresolved:
             return False, f"The constraint {lacking[0]!r} needs a result of the status quo."
         check_one_objective(run.goal)
-        standing = answer_of(run, self.tolerance)
+        standing = answer_of(run, self.tolerance, confidence=self.confidence)
         stop, message = advice_on(standing, self.confidence)
         if stop:
             message += f" The recommended one is {standing['parameters']}."

@@ -7,7 +7,13 @@ from pathlib import Path
 from botorch_dkn.cli.opening import is_snapshot, open_run, open_snapshot, today_of
 from botorch_dkn.cli.output import aligned, note, say
 from botorch_dkn.cli.saving import check_output
-from botorch_dkn.diagnostics.wording import answer_tables, gain_in_words, goal_in_words, remarks
+from botorch_dkn.diagnostics.wording import (
+    answer_tables,
+    chances_in_words,
+    gain_in_words,
+    goal_in_words,
+    remarks,
+)
 from botorch_dkn.files import write_atomically
 from botorch_dkn.run.advice import advice_on
 from botorch_dkn.run.standing import standing_of
@@ -32,5 +38,6 @@ def status(args: Namespace) -> None:
     tables = answer_tables(standing)
     if shares := [[name, f"{share:.0%}"] for name, share in standing["importance"].items()]:
         tables.append([["parameter", "importance"], *shares])
-    about = "\n".join([goal_in_words(standing), *gain_in_words(standing), *remarks(standing)])
+    sentences = [*gain_in_words(standing), *chances_in_words(standing), *remarks(standing)]
+    about = "\n".join([goal_in_words(standing), *sentences])
     return say("\n\n".join([standing["advice"], *map(aligned, tables), about]))

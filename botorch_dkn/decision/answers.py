@@ -14,9 +14,10 @@ from botorch_dkn._util import Z90
 from botorch_dkn.decision import search
 from botorch_dkn.decision.feasibility import (
     Feasibility,
+    OfOneTrial,
     broke,
+    edges_for,
     mostly_failed,
-    of_one_trial,
     valid_today,
 )
 from botorch_dkn.decision.goal import Goal
@@ -212,7 +213,7 @@ def promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Ten
         return worth, (least / feasibility(X).safe.clamp_min(1e-300)).log().clamp_min(0)
 
     def closed(X: Tensor) -> Tensor:
-        return trials.space.among(X, trials.X[broke(goal, trials)])
+        return trials.space.among(X, trials.X[broke(goal.excess(trials.Y), trials)])
 
     rng = torch.Generator().manual_seed(0)
     x = search.best_in_region(score, region, trials.visited, closed, rng, not feasibility)
@@ -224,10 +225,9 @@ def promising(models: Models, goal: Goal, trials: Trials, region: Region) -> Ten
     return x
 
 
-def table(goal: Goal, trials: Trials, region: Region) -> pd.DataFrame:
+def table(goal: Goal, trials: Trials, region: Region, excess: Tensor) -> pd.DataFrame:
     """The record as the user reads it. A name that is taken already gets an underscore."""
-    excess, failed = goal.excess(trials.Y), trials.having(Status.FAILED)
-    broken = failed | (excess > 0).any(-1) | ~region.contains(trials.X, False, logged=True)
+    broken = broke(excess, trials) | ~region.contains(trials.X, False, logged=True)
     unknown = excess.isnan().any(-1) | (trials.having(Status.RUNNING) & (not len(goal.b)))
     unknown = (unknown & ~broken) | trials.having(Status.CANCELLED)
     blank = trials.unknown | trials.space.idle(trials.X)
@@ -296,8 +296,7 @@ def chance(models: Models, goal: Goal, X: Tensor) -> Tensor:
     if feasibility.unjudged or not len(X):
         return X.new_full((len(X),), torch.nan)
     if (
-        models.scenarios is not None and feasibility
+        models.expected is not None and feasibility
     ):  # it is about one trial, whatever the day brings
-        safe = of_one_trial(models, goal, models.scenarios)
-        return torch.cat([safe(chunk) for chunk in X.split(CHUNK // len(models.scenarios.rows))])
-    return torch.cat([feasibility(chunk).safe for chunk in X.split(CHUNK)])
+        feasibility = OfOneTrial(models, goal, models.expected, edges_for(None))
+    return torch.cat([feasibility(chunk).safe for chunk in X.split(CHUNK // 8)])

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_dkn.decision import answers
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
+from botorch_dkn.history.trials import Trials
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.paths import Paths
 from botorch_dkn.wording import option
@@ -26,16 +27,20 @@ def resolved(goal: Goal, models: Models) -> Goal:
         bound = level + (factor - 1) |level|
 
     The level is the mean of the baseline's measurements, or until it has any, its forecast. A
-    constraint that has neither is set aside.
+    constraint that has neither is set aside. Chances do not rest on that one number, but on the
+    joint forecast of the baseline and the setting.
     """
     if not goal.relative:
         return goal
     assert goal.baseline is not None
     b, kept, forecast = goal.b.clone(), torch.ones(len(goal.b), dtype=torch.bool), []
+    shares, levels = torch.zeros_like(b), b.new_zeros(len(goal.outcomes))
     for row, weights, factor, side in goal.relative:
         found = [_level(model, goal.baseline) for model in models.used_by(weights)]
-        level = weights[weights != 0] @ b.new_tensor([value for value, _ in found])
-        b[row] += side * (level + (factor - 1) * level.abs())
+        levels[weights != 0] = b.new_tensor([value for value, _ in found])
+        level = weights[weights != 0] @ levels[weights != 0]
+        shares[row] = factor if level >= 0 else 2 - factor
+        b[row] += side * shares[row] * level
         kept[row] = not level.isnan()
         if kept[row] and not all(measured for _, measured in found):
             forecast.append(goal.texts[row])
@@ -48,6 +53,8 @@ def resolved(goal: Goal, models: Models) -> Goal:
         b=b[kept],
         texts=texts[1],
         relative=(),
+        shares=shares[kept],
+        levels=levels,
         unresolved=(*goal.unresolved, *texts[0]),
         by_forecast=tuple(forecast),
     )
@@ -61,6 +68,14 @@ def _level(model: OutcomeModel, baseline: Tensor) -> tuple[float, bool]:
     if not model.informed:
         return torch.nan, False
     return float(answers.interval(model, baseline[None]).median), bool(own.any())
+
+
+def awaited(goal: Goal, trials: Trials) -> Tensor | None:
+    """The `1 x d` baseline, if a constraint waits for its result and no trial has had it."""
+    if goal.baseline is None or not (goal.by_forecast or goal.unresolved):
+        return None
+    x = goal.baseline[None]
+    return None if trials.space.among(x, trials.visited) else x
 
 
 def check_named(goal: Goal) -> None:
@@ -88,9 +103,7 @@ def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFr
         if same:
             lower = upper = change = 0.0
         elif model.informed and (forecaster := model.forecaster()) is not None:
-            values = answers.floored(
-                model, Paths(forecaster, X, DRAWS, model.calibration.reach, rng).values
-            )
+            values = answers.floored(model, Paths(forecaster, X, DRAWS, rng).values)
             lower, upper = values.diff().quantile(X.new_tensor([0.05, 0.95])).tolist()
             lower, upper = min(lower, change), max(upper, change)
         else:  # nothing says how far this outcome varies

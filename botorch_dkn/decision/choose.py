@@ -1,5 +1,6 @@
 """Chooses the next trials. Ask-and-tell, Ax, the command line and the replays all come here."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -13,18 +14,21 @@ from botorch_dkn._util import warn
 from botorch_dkn.capacity import MAX_BATCH, MAX_OBSERVATIONS, check_limit
 from botorch_dkn.decision import search
 from botorch_dkn.decision.acquisition import Acquisition, Gain
+from botorch_dkn.decision.baseline import awaited
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.remarks import remarks_on_risk
 from botorch_dkn.decision.rounding import rounded
 from botorch_dkn.decision.scoring import score_of, too_risky
 from botorch_dkn.decision.situation import Situation
 from botorch_dkn.decision.steps import last_setting, remarks_on_step, within_step
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
-from botorch_dkn.space.conditions import Scenarios
+from botorch_dkn.space.conditions import Conditions
 from botorch_dkn.space.region import Region
 from botorch_dkn.wording import option, worded
 
+SURELY = 0.9  # a chance of being feasible that hardly changes the worth of a gain
 RANDOM_START = 3  # completed trials before the standard GP is first fitted
 
 
@@ -57,7 +61,7 @@ def choose(
     method: Method,
     q: int = 1,
     pool: Tensor | None = None,
-    today: Scenarios | None = None,
+    today: Conditions | None = None,
 ) -> Trials:
     """The record with `q` more trials, from a region or from the rows of `pool` that lie in it.
 
@@ -80,15 +84,14 @@ def choose(
                 faults = partial(_faults, situation)
                 x = rounded(x, situation.allowed, method.digits, faults, situation.rng)
             if too_risky(situation, x):
-                safe = float(situation.chances(x).safe)
-                risks.append(f"The safest has about a {1 - safe:.0%} chance of doing so.")
+                risks += remarks_on_risk(situation, x)
         if goal.max_step is not None and (last := last_setting(goal, trials)) is not None:
             steps += remarks_on_step(region, last, x[0], goal.max_step)
         offered = pool is not None and not region.contains(x, logged=True).all()
         trials = trials.started(x, origin, offered)
     warn(
         f"No setting keeps the risk of breaking a constraint or failing under {goal.risk}:",
-        risks[:5],
+        list(dict.fromkeys(risks))[:6],
     )
     heading = f"{option('max_step', goal.max_step)} cannot be kept as it stands:"
     warn(heading, list(dict.fromkeys(steps)))
@@ -115,6 +118,8 @@ def _situation(
 def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
     """The best setting and its origin. If that is a useless repeat, the best one further away."""
     models, goal, trials = situation.models, situation.goal, situation.trials
+    if (x := _awaited_baseline(situation)) is not None:
+        return x, "baseline"
     cold = not any(model.prior for model in models.used_by(goal.rows))
     early = cold and trials.having(Status.COMPLETED).sum() < RANDOM_START
     if early and (goal.risk is None or not trials.finished):
@@ -124,6 +129,14 @@ def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
     if situation.pool is None and _teaches_nothing(situation, x):
         x = _best(situation, gain, assumptions.APART)
     return x, _origin(situation, cold)
+
+
+def _awaited_baseline(situation: Situation) -> Tensor | None:
+    """The baseline, if a constraint needs its result and this trial may take it."""
+    x, pool = awaited(situation.goal, situation.trials), situation.pool
+    if x is None or not situation.allowed.contains(x, logged=True):
+        return None
+    return x if pool is None or situation.trials.space.among(x, pool) else None
 
 
 def _origin(situation: Situation, cold: bool) -> str:
@@ -140,8 +153,17 @@ def _origin(situation: Situation, cold: bool) -> str:
 
 def _best(situation: Situation, gain: Gain, apart: float = 0.0) -> Tensor:
     """The `1 x d` setting with the best score, if possible at least `apart` from every trial."""
+    if situation.of_the_trial is not situation.feasibility:
+        # The chance of being feasible on average costs much, and a risk mostly keeps it near 1. If
+        # it is so at the best setting without that factor, no other can be much better with it.
+        x = _best_by(score_of(gain, situation, apart, weighed=False), situation, gain, apart)
+        if too_risky(situation, x) or situation.feasibility(x).log_likely > math.log(SURELY):
+            return x
+    return _best_by(score_of(gain, situation, apart), situation, gain, apart)
+
+
+def _best_by(score: search.Score, situation: Situation, gain: Gain, apart: float) -> Tensor:
     goal, trials, space = situation.goal, situation.trials, situation.trials.space
-    score = score_of(gain, situation, apart)
     pool = situation.pool if gain.candidates is None else gain.candidates
     if pool is not None:
         return pool[search.ranks(score, pool, len(trials)).argmax(), None]

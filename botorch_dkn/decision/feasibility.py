@@ -1,7 +1,6 @@
 """The chance that a trial runs and keeps the constraints, and how much of it a risk demands."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,8 +12,11 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
 from botorch_dkn.model.outcome import OutcomeModel
-from botorch_dkn.space.conditions import Scenarios
+from botorch_dkn.space.conditions import Conditions
 from botorch_dkn.space.region import Region
+
+SORTED_AT = 2  # settings at which the conditions are sorted by their danger
+ABOUT_THE_RISK = (0.0, 0.4, 0.8, 1.3, 2.5, 8.0)  # multiples of it
 
 
 class Bound(NamedTuple):
@@ -32,12 +34,19 @@ class Chances(NamedTuple):
     """For each of `n` settings, about all constraints and failure together."""
 
     log_likely: Tensor  # under the models as they are, which is what a gain is weighed by
-    safe: Tensor  # with calibrated, heavy tails, which is what a risk is judged by
-    runs: Tensor  # of not failing, alone
+    kept: Tensor  # n x c: of each constraint, with calibrated, heavy tails
+    runs: Tensor  # of not failing
+
+    @property
+    def safe(self) -> Tensor:
+        """The calibrated chance of running and keeping all, which is what a risk is judged by."""
+        return self.runs * self.kept.prod(-1)
 
 
 class Feasibility:
     """The goal's constraints and failure, as far as there is a prior or data to judge them by.
+
+    Outcomes are taken to be independent.
 
     Attributes:
         bounds: For each constraint, what it is judged by, or None if there is nothing.
@@ -45,31 +54,64 @@ class Feasibility:
 
     def __init__(self, models: Models, goal: Goal) -> None:
         self.failure = models.failure
-        self.bounds = [_bound(models, *row) for row in zip(goal.A, goal.b, strict=True)]
+        self.bounds = [_bound(models, goal, row) for row in range(len(goal.b))]
         self.unjudged = any(bound is None for bound in self.bounds)
 
     def __bool__(self) -> bool:
         return bool(self.bounds) or self.failure is not None
 
     def __call__(self, X: Tensor) -> Chances:
-        """The chances of `n x d` settings. Outcomes are taken to be independent."""
-        total = X.new_zeros(len(X)) if self.failure is None else self.failure(X)
-        runs = total.exp()
-        safe = runs / 2 if self.unjudged else runs
-        for likely, kept in (chances_within(bound, X) for bound in self.bounds if bound):
-            total, safe = total + likely, safe * kept
-        return Chances(total, safe, runs)
+        """The chances of `n x d` settings."""
+        parts = [self._part(k, X) for k in range(len(self.bounds) + 1)]
+        logs, calibrated = (torch.stack(each, dim=1) for each in zip(*parts, strict=True))
+        return Chances(logs.sum(-1), calibrated[:, :-1], calibrated[:, -1])
+
+    def _part(self, k: int, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The log chance and the calibrated chance of one constraint, or last, of running."""
+        if k == len(self.bounds):
+            log_chance = X.new_zeros(len(X)) if self.failure is None else self.failure(X)
+            return log_chance, log_chance.exp()
+        if (bound := self.bounds[k]) is None:
+            return X.new_zeros(len(X)), X.new_full((len(X),), 0.5)
+        return chances_within(bound, X)
 
 
-def of_one_trial(models: Models, goal: Goal, scenarios: Scenarios) -> Callable[[Tensor], Tensor]:
-    """Maps settings to the calibrated chance of one trial there, under any row of conditions."""
-    each = Feasibility(models.each, goal)
+class OfOneTrial(Feasibility):
+    """The chances of one trial that may meet any of the `expected` conditions.
 
-    def safe(X: Tensor) -> Tensor:
+    A risk is about the few days that are worst, and those differ from one constraint to the next.
+    So for each, the rows of conditions are sorted by their danger at the latest settings, and are
+    cut at the shares `edges`. The middle row of each part stands for it.
+    """
+
+    @torch.no_grad()
+    def __init__(self, models: Models, goal: Goal, expected: Conditions, edges: Tensor) -> None:
+        super().__init__(models.each, goal)
+        every, space = expected.every, expected.space
+        self._scenarios = [every] * (len(self.bounds) + 1)
+        if len(every.rows) >= len(edges):
+            settings = torch.cat([space.sample(SORTED_AT, 0), models.record.visited])[-SORTED_AT:]
+            X = every.crossed(settings).flatten(0, 1)
+            for k in range(len(self._scenarios)):
+                safe = Feasibility._part(self, k, X)[1].view(len(settings), -1)
+                ranks = safe.argsort(dim=-1, stable=True).argsort(dim=-1).sum(0)
+                self._scenarios[k] = every.stratified(ranks.argsort(stable=True), edges)
+
+    def _part(self, k: int, X: Tensor) -> tuple[Tensor, Tensor]:
+        scenarios = self._scenarios[k]
         crossed = scenarios.crossed(X)
-        return each(crossed.flatten(0, 1)).safe.view(crossed.shape[:2]) @ scenarios.weights
+        logs, calibrated = (
+            t.view(crossed.shape[:2]) for t in super()._part(k, crossed.flatten(0, 1))
+        )
+        return (logs + scenarios.weights.log()).logsumexp(-1), calibrated @ scenarios.weights
 
-    return safe
+
+def edges_for(risk: float | None) -> Tensor:
+    """Where to cut the sorted conditions: closely about a risk, or else finely at every level."""
+    if risk is None:
+        return torch.linspace(0, 1, 33, dtype=torch.float64) ** 2.5
+    inner = (risk * torch.tensor(ABOUT_THE_RISK, dtype=torch.float64)).clamp_max(1)
+    return torch.cat([inner, inner.new_ones(1)])
 
 
 def chances_within(bound: Bound, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,9 +131,10 @@ def chances_within(bound: Bound, X: Tensor) -> tuple[Tensor, Tensor]:
     return (log_plain + log_weights).logsumexp(-1), calibrated @ log_weights.exp()
 
 
-def _bound(models: Models, weights: Tensor, bound: Tensor) -> Bound | None:
-    if (found := models.forecaster(weights)) is None:
+def _bound(models: Models, goal: Goal, row: int) -> Bound | None:
+    if (found := models.of_constraint(goal, row)) is None:
         return None
+    weights, bound = goal.A[row], goal.b[row]
     forecaster, factor = found
     used = models.used_by(weights)
     level = forecaster.units.standardize(bound / factor)
@@ -119,22 +162,25 @@ def _untried(model: OutcomeModel, X: Tensor) -> Tensor:
     return -(-(gaps / assumptions.SHORT_STEP).square()).expm1()
 
 
-def broke(goal: Goal, trials: Trials) -> Tensor:
-    """Marks the trials that failed or were measured beyond a constraint."""
-    return trials.having(Status.FAILED) | (goal.excess(trials.Y) > 0).any(-1)
+def broke(excess: Tensor, trials: Trials) -> Tensor:
+    """Marks the trials that failed, or have an `excess` over any constraint."""
+    return trials.having(Status.FAILED) | (excess > 0).any(-1)
 
 
-def allowed_risk(goal: Goal, trials: Trials) -> float:
+def allowed_risk(goal: Goal, models: Models) -> float:
     """The goal's risk, tightened while the run has had more violations than its share.
 
     Each violation is a debt, and each trial pays off as much of it as the risk allows. A debt of
-    one is free, since a single violation says little of a rate.
+    one is free, since a single violation says little of a rate. Accidents come whatever the
+    setting, so they always leave some of the risk to the search.
     """
     assert goal.risk is not None
-    debt, violations = 0.0, broke(goal, trials)
+    trials = models.record
+    debt, violations = 0.0, broke(models.excess(goal, trials), trials)
     for violated in violations[violations | trials.having(Status.COMPLETED)].tolist():
         debt = min(max(debt + violated - goal.risk, 0.0), assumptions.MOST_DEBT)
-    return goal.risk * math.exp(-max(debt - 1, 0.0))
+    avoidable = max(goal.risk - models.accidents, assumptions.LEFT_TO_THE_SEARCH * goal.risk)
+    return models.accidents + avoidable * math.exp(-max(debt - 1, 0.0))
 
 
 def valid_today(trials: Trials, region: Region) -> Tensor:

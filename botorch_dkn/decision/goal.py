@@ -40,6 +40,8 @@ class Goal:
         max_step: The share of each range by which one trial may differ from the last.
         baseline: The `d` settings that are in use today, if they were named.
         relative: The constraints whose bounds still lack their part of the baseline's outcomes.
+        shares: Once they have it, each constraint's factor on the baseline's outcomes, or 0.
+        levels: The `m` outcomes of the baseline that the bounds `b` then assume.
         by_forecast: Those that got it from a forecast, since the baseline has no result yet.
         unresolved: Those that were left out, since there is no forecast either.
     """
@@ -53,6 +55,8 @@ class Goal:
     max_step: float | None = None
     baseline: Tensor | None = None
     relative: Sequence[Relative] = ()
+    shares: Tensor | None = None
+    levels: Tensor | None = None
     by_forecast: Sequence[str] = ()
     unresolved: Sequence[str] = ()
 
@@ -94,9 +98,17 @@ class Goal:
         """The `n x k` objectives of `n x m` outcomes."""
         return _weighted(Y, self.objectives)
 
-    def excess(self, Y: Tensor) -> Tensor:
-        """By how much each of `n` trials breaks each constraint: NaN where not measured."""
-        return _weighted(Y, self.A) - self.b
+    def excess(self, Y: Tensor, at_baseline: Tensor | None = None) -> Tensor:
+        """By how much each of `n` trials breaks each constraint: NaN where not measured.
+
+        If the baseline's outcomes are not `levels` but `at_baseline`, the bounds move with them:
+
+            excess = A (y - share (at_baseline - levels)) - b
+        """
+        excess = _weighted(Y, self.A) - self.b
+        if at_baseline is None or self.shares is None or self.levels is None:
+            return excess
+        return excess - _weighted(at_baseline - self.levels, self.shares[:, None] * self.A)
 
 
 def check_risk(goal: Goal, knows_failures: bool) -> None:

@@ -1,7 +1,7 @@
 """The models of all outcomes of one target, after some trials."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -15,6 +15,7 @@ from botorch_dkn.model.failure import FailureModel, failure_now
 from botorch_dkn.model.forecasts import Forecaster, WeightedSum, moments
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import Placement
+from botorch_dkn.model.relative import Reference, RelativeForecaster
 from botorch_dkn.space.conditions import Conditions, Scenarios
 
 LogChance = Callable[[Tensor], Tensor]
@@ -30,7 +31,8 @@ class Models:
         record: The trials as they were measured.
         each: The models of one trial. They are these models, unless these are averaged.
         conditions: Those to expect, if there are any.
-        scenarios: The rows of them that these models average over, if they do.
+        expected: Those that these models average over, if they do. Some may be held.
+        scenarios: The rows that stand for them in that average.
     """
 
     def __init__(
@@ -43,12 +45,13 @@ class Models:
     ) -> None:
         self.placement, self.drift, self.record = placement, drift, trials
         self.each, self.conditions, self._retrain = self, conditions, retrain
+        self.expected: Conditions | None = None
         self.scenarios: Scenarios | None = None
 
-    def averaged(self, scenarios: Scenarios) -> "Models":
-        """The models of the average over some rows of conditions."""
+    def averaged(self, expected: Conditions, searching: bool = False) -> "Models":
+        """The models of the average over some conditions, by fewer rows if for `searching`."""
         view = copy.copy(self.each)
-        view.scenarios = scenarios
+        view.expected, view.scenarios = expected, expected.few if searching else expected.many
         for cached in ("outcomes", "failure"):
             vars(view).pop(cached, None)
         return view
@@ -62,17 +65,26 @@ class Models:
         settled = self.conditions.settled
         return [AveragedOutcome.of(m, self.scenarios, settled(m.X)) for m in self.each.outcomes]
 
+    @property
+    def accidents(self) -> float:
+        """The share of trials that fail whatever their setting."""
+        return 0.0 if self.each._failure_model is None else self.each._failure_model.accidents
+
     @cached_property
     def failure(self) -> LogChance | None:
         """The log chance that a trial runs, if any has ever failed, here or in the history."""
-        if self.scenarios is not None:
-            return self.each.failure and _on_average(self.each.failure, self.scenarios)
+        each = self.each._failure_model
+        return each if each is None or self.scenarios is None else _on_average(each, self.scenarios)
+
+    @cached_property
+    def _failure_model(self) -> FailureModel | None:
         trials, prior = self.record, self.placement.failure
         ended, failed = trials.having(Status.COMPLETED, Status.FAILED), trials.having(Status.FAILED)
         if prior is None and not failed.any():
             return None
         build = failure_now if self.drift else FailureModel
-        return build(prior, trials.space, trials.X[ended], failed[ended])
+        history = self.placement.rows
+        return build(prior, trials.space, trials.X[ended], failed[ended], history)
 
     def levelled(self, trials: Trials) -> Trials:
         """The record under equal conditions: usual ones, with each outcome as its average.
@@ -103,7 +115,47 @@ class Models:
             if (found := model.forecaster(pending, related)) is None:
                 return None
             terms.append((float(weight), found))
-        return terms[0][::-1] if len(terms) == 1 else (WeightedSum(terms), 1.0)
+        return _summed(terms)
+
+    def of_constraint(self, goal: Goal, row: int) -> tuple[Forecaster, float] | None:
+        """Likewise for one constraint. Its bound may move with the baseline."""
+        weights = goal.A[row]
+        if goal.shares is None or goal.levels is None or not (share := goal.shares[row]):
+            return self.forecaster(weights)
+        assert goal.baseline is not None
+        x, places = goal.baseline.clone(), weights.nonzero()[:, 0].tolist()
+        x[self.conditions.columns if self.conditions else []] = torch.nan
+        terms: list[tuple[float, Forecaster]] = []
+        for i in places:
+            if (each := self.outcomes[i].forecaster()) is None:
+                return None
+            level = goal.levels[i]
+            bound = goal.b[row] / weights[i] if len(places) == 1 else share * level
+            relative = RelativeForecaster(each, Reference(x, share, level, bound))
+            terms.append((float(weights[i]), relative))
+        return _summed(terms)
+
+    @torch.no_grad()
+    def at_baseline(self, goal: Goal, X: Tensor) -> Tensor | None:
+        """The baseline's `n x m` outcomes under the conditions of `X`, if a bound needs them."""
+        if self.conditions is None or goal.shares is None or goal.baseline is None or not len(X):
+            return None
+        settings = goal.baseline.repeat(len(X), 1)
+        settings[:, self.conditions.columns] = X[:, self.conditions.columns]
+        Y = X.new_zeros(len(X), len(goal.outcomes))
+        for i in goal.A[goal.shares != 0].any(0).nonzero()[:, 0].tolist():
+            forecaster = self.each.outcomes[i].forecaster()
+            assert forecaster is not None
+            Y[:, i] = forecaster.units.restore(moments(forecaster, settings)[0])
+        return Y
+
+    def excess(self, goal: Goal, trials: Trials) -> Tensor:
+        """By how much trials broke each constraint as measured, each under its own conditions."""
+        if (at_baseline := self.at_baseline(goal, trials.X)) is not None:
+            assert self.conditions is not None and goal.baseline is not None
+            own = trials.space.among(self.conditions.settled(trials.X), goal.baseline[None])
+            at_baseline[own] = trials.Y[own]
+        return goal.excess(trials.Y, at_baseline)
 
     def trust(self, goal: Goal) -> float:
         """The least trust in the objectives' priors, or without any, in the constraints' priors."""
@@ -121,6 +173,10 @@ class Models:
         if self.conditions is None or prior is None or not unknown.any():
             return model
         return replace(model, Yvar=_with_unknown_conditions(model, unknown, self.conditions.few))
+
+
+def _summed(terms: Sequence[tuple[float, Forecaster]]) -> tuple[Forecaster, float]:
+    return terms[0][::-1] if len(terms) == 1 else (WeightedSum(terms), 1.0)
 
 
 def _on_average(log_chance: LogChance, scenarios: Scenarios) -> LogChance:

@@ -1,5 +1,6 @@
 """Finds what in a goal or a suggestion is allowed, but is probably not what the user meant."""
 
+from collections.abc import Mapping, Sequence
 from itertools import compress
 
 import torch
@@ -10,14 +11,18 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import listing
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
+from botorch_dkn.decision.situation import Situation
 from botorch_dkn.model.drift import clash
+from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import Placement
 from botorch_dkn.prior import learned_by
 from botorch_dkn.space.constraints import ROUNDING
+from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
-from botorch_dkn.wording import worded
+from botorch_dkn.wording import option, worded
 from botorch_dkn.written.units import FRACTION
 
+MOST_COMPARED = 64  # the latest readings of the baseline
 BLENDS = "The history is of blends:"
 
 
@@ -108,18 +113,68 @@ def _contradictions(goal: Goal) -> list[str]:
     return [f"The constraints contradict each other, so no trial can keep them all: {texts}."]
 
 
+def hardly_explored(placement: Placement, region: Region) -> dict[str, list[float]]:
+    """For each parameter whose logs crowd into less than half of its range, where they lie."""
+    space, found = region.space, {}
+    whole = space.to_unit(region.box).diff(dim=0)[0]
+    for prior in placement.priors.values():
+        for name, ends in prior.coverage.explored.items() if prior.coverage else ():
+            if (i := prior.mapping.columns.get(name)) is None or isinstance(space[i], Categorical):
+                continue
+            box = region.box.clone()
+            box[:, i] = box.new_tensor(ends).clamp(*region.box[:, i])
+            if space.to_unit(box).diff(dim=0)[0, i] < whole[i] / 2:
+                found[space.names[i]] = ends
+    return found
+
+
+def remarks_on_coverage(explored: Mapping[str, Sequence[float]]) -> list[str]:
+    """Those in words."""
+    return [
+        f"The history has hardly any trial with {name!r} outside {lower:.3g} to {upper:.3g}."
+        for name, (lower, upper) in explored.items()
+    ]
+
+
 def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
     """One note if trials contradict each other in order of time, and the run does not allow it."""
     used = goal.rows.any(0) & (not models.drift)
-    for name, model, flag in zip(goal.outcomes, models.outcomes, used, strict=True):
-        suspect = flag and clash(model.space, model.X, model.y)
+    drift = worded("set drift=True", "add --drift")
+    for name, model in compress(zip(goal.outcomes, models.outcomes, strict=True), used):
+        if goal.baseline is not None and (moved := _baseline_moved(model, goal.baseline, models)):
+            return [
+                f"The baseline's {name!r} has changed from {moved[0]:.4g} to {moved[1]:.4g}, which "
+                "noise does not explain. If each batch has a level of its own, report its results "
+                f"as differences from its baseline's. If the system itself changes, {drift}."
+            ]
+        suspect = clash(model.space, model.X, model.y)
         if suspect and model.changes and model.changes.log_odds > assumptions.CLEARLY:
             return [
                 f"Later trials contradict earlier ones in {name!r}, at nearly the same settings. "
-                "If the system wears, warms up or gets a new load, "
-                f"{worded('set drift=True', 'add --drift')}."
+                f"If the system wears, warms up or gets a new load, {drift}."
             ]
     return []
+
+
+def _baseline_moved(model: OutcomeModel, x: Tensor, models: Models) -> list[float]:
+    """Two readings of the baseline, under equal conditions, whose gap is large and is no noise.
+
+    Noise that was not stated is taken from the history, since the trials would take any gap for it.
+    """
+    settled = (lambda X: X) if models.conditions is None else models.conditions.settled
+    rows = model.space.among(settled(model.X), settled(x[None])).nonzero()[-MOST_COMPARED:, 0]
+    if len(rows) < 2 or not model.varied:
+        return []
+    X, y, variances = model.X[rows], model.y[rows], model.Yvar[rows]
+    usual = torch.full_like(y, float(model.y.var()) / assumptions.MOVED**2)
+    if model.prior is not None:
+        usual = model.prior.outcome.summary.noise / model.mixture.units.slope(y) ** 2
+    variances = variances.where(~variances.isnan(), usual)
+    gaps = (y[:, None] - y).abs().triu() * (model.space.distances(X, X) < assumptions.REPEAT)
+    gaps = gaps * (gaps > assumptions.MOVED * (variances[:, None] + variances).sqrt())
+    if gaps.max() <= model.y.std() / 2:
+        return []
+    return y[list(divmod(int(gaps.argmax()), len(y)))].tolist()
 
 
 def remarks_on_blends(X: Tensor, region: Region, placement: Placement) -> list[str]:
@@ -140,3 +195,30 @@ def remarks_on_blends(X: Tensor, region: Region, placement: Placement) -> list[s
                 f"'{terms} == {total:g}'."
             )
     return notes
+
+
+def remarks_on_risk(situation: Situation, x: Tensor) -> list[str]:
+    """Notes on a `1 x d` setting that does not keep the risk: how far, why, and what to do."""
+    goal, chances = situation.goal, situation.of_the_trial(x)
+    dangers = (1 - torch.cat([chances.kept[0], chances.runs])).tolist()
+    worst = max(range(len(dangers)), key=dangers.__getitem__)
+    remedies = [f"raise {option('risk').strip('=')}"]
+    if worst < len(goal.b):
+        cause = f"Its chance of breaking {goal.texts[worst]!r} is {dangers[worst]:.0%}."
+        if situation.of_the_trial.bounds[worst] is None:
+            cause = f"Nothing is known yet of the outcomes in {goal.texts[worst]!r}."
+        remedies += ["loosen that constraint", "run a setting that you know to be safe"]
+    elif (accidents := situation.models.accidents) > dangers[worst] / 2:
+        cause = f"About {accidents:.0%} of the trials fail by accident, whatever their setting."
+        remedies += ["mark such trials as cancelled if their failure did no harm"]
+    else:
+        cause = f"Its chance of failing is {dangers[worst]:.0%}."
+        remedies += ["run a setting that you know to be safe"]
+    if situation.today is not None and len(situation.today.every.rows) > 1:
+        remedies.append(f"state this trial's conditions with {option('fixed')}")
+    if goal.max_step is not None and worst < len(goal.b):
+        remedies.append(f"raise {option('max_step').strip('=')}")
+    return [
+        f"The safest has about a {1 - float(chances.safe):.0%} chance of doing so. {cause}",
+        f"You can run it as it is, {', '.join(remedies[:-1])}, or {remedies[-1]}.",
+    ]

@@ -11,30 +11,37 @@ from botorch_dkn.decision.feasibility import Feasibility
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Trials
+from botorch_dkn.model.forecasts import summed_up
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
 
 OFFSETS = (0.07, 0.16, 0.03, 0.35)  # shares of a range, either way, the most useful first
 AXIS_POINTS = 160  # about this many in all, however many parameters there are
+SLIGHT, HOPED_AT = 0.01, 256  # a chance, and the settings at which its gain is looked up
 PRICES = (0.0, 0.25, 1.0, 4.0)  # of a constraint's room, in gain, with both at their usual size
 
 
 class Contenders:
-    """Draws settings by their own chance of beating the answer, so no likely place is missed."""
+    """Draws settings by their chance of beating the answer clearly, so no likely place is missed.
+
+    A clear gain is half of the most that any of the settings `X` has a `SLIGHT` chance of.
+    """
 
     def __init__(
-        self, models: Models, goal: Goal, trials: Trials, answer: Tensor, tolerance: float
+        self, models: Models, goal: Goal, trials: Trials, answer: Tensor, X: Tensor
     ) -> None:
         found = models.forecaster(goal.objectives[0])
         assert found is not None
         self._forecaster, factor = found
-        self._sign, self._trials = math.copysign(1, factor), trials
+        self._sign, self._trials, self._X = math.copysign(1, factor), trials, X
         self._feasibility = Feasibility(models, goal)
-        units, (means, _) = self._forecaster.units, self._forecaster(answer[None])
-        self._level = units.standardize(units.restore(means) + tolerance / factor)
+        self._level, _ = self._forecaster(answer[None])
+        most = search.ranks(self._hoped, X[:: -(-len(X) // HOPED_AT)], len(trials)).max()
+        self._level = self._level + self._sign * most.clamp_min(0) / 2
 
-    def among(self, X: Tensor, count: int, rng: Generator) -> Tensor:
-        """Up to `count` rows of `X`, the likelier ones first. None of them has failed."""
+    def drawn(self, count: int, rng: Generator, X: Tensor | None = None) -> Tensor:
+        """Up to `count` of those or other settings, the likelier ones first. None has failed."""
+        X = self._X if X is None else X
         X = X[~self._trials.space.among(X, self._trials.failed)]
         if not len(X):
             return X
@@ -43,13 +50,22 @@ class Contenders:
         return X[ranks.topk(min(count, len(X))).indices]
 
     def within(self, region: Region, count: int, rng: Generator) -> Tensor:
-        """Settings from all over a region, and as many that have moved on to likelier places."""
-        spread = self.among(search.starts(region, self._trials.visited, rng), count // 2, rng)
-        peaks = spread
+        """Some of them, and as many that have moved on to likelier places in a region."""
+        peaks = spread = self.drawn(count // 2, rng)
         for radius in search.RADII[:2]:
             near = search.moved(region, peaks.repeat(3, 1), radius, rng)
-            peaks = self.among(torch.cat([peaks, near]), count // 2, rng)
+            peaks = self.drawn(count // 2, rng, torch.cat([peaks, near]))
         return torch.cat([spread, peaks]).unique(dim=0)
+
+    def _hoped(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised gain that each setting has a slight chance of, if it may be feasible."""
+        mean, deviation = self._forecaster(X)
+        weights = self._forecaster.log_weights.exp()
+        gain, spread = summed_up(self._sign * (mean - self._level), deviation, weights)
+        hoped = gain - torch.special.ndtri(X.new_tensor(SLIGHT)) * spread
+        if self._feasibility:
+            hoped = hoped * (self._feasibility(X).log_likely > math.log(SLIGHT))
+        return hoped, X.new_zeros(len(X))
 
     def _log_chance(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, deviation = self._forecaster(X)

@@ -20,33 +20,42 @@ from botorch_dkn.decision.search import Score
 from botorch_dkn.decision.situation import REFERENCES, Situation
 from botorch_dkn.space import Space
 
+ENOUGH = 16  # settings that qualify: more than any search keeps
 TOO_NEAR = 1e3  # more than any difference in worth, and less than the cost of not qualifying
 
 
-def score_of(gain: Gain, situation: Situation, apart: float = 0.0) -> Score:
+def score_of(gain: Gain, situation: Situation, apart: float = 0.0, weighed: bool = True) -> Score:
     """Each setting's worth, and by how much it fails to qualify.
 
     A setting that is less than `apart` from a trial loses worth in proportion. So if the step or
     the risk allow none at that distance, the furthest one that they do allow is the best.
+    Unless it is `weighed`, the gain is not multiplied by the chance of being feasible.
     """
     feasibility, taken = situation.feasibility, situation.taken
     crowding = _crowding(situation.trials.space, taken)
     shortfall = _gate(situation, feasible=not gain.weighable and bool(feasibility.bounds))
 
     def score(X: Tensor) -> tuple[Tensor, Tensor]:
-        worth, miss = gain.values(X), X.new_zeros(len(X))
-        if feasibility:
-            chances = situation.chances(X)
-            miss = shortfall(chances)
-            if gain.weighable:
-                worth = worth + chances.log_likely
+        if not feasibility:
+            return worth_of(X, X.new_zeros(len(X))), X.new_zeros(len(X))
+        miss = shortfall(chances := situation.of_the_trial(X))
+        # Among many settings that qualify, the worth of the others is of no interest.
+        rows = (miss == 0) | bool((miss == 0).sum() < ENOUGH or X.requires_grad)
+        weights = torch.zeros_like(miss[rows])
+        if gain.weighable and weighed:
+            same = situation.of_the_trial is feasibility
+            weights = chances.log_likely[rows] if same else feasibility(X[rows]).log_likely
+        return torch.zeros_like(miss).masked_scatter(rows, worth_of(X[rows], weights)), miss
+
+    def worth_of(X: Tensor, log_weights: Tensor) -> Tensor:
+        worth = gain.values(X) + log_weights
         worth = worth.asinh()  # a log improvement can fall by thousands, and drown any penalty
         if len(taken):
             worth = worth - crowding(X)
         if apart:
             gaps = situation.trials.space.distances(X, situation.trials.visited).amin(-1)
             worth = worth - TOO_NEAR * (1 - gaps / apart).clamp_min(0)
-        return worth, miss
+        return worth
 
     return score
 
@@ -55,14 +64,14 @@ def too_risky(situation: Situation, X: Tensor) -> Tensor:
     """Marks the settings that do not keep the goal's risk."""
     if situation.goal.risk is None:
         return torch.zeros(len(X), dtype=torch.bool)
-    return situation.chances(X).safe < 1 - situation.goal.risk
+    return situation.of_the_trial(X).safe < 1 - situation.goal.risk
 
 
 def _gate(situation: Situation, feasible: bool) -> Callable[[Chances], Tensor]:
     """Maps chances to how far they fall short of what a trial must have: 0 if they do not."""
     goal, trials, failure = situation.goal, situation.trials, situation.models.failure
     if goal.risk is not None:
-        allowed = allowed_risk(goal, situation.models.record)
+        allowed = allowed_risk(goal, situation.models)
         return lambda chances: ((1 - chances.safe).clamp_min(1e-300) / allowed).log().clamp_min(0)
     if failure is None and not feasible:
         return lambda chances: torch.zeros_like(chances.runs)

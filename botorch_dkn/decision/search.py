@@ -54,11 +54,9 @@ def best_in_region(
     if smooth and torch.equal(region.continuous, region.free) and not region.constraints:
         X = ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS, 1)]), 1)
         return ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS, 1)]), 1)
-    for radii in (RADII[:3], RADII[1:]):
-        for radius in radii:
-            X = ranked(torch.cat([X, moved(region, X.repeat(CHILDREN, 1), radius, rng)]), RESTARTS)
-        X = ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS // 2, 10)]), RESTARTS)
-    return X[:1]
+    for radius in (*RADII[:3], *RADII[1:]):
+        X = ranked(torch.cat([X, moved(region, X.repeat(CHILDREN, 1), radius, rng)]), RESTARTS)
+    return ranked(torch.cat([X, _climbed(score, region, X, ITERATIONS // 2, 10)]), 1)
 
 
 def starts(region: Region, visited: Tensor, rng: Generator) -> Tensor:

@@ -1,7 +1,6 @@
 """What is known when one trial is chosen. Every acquisition is built from it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +9,11 @@ from torch import Tensor
 
 from botorch_dkn._util import cached_property
 from botorch_dkn.decision.feasibility import (
-    Chances,
     Feasibility,
+    OfOneTrial,
     broke,
+    edges_for,
     mostly_failed,
-    of_one_trial,
     valid_today,
 )
 from botorch_dkn.decision.goal import Goal
@@ -22,7 +21,7 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import Forecaster
 from botorch_dkn.model.outcome import MOST_PENDING
-from botorch_dkn.space.conditions import Scenarios
+from botorch_dkn.space.conditions import Conditions
 from botorch_dkn.space.region import Region
 
 REFERENCES = 256
@@ -58,24 +57,19 @@ class Situation:
     pool: Tensor | None
     rng: torch.Generator
     fallback: bool
-    today: Scenarios | None = None
+    today: Conditions | None = None
 
     @cached_property
     def feasibility(self) -> Feasibility:
         """The chances of running and of keeping the constraints."""
         return Feasibility(self.models, self.goal)
 
-    def chances(self, X: Tensor) -> Chances:
-        """Those of the settings' average outcomes. A risk is about the trial itself, however."""
-        chances = self.feasibility(X)
-        if self.today is None or self.goal.risk is None:
-            return chances
-        return chances._replace(safe=self._safe_today(X))
-
     @cached_property
-    def _safe_today(self) -> Callable[[Tensor], Tensor]:
-        assert self.today is not None
-        return of_one_trial(self.models, self.goal, self.today)
+    def of_the_trial(self) -> Feasibility:
+        """Those of the trial itself, which a risk is about. The former are of its average."""
+        if self.today is None or self.goal.risk is None:
+            return self.feasibility
+        return OfOneTrial(self.models, self.goal, self.today, edges_for(self.goal.risk))
 
     @cached_property
     def noisy(self) -> bool:
@@ -108,7 +102,7 @@ class Situation:
     def found(self) -> Tensor:
         """Marks the completed trials that are valid answers today."""
         trials = self.trials
-        found = trials.having(Status.COMPLETED) & ~broke(self.goal, trials)
+        found = trials.having(Status.COMPLETED) & ~broke(self.goal.excess(trials.Y), trials)
         found &= valid_today(trials, self.region)
         found &= ~mostly_failed(trials) | self.models.drift
         # Where a constrained outcome is missing, or may have changed since, the forecast decides.

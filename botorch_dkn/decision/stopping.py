@@ -1,7 +1,11 @@
-"""The chance that no feasible setting beats the recommended one by more than a tolerance.
+"""How much could still be gained over the recommended setting, and with what chance.
 
-It is the share of joint paths on which none is found. All paths are first drawn through the same
-likely settings. Each path that has no such setting among those is then searched for its own.
+Each of some joint paths is one way that the target may be, and has a best feasible gain over the
+answer. All paths are first drawn through the same likely settings. Then each is searched for its
+own. The share `s` of the paths that gain no more than a tolerance ranks runs well, but is too high,
+since a target has surprises that no model of it allows for. One monotone map makes it a chance:
+
+    chance = s^STOP_POWER
 """
 
 import math
@@ -10,8 +14,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from botorch_dkn import assumptions
+from botorch_dkn.decision import search
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.rivals import Axes, Contenders
@@ -22,6 +28,7 @@ from botorch_dkn.space.region import Region
 
 PATHS, CONTENDERS = 500, 128  # joint draws, and the likely settings that all pass through
 POOL_CONTENDERS, POOL_SEARCHED = 192, 256  # of a pool: the same, and the rows that are searched
+SEARCHED = 64  # the paths that promise most, on which every high chance rests
 SHORTER, LONGER = 0.6, 1.4  # a path's second try, if its first move gained less or more than hoped
 
 
@@ -49,22 +56,41 @@ def check_one_objective(goal: Goal) -> None:
         )
 
 
+class Prospects(NamedTuple):
+    """What could still be gained over the answer.
+
+    Attributes:
+        gains: The best feasible gain on each path. There is none while nothing can be said.
+        unseen: The chance that no path is to be believed, for lack of a history and of trials.
+    """
+
+    gains: Tensor = torch.empty(0)
+    unseen: float = 0.0
+
+    def chance_within(self, tolerance: float) -> float:
+        """The chance that no feasible setting beats the answer by more than `tolerance`."""
+        if not len(self.gains):
+            return 0.0
+        share = float((self.gains <= tolerance).double().mean())
+        return float(share**assumptions.STOP_POWER * (1 - self.unseen))
+
+    def gain_at(self, confidence: float) -> float:
+        """The least tolerance that has this chance if the paths are to be believed, or infinity."""
+        paths = math.ceil(len(self.gains) * confidence ** (1 / assumptions.STOP_POWER))
+        return float(self.gains.kthvalue(paths).values) if paths else math.inf
+
+
 @torch.no_grad()
-def chance_near_optimum(
+def prospects(
     models: Models,
     goal: Goal,
     trials: Trials,
     region: Region,
-    tolerance: float,
     seed: int = 0,
     pool: Tensor | None = None,
     answer: Tensor | None = None,
-) -> float:
-    """The share of joint paths, in a region or on a pool, that have no such setting.
-
-    `answer` is the recommended setting, or None while there is none.
-    """
-    check_tolerance(tolerance)
+) -> Prospects:
+    """Those in a region or on a pool. `answer` is the recommended setting, if there is one."""
     check_one_objective(goal)
     if pool is None:
         pool = region.everything()
@@ -73,33 +99,28 @@ def chance_near_optimum(
     informed = all(model.informed for model in models.used_by(goal.objectives))
     judged = all(model.forecaster() for model in models.used_by(goal.A)) and not goal.unresolved
     if answer is None or not (informed and judged):
-        return 0.0
+        return Prospects()
     if models.failure is not None and models.failure(answer[None]).exp() < 0.5:
-        return 0.0  # an answer that will probably fail is near nothing
+        return Prospects()  # an answer that will probably fail is near nothing
 
     rng = torch.Generator().manual_seed(seed % 2**63)
-    contenders = Contenders(models, goal, trials, answer, tolerance)
-    question = _Question(models, goal, answer, tolerance, rng)
-    if pool is None:
-        beaten = _beaten_in_region(question, contenders, region)
-    else:
-        beaten = _beaten_in_pool(question, contenders, pool)
-    unseen = (1 - models.trust(goal)) * _unseen_share(trials, region, pool)
-    return (1 - float(beaten.double().mean())) * (1 - unseen)
+    question = _Question(models, goal, trials, answer, rng)
+    gains = _gains_in_region(question, region) if pool is None else _gains_in_pool(question, pool)
+    return Prospects(gains, (1 - models.trust(goal)) * _unseen_share(trials, region, pool))
 
 
 class _Question(NamedTuple):
-    """Whether `answer` is beaten by more than `tolerance`."""
+    """By how much `answer` can be beaten."""
 
     models: Models
     goal: Goal
+    trials: Trials
     answer: Tensor
-    tolerance: float
     rng: Generator
 
 
 class _Worlds:
-    """Paths of every outcome of the goal, through the answer and some settings `X`.
+    """Paths of every outcome of the goal, through the answer, the baseline and some settings `X`.
 
     With `doubting`, they allow for directions that no source has shown.
 
@@ -107,78 +128,91 @@ class _Worlds:
         gains: The `paths x n` gains of those settings over the answer.
         excess: By how much they break each constraint, `paths x n x c`.
         room: How far the answer is from breaking each, `paths x c`.
-        beaten: Marks the paths on which a feasible setting has beaten the answer so far.
+        best: Each path's best feasible gain so far, or 0.
     """
 
     def __init__(self, question: _Question, X: Tensor, doubting: bool = False) -> None:
-        self._models, self._goal, answer, self._tolerance, rng = question
+        self._models, self._goal, _, answer, rng = question
+        baseline = answer if self._goal.shares is None else self._goal.baseline
+        assert baseline is not None
+        through = torch.cat([answer[None], baseline[None], X])
         self._paths = {}
         for i in self._goal.rows.any(0).nonzero()[:, 0].tolist():
             model = self._models.outcomes[i]
             forecaster = model.doubting if doubting else model.forecaster()
             assert forecaster is not None
-            width = model.calibration.reach
-            self._paths[i] = Paths(forecaster, torch.cat([answer[None], X]), PATHS, width, rng)
+            self._paths[i] = Paths(forecaster, through, PATHS, rng)
         # One draw for each path says where trials run, since failures come in whole regions.
-        self._luck = torch.rand(PATHS, generator=rng, dtype=X.dtype)
-        merits, excess = self._judged({i: paths.values for i, paths in self._paths.items()})
-        self._level = merits[:, 0]
-        self.gains = merits[:, 1:] - self._level[:, None]
-        self.excess, self.room = excess[:, 1:], -excess[:, 0]
-        self.beaten = self._beats(self.gains, self.excess, X, self._luck[:, None]).any(-1)
-
-    @property
-    def open(self) -> Tensor:
-        """The places of the paths on which the answer still stands."""
-        return (~self.beaten).nonzero()[:, 0]
+        self._luck = torch.rand(PATHS, 1, generator=rng, dtype=X.dtype)
+        Y = self._stacked({i: paths.values for i, paths in self._paths.items()})
+        self._at_answer, self._at_baseline = Y[:, :1], Y[:, 1:2]
+        gains, excess = self._judged(Y, slice(None))
+        self.gains, self.excess, self.room = gains[:, 2:], excess[:, 2:], -excess[:, 0]
+        counted = self.gains.where((self.excess <= 0).all(-1) & self._run(X[None]), 0.0)
+        self.best = pad(counted, (0, 1)).amax(-1)
 
     def try_own(self, paths: Tensor, X: Tensor) -> Tensor:
         """Tries a setting of its own on each of some paths. It returns their gains if feasible."""
-        merits, excess = self._judged({i: p.at_own(paths, X) for i, p in self._paths.items()})
-        gains = merits - self._level[paths]
-        self.beaten[paths] |= self._beats(gains, excess, X, self._luck[paths])
-        return gains.where((excess <= 0).all(-1), -math.inf)
+        Y = self._stacked({i: each.at_own(paths, X)[:, None] for i, each in self._paths.items()})
+        gains = self._feasible_gains(Y, paths)
+        counted = gains.where(self._run(X[:, None], paths), 0.0)[:, 0]
+        self.best[paths] = self.best[paths].maximum(counted)
+        return gains[:, 0]
 
     def best_expected(self, paths: Tensor, X: Tensor) -> Tensor:
         """For some paths, the row of `X` that each expects to be the best of the feasible ones."""
-        merits, excess = self._judged({i: p.expected(paths, X) for i, p in self._paths.items()})
-        return X[merits.where((excess <= 0).all(-1), -math.inf).argmax(-1)]
+        Y = self._stacked({i: each.expected(paths, X) for i, each in self._paths.items()})
+        return X[self._feasible_gains(Y, paths).argmax(-1)]
 
-    def _judged(self, values: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
-        """The objective and each constraint's excess, from the values of the outcomes in use."""
+    def _stacked(self, values: dict[int, Tensor]) -> Tensor:
+        """The values of all outcomes, from those of the outcomes in use."""
         unused = torch.zeros_like(next(iter(values.values())))
-        Y = torch.stack([values.get(i, unused) for i in range(len(self._goal.outcomes))], dim=-1)
-        return self._goal.merits(Y)[..., 0], self._goal.excess(Y)
+        return torch.stack([values.get(i, unused) for i in range(len(self._goal.outcomes))], dim=-1)
 
-    def _beats(self, gains: Tensor, excess: Tensor, X: Tensor, luck: Tensor) -> Tensor:
-        beats = (gains > self._tolerance) & (excess <= 0).all(-1)
-        failure = self._models.failure
-        return beats if failure is None else beats & (luck < failure(X).exp())
+    def _judged(self, Y: Tensor, paths: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """The gain over the answer and each constraint's excess, of `paths x n x m` outcomes."""
+        gains = self._goal.merits(Y - self._at_answer[paths])[..., 0]
+        return gains, self._goal.excess(Y, self._at_baseline[paths])
 
+    def _feasible_gains(self, Y: Tensor, paths: Tensor) -> Tensor:
+        gains, excess = self._judged(Y, paths)
+        return gains.where((excess <= 0).all(-1), -math.inf)
 
-def _beaten_in_region(question: _Question, contenders: Contenders, region: Region) -> Tensor:
-    axes = Axes.through(question.answer, region, question.rng)
-    X = torch.cat([axes.X, contenders.within(region, CONTENDERS, question.rng)])
-    worlds = _Worlds(question, X, doubting=True)
-    if not len(paths := worlds.open) or not len(axes.X):
-        return worlds.beaten
-    room = worlds.room[paths]
-    changes = worlds.excess[paths, : len(axes.X)] + room[:, None]
-    moves, hoped = axes.best_moves(worlds.gains[paths, : len(axes.X)], changes, room)
-    gains = worlds.try_own(paths, axes.reached(moves, torch.ones_like(hoped)))
-    again = ~worlds.beaten[paths] & (gains.maximum(hoped) > question.tolerance / 2)
-    if again.any():
-        shares = torch.where(gains < hoped, SHORTER, LONGER).double()
-        worlds.try_own(paths[again], axes.reached(moves[again], shares[again]))
-    return worlds.beaten
+    def _run(self, X: Tensor, paths: Tensor | slice = slice(None)) -> Tensor:
+        """Marks the `paths x n` settings at which a trial runs."""
+        if (failure := self._models.failure) is None:
+            return torch.tensor(True)
+        return self._luck[paths] < failure(X.flatten(0, 1)).exp().view(X.shape[:2])
 
 
-def _beaten_in_pool(question: _Question, contenders: Contenders, pool: Tensor) -> Tensor:
-    rows = contenders.among(pool, POOL_CONTENDERS + POOL_SEARCHED, question.rng)
-    worlds = _Worlds(question, rows[:POOL_CONTENDERS])
-    if len(rest := rows[POOL_CONTENDERS:]) and len(paths := worlds.open):
+def _gains_in_region(question: _Question, region: Region) -> Tensor:
+    models, goal, trials, answer, rng = question
+    axes, starts = Axes.through(answer, region, rng), search.starts(region, trials.visited, rng)
+    likely = Contenders(models, goal, trials, answer, starts).within(region, CONTENDERS, rng)
+    worlds = _Worlds(question, torch.cat([axes.X, likely]), doubting=True)
+    if not len(axes.X):
+        return worlds.best
+    changes = worlds.excess[:, : len(axes.X)] + worlds.room[:, None]
+    moves, hoped = axes.best_moves(worlds.gains[:, : len(axes.X)], changes, worlds.room)
+    paths = hoped.maximum(worlds.best).topk(SEARCHED).indices
+    gains = worlds.try_own(paths, axes.reached(moves[paths], hoped.new_ones(SEARCHED)))
+    shares = torch.where(gains < hoped[paths], SHORTER, LONGER).double()
+    worlds.try_own(paths, axes.reached(moves[paths], shares))
+    # The other paths are taken to reach the same share of what their moves add up to.
+    reached = (worlds.best / hoped)[paths][hoped[paths] > 0].median().nan_to_num(0.0).clamp_max(1)
+    others = torch.ones_like(hoped).index_fill(0, paths, 0.0)
+    return worlds.best.maximum(others * reached * hoped.clamp_min(0))
+
+
+def _gains_in_pool(question: _Question, pool: Tensor) -> Tensor:
+    models, goal, trials, answer, rng = question
+    rows = Contenders(models, goal, trials, answer, pool).drawn(
+        POOL_CONTENDERS + POOL_SEARCHED, rng
+    )
+    worlds, paths = _Worlds(question, rows[:POOL_CONTENDERS]), torch.arange(PATHS)
+    if len(rest := rows[POOL_CONTENDERS:]):
         worlds.try_own(paths, worlds.best_expected(paths, rest))
-    return worlds.beaten
+    return worlds.best
 
 
 def _unseen_share(trials: Trials, region: Region, pool: Tensor | None) -> float:

@@ -1,17 +1,27 @@
 """One self-contained page about a run, for whoever takes the system over."""
 
+from datetime import date
 from functools import partial
+from importlib.metadata import version
 
 from matplotlib.axes import Axes
 
 from botorch_dkn import plots
 from botorch_dkn._util import shown, silenced
 from botorch_dkn.diagnostics.page import escape, image, page, table
-from botorch_dkn.diagnostics.wording import answer_tables, gain_in_words, goal_in_words, remarks
+from botorch_dkn.diagnostics.wording import (
+    answer_tables,
+    chances_in_words,
+    gain_in_words,
+    goal_in_words,
+    remarks,
+)
 from botorch_dkn.optimizer import DKNOptimizer, optimizer_of
 from botorch_dkn.run import Run
-from botorch_dkn.run.standing import Standing, doubts
+from botorch_dkn.run.advice import cautions
+from botorch_dkn.run.standing import Standing
 from botorch_dkn.space.named import setting_rows
+from botorch_dkn.wording import with_unit
 
 MATTERS, MOST_SLICES = 0.02, 12  # the least share for which a parameter gets a slice
 PAGE_WIDTH, LONGEST_CELL = 100, 24  # characters: a printed table's, and a cell's before it wraps
@@ -19,12 +29,15 @@ PAGE_WIDTH, LONGEST_CELL = 100, 24  # characters: a printed table's, and a cell'
 
 def handover_page(run: Run, standing: Standing, title: str) -> str:
     """The goal, the answer, its gain, the advice, and then the evidence, as HTML."""
-    signed_off = standing["stop"] and not doubts(standing)
+    signed_off = standing["stop"] and not cautions(standing)
+    release = version("botorch-dkn")
     body = [
+        f'<p class="date">Written on {date.today()} by botorch_dkn {release}.</p>',
         f'<p class="goal">{escape(goal_in_words(standing))}</p>',
         "<section>",
         *(table(rows[0], rows[1:]) for rows in answer_tables(standing)),
         "</section>",
+        f"<p>{escape(' '.join(chances_in_words(standing)))}</p>",
         *(f'<p class="gain">{escape(text)}</p>' for text in gain_in_words(standing)),
         f'<p class="verdict {"yes" if signed_off else "unclear"}">{escape(standing["advice"])}</p>',
         f"<p>{escape(' '.join(remarks(standing)))}</p>",
@@ -45,6 +58,7 @@ def _trial_tables(run: Run) -> list[str]:
     """The trials, in as many tables as it takes for each to fit the width of a page."""
     trials = run.table().rename(index=run.trials.label)
     trials[trials.columns[-1]] = trials.iloc[:, -1].map({True: "yes", False: "no"}).fillna("")
+    trials = trials.rename(columns=partial(with_unit, units=run.units))
     columns = {name: [shown(cell, 4) for cell in cells] for name, cells in trials.items()}
     groups: list[list[str]] = [[]]
     used = 0

@@ -5,7 +5,10 @@ import html
 import io
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
+from matplotlib.artist import Artist
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from botorch_dkn._util import exclusive, printable
@@ -18,6 +21,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
 table { border-collapse: collapse } th, td { padding: .25rem .8rem; border-bottom: 1px solid #ddd }
 div { overflow-x: auto; margin: 1rem 0 } table { overflow-wrap: normal }
 th:first-child { text-align: left } th, td { text-align: right; font-variant-numeric: tabular-nums }
+.date { color: #555; margin-top: -.8rem }
 .goal { font-size: 1.15rem; font-weight: 600 } .gain { margin: .3rem 0 }
 section { display: flex; flex-wrap: wrap; gap: 0 2.5rem; align-items: start }
 .trials { font-size: .85rem } .trials th, .trials td { padding: .15rem .45rem; max-width: 24ch }
@@ -39,7 +43,8 @@ def png(figure: Figure) -> bytes:
     picture = io.BytesIO()
     with exclusive(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the same names as text
-        figure.savefig(picture, format="png", dpi=130)
+        figure.set_dpi(130)
+        FigureCanvasAgg(figure).print_png(picture)  # `savefig` would draw it twice
     return picture.getvalue()
 
 
@@ -68,5 +73,21 @@ def image(plot: Callable[..., object], description: str, rows: int = 1) -> str:
     """What `plot` draws on `rows` axes."""
     figure = Figure((5.4, 1.2 + 2.3 * rows), layout="constrained")
     plot(ax=figure.subplots(rows, sharex=True))
+    _gather_legends(figure)
     data = base64.b64encode(png(figure)).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+
+
+def _gather_legends(figure: Figure) -> None:
+    """Makes one legend above the axes, where it hides nothing."""
+    entries: dict[str, Artist] = {}
+    for ax in figure.axes:
+        if (legend := ax.get_legend()) is not None:
+            pairs = zip(legend.get_texts(), legend.legend_handles, strict=True)
+            handles, labels = ax.get_legend_handles_labels()
+            entries |= {text.get_text(): handle for text, handle in pairs if handle is not None}
+            entries |= dict(zip(labels, handles, strict=True))
+            legend.remove()
+    if entries:
+        style: dict[str, Any] = {"ncols": 2, "frameon": False, "fontsize": "small"}
+        figure.legend(entries.values(), entries.keys(), loc="outside upper center", **style)

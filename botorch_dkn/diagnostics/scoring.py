@@ -109,7 +109,7 @@ def score_task(
                     picker(optimizer_of(run), X, Y), X[:, 0] * 0 + 1, min(trials, len(X) // 2)
                 )
                 run = run.told(X[rows], Y[rows])
-                found += broke(run.goal, run.trials).tolist()
+                found += broke(run.excess, run.trials).tolist()
     return Result(log.name, len(first_log), dkn, gp, blind, broken, stop)
 
 
@@ -160,7 +160,7 @@ def _scores(
     for _ in range(DRAWS):
         seen, rest = np.split(rng.permutation(len(task)), [shots])
         told = run.told(task.X[seen], task.y[seen], task.Yvar[seen])
-        forecaster = told.models.outcomes[0].forecaster()
+        forecaster = told.models.outcomes[0].forecaster(task.X[:0])  # the one that chooses trials
         assert forecaster is not None
         (mean, deviation), y = moments(forecaster, task.X[rest]), task.y[rest]
         residual = y - forecaster.units.restore(mean)

@@ -1,7 +1,9 @@
 """Where a run stands, as the sentences and tables that the screen and the page share."""
 
 from botorch_dkn._util import percent, shown
+from botorch_dkn.decision.remarks import remarks_on_coverage
 from botorch_dkn.run.standing import Standing
+from botorch_dkn.wording import with_unit
 
 Rows = list[list[str]]
 
@@ -32,21 +34,38 @@ def gain_in_words(standing: Standing) -> list[str]:
             return ["The answer is the baseline itself."]
         way = "lower" if change < 0 else "higher"
         share = f" ({abs(change / row['baseline']):.0%})" if row["baseline"] else ""
+        unit = f" {standing['units'].get(name, '')}".rstrip()
         found.append(
-            f"{name} is {shown(abs(change), 3)}{share} {way} than at the baseline, and the change "
-            f"lies between {lower:+.3g} and {upper:+.3g} with a chance of 90%."
+            f"{name} is {shown(abs(change), 3)}{unit}{share} {way} than at the baseline, and the "
+            f"change lies between {lower:+.3g} and {upper:+.3g}{unit} with a chance of 90%."
         )
     if found and baseline["trial"] is None:
-        found.append("The baseline has not been run, so its values are forecasts.")
+        fate = {"failed": "has failed", "running": "is still running"}.get(baseline["status"])
+        found.append(f"The baseline {fate or 'has not been run'}, so its values are forecasts.")
     return found
+
+
+def chances_in_words(standing: Standing) -> list[str]:
+    """How a constraint can be kept on average and broken by single trials, if conditions vary."""
+    if not (shares := standing.get("broken_under")):
+        return []
+    broken = [
+        f"The answer would break {text} under about {share:.0%} of the conditions."
+        for text, share in shares.items()
+        if share >= 0.005
+    ]
+    return [
+        "The chance of keeping a constraint is about the outcome's average over the conditions.",
+        "A single trial meets better or worse conditions, and can break what the average keeps.",
+        *(broken or ["The answer's forecast keeps the constraints under all that are expected."]),
+    ]
 
 
 def remarks(standing: Standing) -> list[str]:
     """The trials, the trust and any change, in words."""
     counts = ", ".join(f"{number} {status}" for status, number in standing["trials"].items())
     found = [f"Trials: {counts}."]
-    for text, share in standing.get("broken_under", {}).items():
-        found.append(f"The answer would break {text} under about {share:.0%} of the conditions.")
+    found += remarks_on_coverage(standing["hardly_explored"])
     if trust := standing["trust_by_outcome"]:
         each = ", ".join(f"{percent(chance)} for {name}" for name, chance in trust.items())
         found.append(f"Trust in the history: {each}.")
@@ -62,16 +81,17 @@ def remarks(standing: Standing) -> list[str]:
 def answer_tables(standing: Standing) -> list[Rows]:
     """The answer with its forecasts and chances, or the front. Headers come first."""
     if front := standing.get("front"):
-        return [_front(front)]
+        return [_front(front, standing["units"])]
     if standing["parameters"] is None:
         return []
     tables = [_settings(standing), _forecasts(standing), _chances(standing)]
     return [table for table in tables if len(table) > 1]
 
 
-def _front(front: list[Standing]) -> Rows:
+def _front(front: list[Standing], units: dict[str, str]) -> Rows:
     names = dict.fromkeys(name for each in front for name in each["parameters"])
-    header = ["trial", *names, *front[0]["outcomes"], *front[0]["constraints"]]
+    labels = [with_unit(name, units) for name in [*names, *front[0]["outcomes"]]]
+    header = ["trial", *labels, *front[0]["constraints"]]
     rows = [
         [
             *map(shown, [each["trial"], *(each["parameters"].get(name, "") for name in names)]),
@@ -96,9 +116,10 @@ def _settings(standing: Standing) -> Rows:
     columns = _columns(standing)
     if standing["baseline"]:
         columns["baseline"] = standing["baseline"]
+    settings = [each["parameters"] for each in columns.values()]
     rows = [
-        [name, *(shown(each["parameters"].get(name, "")) for each in columns.values())]
-        for name in dict.fromkeys(name for each in columns.values() for name in each["parameters"])
+        [with_unit(name, standing["units"]), *(shown(each.get(name, "")) for each in settings)]
+        for name in dict.fromkeys(name for each in settings for name in each)
     ]
     return [["parameter", *columns], *rows]
 
@@ -109,7 +130,7 @@ def _forecasts(standing: Standing) -> Rows:
     rows[0] += [name for name, given in (("if safe", safe), ("at the baseline", baseline)) if given]
     for name, own in standing["outcomes"].items():
         interval = f"{shown(own['lower_90'], 4)} to {shown(own['upper_90'], 4)}"
-        rows.append([name, shown(own["predicted"], 4), interval])
+        rows.append([with_unit(name, standing["units"]), shown(own["predicted"], 4), interval])
         if safe:
             rows[-1].append(shown(safe["outcomes"][name]["predicted"], 4))
         if baseline:
@@ -119,11 +140,16 @@ def _forecasts(standing: Standing) -> Rows:
 
 def _chances(standing: Standing) -> Rows:
     columns = list(_columns(standing).values())
-    rows = [["constraint", *["chance of keeping it", "if safe"][: len(columns)]]]
+    chance = "chance of keeping it" + " on average" * bool(standing["broken_under"])
+    rows = [["constraint", *[chance, "if safe"][: len(columns)]]]
     for text in standing["constraints"]:
         rows.append([text, *(percent(each["constraints"][text]) for each in columns)])
     if standing["chance_of_running"] is not None:
         rows.append(["the trial runs", *(percent(each["chance_of_running"]) for each in columns)])
+    if shares := standing["broken_under"]:
+        cells = [f"{shares[text]:.0%}" if text in shares else "" for text, *_ in rows[1:]]
+        for row, cell in zip(rows, ["conditions that break it", *cells], strict=True):
+            row.append(cell)
     return rows
 
 

@@ -17,7 +17,7 @@ from botorch_dkn.space import Space
 SAME_TRIAL = 0.02  # of a range: a parameter is rarely set by hand more finely than this
 MOST_ROUNDING = 0.5  # of a range: a rounding that moves a setting further makes another trial
 USER = "user"  # the origin of a trial that was not suggested
-ORIGINS = ("dkn", "gp", "spread", "random")
+ORIGINS = ("dkn", "gp", "spread", "random", "baseline")
 
 
 class Status(StrEnum):

@@ -36,17 +36,22 @@ class AveragedForecaster:
         self.kind, self.dof = each.kind, each.dof
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if len(X) > (rows := max(POINTS // len(self._scenarios.rows), 1)):
-            centers, deviations = zip(*map(self, X.split(rows)), strict=True)
-            return torch.cat(centers), torch.cat(deviations)
-        means, covariances = self._each.joint(self._scenarios.crossed(X))
-        mean, shares = self._averaged(means)
-        variance = ((covariances * shares[:, None, None]).sum(-1) * shares[:, None]).sum(-1)
-        return mean, variance.clamp_min(1e-14).sqrt()[:, self.kind] * self.scales
+        means, covariances = self.joint(X.unsqueeze(1))
+        variance = covariances[..., 0, 0].clamp_min(1e-14)
+        return means[:, 0], variance.sqrt()[:, self.kind] * self.scales
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """An average is not averaged again."""
-        raise NotImplementedError
+        """The covariances under all pairs of rows, summed with their shares."""
+        (n, q, d), C = X.shape, len(self._scenarios.rows)
+        if n > (groups := max(POINTS // (q * C), 1)):
+            means, covariances = zip(*map(self.joint, X.split(groups)), strict=True)
+            return torch.cat(means), torch.cat(covariances)
+        each, pairs = self._each.joint(self._scenarios.crossed(X.flatten(0, 1)).view(n, q * C, d))
+        mean, shares = self._averaged(each.reshape(n * q, C, each.shape[-1]))
+        shares = shares.reshape(n, 1, q * C)
+        weighted = pairs * shares[..., None] * shares[..., None, :]
+        by_setting = weighted.unflatten(3, (q, C)).unflatten(2, (q, C))
+        return mean.unflatten(0, (n, q)), by_setting.sum((3, 5))
 
     def locate(self, X: Tensor) -> Located:
         """Their state is that of each setting under each row, and the shares `a`."""

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn.model.kinds import Kinds
-from botorch_dkn.model.target import Features, TargetPrior
+from botorch_dkn.model.target import Features, usual_length
 from botorch_dkn.prior.fitting import most_probable
 from botorch_dkn.prior.kernel import JITTER, cholesky, matern, whiten
+from botorch_dkn.space import Space
 
 FIT_STEPS = 10
 
@@ -66,14 +67,13 @@ def log_evidence(kinds: Kinds, K: Tensor, curves: Tensor, Z: Tensor) -> tuple[Te
     return kinds.log_prior + density, revised
 
 
-def fit_plain_kernel(prior: TargetPrior, seen: Features, z: Tensor) -> tuple[Tensor, Tensor]:
+def fit_plain_kernel(space: Space, U: Tensor, z: Tensor, nu: float = 2.5) -> tuple[Tensor, Tensor]:
     """The most probable length scales and noise of a target that is unrelated to the history."""
-    U = seen.plain.points[0]
     z = (z - z.mean()) / z.std()
-    columns = prior.space.column_of  # the columns of one category share a length scale
+    columns = space.column_of  # the columns of one category share a length scale
     eye = torch.eye(len(z), dtype=z.dtype)
     center = {
-        "lengthscale": prior.lengthscale[:1].log().expand(len(prior.space)),
+        "lengthscale": z.new_full((len(space),), usual_length(space)).log(),
         "noise": z.new_tensor(assumptions.KINDS["unrelated"].noise).log(),
     }
     spreads = {
@@ -83,7 +83,7 @@ def fit_plain_kernel(prior: TargetPrior, seen: Features, z: Tensor) -> tuple[Ten
 
     def loss(logs: dict[str, Tensor]) -> Tensor:
         points = U / logs["lengthscale"].exp()[columns]
-        L = cholesky(1 + matern(points, points, seen.plain.nu) + logs["noise"].exp() * eye)
+        L = cholesky(1 + matern(points, points, nu) + logs["noise"].exp() * eye)
         # The amplitude is at its likeliest value, which leaves the logarithm of the misfit.
         return 0.5 * len(z) * whiten(L, z[:, None]).square().sum().log() + L.diagonal().log().sum()
 

@@ -90,6 +90,16 @@ class Mixture:
         """The probability that the target is like the sources in level and in size too."""
         return float(self.log_weights[~self.kinds.free].exp().sum())
 
+    @property
+    def unrevised(self) -> float:
+        """The share of the variance that still comes from the sources, and not from the trials.
+
+        scale^2 = (dof prior_scale^2 + misfit) / (dof + n)
+        """
+        kinds, dof = self.kinds, self.kinds.dof[:, None]
+        shares = dof / (dof + self.observations) * (kinds.scales / self.scales).square()
+        return float((self.log_weights.exp() * shares.clamp_max(1))[~kinds.free].sum())
+
     def process(self) -> Process:
         """The Gaussian process with the mean and the covariance of the weighted components.
 
@@ -148,7 +158,7 @@ def weigh_under(
     z = units.standardize(y)
     known_noise = Yvar * units.slope(y) ** 2
     if len(y) >= assumptions.FEWEST_TO_FIT and z.max() > z.min():
-        lengthscale, noise = fit_plain_kernel(prior, seen, z)
+        lengthscale, noise = fit_plain_kernel(prior.space, seen.plain.points[0], z, seen.plain.nu)
         kinds = kinds._replace(noise=kinds.noise.where(kinds.related, noise))
     K = gram(kinds, seen.scaled(lengthscale))
     log_joint, scales = kinds.log_prior, kinds.scales

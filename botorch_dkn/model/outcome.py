@@ -1,5 +1,6 @@
 """One outcome of one target: its trials, and the models of them, each built when first needed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
@@ -9,6 +10,7 @@ from botorch.models import SingleTaskGP
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy.stats import t as student
 from torch import Tensor
 
 from botorch_dkn import assumptions
@@ -24,6 +26,7 @@ from botorch_dkn.model.drift import (
 from botorch_dkn.model.forecasts import GaussianForecaster, JointForecaster, MixtureForecaster
 from botorch_dkn.model.mixture import Mixture, weigh
 from botorch_dkn.model.model import DKNModel, model_on
+from botorch_dkn.model.plain import PlainForecaster
 from botorch_dkn.model.standard import standard_gp
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior import DKNPrior
@@ -62,10 +65,16 @@ class OutcomeModel:
     def caution(self, lower: bool) -> float:
         """The factor on deviations for the risk of passing an upper bound, or a `lower` one.
 
-        Held-out sources may allow one below 1, but only for a target that is like them.
+        Held-out sources may allow a factor `c` below 1. That says how large errors are in their
+        family, so it narrows only the part of a variance that the trials have not revised:
+
+            factor^2 = 1 - (1 - c^2) unrevised
         """
-        factor = self.calibration.caution[lower]
-        return factor if factor >= 1 else factor**self.mixture.likeness
+        if self.prior is None and self.varied:  # the tails of few trials are heavier still
+            return max(float(student.ppf(0.95, len(self.y) - 1) / student.ppf(0.95, 4)), 1.0)
+        if (factor := max(self.calibration.caution[lower], assumptions.LEAST_CAUTION)) >= 1:
+            return factor
+        return math.sqrt(1 - (1 - factor**2) * self.mixture.unrevised)
 
     @property
     def varied(self) -> bool:
@@ -154,12 +163,15 @@ class OutcomeModel:
     def forecaster(
         self, pending: Tensor | None = None, related: bool = False
     ) -> JointForecaster | None:
-        """Forecasts from the prior, or from a standard GP, or None if there is nothing to go by.
+        """Forecasts from the prior or from the trials alone, or None if there are neither.
 
         Args:
-            pending: Running settings, which are believed to come out as forecast.
+            pending: For choosing a trial, the running settings, which are believed to come out as
+                forecast. Without a prior, that choice is a standard GP's.
             related: Whether to leave out the chance that the target is unrelated to the history.
         """
+        if self.prior is None and pending is None:
+            return self._plain
         running = self.X[:0] if pending is None else pending[-MOST_PENDING:]
         return self._forecaster(running, related) if len(running) or related else self._settled
 
@@ -170,24 +182,23 @@ class OutcomeModel:
         The sources differ from each other in only so many directions, and the networks learn fewer
         still. A target may be better in another one, which the search has no reason to try. More
         weight on the plain kernel leaves those directions open until trials have ruled them out.
+        About two of the `d` directions are taken as shown:
 
-        Among many parameters, the networks also take structure that they cannot learn for noise. A
-        better setting may hide in that too. With `d` columns, of which `p` are parameters and not
-        conditions, and with no negative factor:
-
-            plain += (d - 2) UNSHOWN deep + (p - 3) min(UNLEARNED noise, MOST_UNLEARNED deep)
+            plain += UNSHOWN (1 - 2 / d) deep
         """
         settled = self.forecaster()
         if settled is None or not settled.mixed:
             return settled
         kinds = self.mixture.kinds
         variances = kinds.variances.clone()
-        deep, d = kinds.variances[:, 0], len(self.space)
-        p = len(set(self.space.names) - set(self.given.conditions if self.given else ()))
-        unlearned = (assumptions.UNLEARNED * kinds.noise).minimum(assumptions.MOST_UNLEARNED * deep)
-        variances[:, 1] += assumptions.UNSHOWN * max(d - 2, 0) * deep + max(p - 3, 0) * unlearned
+        unshown = assumptions.UNSHOWN * max(1 - 2 / len(self.space), 0)
+        variances[:, 1] += unshown * kinds.variances[:, 0]
         mixture = replace(self.mixture, kinds=kinds._replace(variances=variances))
         return MixtureForecaster(mixture, self.X, self.y, self.Yvar, self.X[:0])
+
+    @cached_property
+    def _plain(self) -> JointForecaster | None:
+        return PlainForecaster(self.space, self.X, *self._now) if len(self.y) else None
 
     @cached_property
     def _settled(self) -> JointForecaster | None:

@@ -22,15 +22,13 @@ NUGGETS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # standardised variances: the least t
 
 
 class Paths:
-    """`count` paths through `n x d` settings `Z`, with deviations that are `width` times as large.
+    """`count` paths through `n x d` settings `Z`.
 
     Attributes:
         values: Their `count x n` values there, in the user's units and without noise.
     """
 
-    def __init__(
-        self, forecaster: JointForecaster, Z: Tensor, count: int, width: float, rng: Generator
-    ) -> None:
+    def __init__(self, forecaster: JointForecaster, Z: Tensor, count: int, rng: Generator) -> None:
         self._forecaster, self._Z, self._rng = forecaster, forecaster.locate(Z), rng
         self._component = torch.multinomial(
             forecaster.log_weights.exp(), count, True, generator=rng
@@ -38,7 +36,7 @@ class Paths:
         self._kind = forecaster.kind[self._component]
         dof = forecaster.dof[self._kind]
         squares = chdtri(dof.numpy(), torch.rand(count, generator=rng, dtype=Z.dtype).numpy())
-        self._student = width * (dof / torch.from_numpy(squares)).sqrt()
+        self._student = (dof / torch.from_numpy(squares)).sqrt()
         self._scale = self._student * forecaster.scales[self._component]
         self._normal = torch.randn(count, len(Z), generator=rng, dtype=torch.float32).double()
 

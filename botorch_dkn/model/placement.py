@@ -37,6 +37,11 @@ class Placement(NamedTuple):
         return {name: (record.lowest, record.highest) for name, record in records.items()}
 
     @property
+    def rows(self) -> int:
+        """How many trials the history has."""
+        return max((prior.outcome.training.rows for prior in self.priors.values()), default=0)
+
+    @property
     def units(self) -> dict[str, str]:
         """The unit of each outcome and parameter whose table gave one."""
         found: dict[str, str] = {}

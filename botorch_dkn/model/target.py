@@ -13,8 +13,14 @@ from botorch_dkn.model.kinds import Kinds, kinds_of
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import merge_members
 from botorch_dkn.prior.outcome import OutcomePrior
+from botorch_dkn.space import Space
 from botorch_dkn.space.matching import SpaceMap
 from botorch_dkn.space.parameters import Categorical
+
+
+def usual_length(space: Space) -> float:
+    """The plain kernel's length scale before it is fitted."""
+    return assumptions.LENGTHSCALE * math.sqrt(len(space))
 
 
 class Inputs(NamedTuple):
@@ -55,8 +61,10 @@ class TargetPrior:
 
     def __init__(self, outcome: OutcomePrior, mapping: SpaceMap, context: Context) -> None:
         self.outcome, self.mapping, self.context = outcome, mapping, context
-        self.space, self.plain_terms = mapping.space, 1 + mapping.novel
-        length = assumptions.LENGTHSCALE * math.sqrt(len(self.space))
+        self.space = mapping.space
+        self.coverage = outcome.coverage(mapping.known, mapping.conditions)
+        self.plain_terms = 1 + (mapping.novel or self.coverage is not None)
+        length = usual_length(self.space)
         self.lengthscale = torch.full((self.space.width,), length, dtype=torch.float64)
         self._kinds: dict[bool, Kinds] = {}
         ordered = [not isinstance(self.space[i], Categorical) for i in self.space.column_of]
@@ -91,6 +99,8 @@ class TargetPrior:
         """Runs the networks on `n x d` settings."""
         X = self.space.at_rest(X)  # what does not apply has no effect
         U, novelty = self.mapping(X)
+        if self.coverage is not None:
+            novelty = novelty + self.coverage.novelty(U)
         own = U if self.space is self.mapping.known else self.space.encode(X)
         network = self.outcome.on(X.device).network
         dome = (own * (1 - own)) @ self._dome.to(own.device) - 2

@@ -191,6 +191,7 @@ def _outcome(
         highest=float(record["highest"]),
         interrupted=bool(record["interrupted"]),
         curve=tuple((int(step), float(a), float(b)) for step, a, b in record["curve"]),
+        crowded=_crowded(record.get("crowded"), space),
     )
     twin = stored.get("twin")
     warp = Warp(*(float(units["warp"][key]) for key in ("sign", "knot", "width")))
@@ -212,6 +213,13 @@ def _outcome(
     return prior
 
 
+def _crowded(stored: dict[str, Any] | None, space: Space) -> dict[str, list[float]] | None:
+    if stored is None:
+        return None
+    return {name: [float(a), float(b)] for name, (a, b) in stored.items() if name in space.names}
+
+
 def _calibration(stored: dict[str, Any]) -> Calibration:
     fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+    fields.pop("reach", None)  # version 4 widened the stopping signal's paths by it
     return Calibration(**fields)

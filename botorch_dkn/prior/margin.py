@@ -1,4 +1,6 @@
-"""Where the sources' trials failed, as a latent margin: a trial runs with probability Phi(margin).
+"""Where the sources' trials failed, as a latent margin.
+
+    P(a trial runs) = (1 - accidents) Phi(margin)
 
 The margin is linear in the settings, in Matérn features of them and in the context, and each
 source has an offset of its own, which moves the edge of its failing region.
@@ -24,7 +26,8 @@ class Margin:
     mean: Tensor  # F
     root: Tensor  # F x F: the covariance is root @ root.T
     offset: Tensor  # the standard deviation of a source's offset
-    spread: Tensor  # that of the margin over the logged settings
+    spread: Tensor  # that of the margin over the logged settings; 0 if no setting failed by itself
+    accidents: Tensor  # the share of trials that failed whatever their setting
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields by name."""
@@ -48,6 +51,10 @@ def hazard(z: Tensor) -> Tensor:
 def fit_margin(U: Tensor, context: Tensor, tasks: Tensor, failed: Tensor) -> Margin:
     """Probit regression by Laplace's method, with the weights' variances by MacKay's updates.
 
+    Each step also shares every failure out between the margin and an accident, as far as each
+    makes it probable, and takes the rate of accidents from those shares. If one rate for all
+    settings explains the failures better than the margin does, they were all accidents.
+
     Args:
         U: `n x width` encoded settings.
         context: The `n x D` encoded context of each row's task.
@@ -62,7 +69,7 @@ def fit_margin(U: Tensor, context: Tensor, tasks: Tensor, failed: Tensor) -> Mar
     inducing = torch.cat([U[failed][: INDUCING // 2], U[~failed][: INDUCING // 2]]).unique(dim=0)
     shared = features(inducing, U, context)
     own = torch.nn.functional.one_hot(tasks.unique(return_inverse=True)[1])
-    design, size = torch.cat([shared, own], dim=1) * (1 - 2.0 * failed[:, None]), shared.shape[1]
+    design, size = torch.cat([shared, own], dim=1), shared.shape[1]
     linear = size - len(inducing)  # each has a variance of its own, so idle ones fade out
     group = torch.arange(design.shape[1]).clamp_max(linear)
     group[size:] = linear + 1
@@ -71,14 +78,40 @@ def fit_margin(U: Tensor, context: Tensor, tasks: Tensor, failed: Tensor) -> Mar
     def total(values: Tensor) -> Tensor:
         return U.new_zeros(linear + 2).index_add(0, group, values)
 
+    accidents, caused = failed.double().mean() / 2, failed.double() / 2
     for _ in range(STEPS):
-        slope, prior = hazard(z := design @ weights), 1 / variances[group]
-        hessian = design.T @ ((slope * (z + slope))[:, None] * design) + prior.diag()
+        z, prior = design @ weights, 1 / variances[group]
+        up, down = hazard(z), hazard(-z)
+        slope = (1 - caused) * up - caused * down
+        curvature = (1 - caused) * up * (z + up) + caused * down * (down - z)
+        hessian = design.T @ (curvature[:, None] * design) + prior.diag()
         root = inverse_factor(hessian).T
         weights = weights + root @ (root.T @ (design.T @ slope - prior * weights))
         determined = 1 - prior * root.square().sum(1)
         variances = (total(weights**2) + 1) / (total(determined) + 1)
+        by_margin = torch.special.ndtr(-(design @ weights))
+        caused = failed * by_margin / (by_margin + accidents * (1 - by_margin))
+        accidents = ((failed.double() - caused).sum() / (1 - caused).sum()).clamp(1e-6, 0.9)
     mean, rows = weights[:size].clone(), root[:size]
     spread = (shared @ mean).std().clamp_min(1.0)
+    runs = (1 - accidents) * (1 - by_margin)
+    if _evidence(runs, failed, weights, prior, root) < _evidence_of_one_rate(failed):
+        spread, accidents = torch.zeros_like(spread), failed.double().mean()
     own_root = torch.linalg.qr(rows.T, mode="r")[1].T.contiguous()
-    return Margin(inducing, mean, own_root, variances[-1].sqrt(), spread)
+    return Margin(inducing, mean, own_root, variances[-1].sqrt(), spread, accidents)
+
+
+def _evidence(runs: Tensor, failed: Tensor, weights: Tensor, prior: Tensor, root: Tensor) -> Tensor:
+    """Laplace's log marginal likelihood, given the `prior` precisions and the posterior's `root`.
+
+    log p(failed | weights) - weights' prior weights / 2 + log |prior root root'| / 2
+    """
+    log_likelihood = torch.where(failed, 1 - runs, runs).log().sum()
+    log_volume = prior.log().sum() / 2 + root.diagonal().log().sum()
+    return log_likelihood - prior @ weights**2 / 2 + log_volume
+
+
+def _evidence_of_one_rate(failed: Tensor) -> float:
+    """The log marginal likelihood of `k` failures in `n` trials at a uniformly distributed rate."""
+    k, n = int(failed.sum()), len(failed)
+    return math.lgamma(k + 1) + math.lgamma(n - k + 1) - math.lgamma(n + 2)

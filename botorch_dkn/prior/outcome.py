@@ -1,26 +1,31 @@
 """What was learned about one outcome."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_dkn import assumptions
 from botorch_dkn._util import cached_property
 from botorch_dkn.prior.context import ContextRegression
+from botorch_dkn.prior.coverage import Coverage, crowded_parts
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.recipe import Recipe
 from botorch_dkn.prior.warp import Units
+from botorch_dkn.space import Space
 
 CALIBRATED_AT = (0, 1, 3, 10)  # the numbers of observations that `Calibration.widths` are for
 
 
 @dataclass(frozen=True)
 class Training:
-    """The record of how an outcome was learned. `lowest` and `highest` are in the user's units."""
+    """The record of how an outcome was learned. `lowest` and `highest` are in the user's units.
+
+    `crowded` is from `coverage.crowded_parts`. Before version 5 of the file it was not kept.
+    """
 
     recipe: str
     seed: int
@@ -31,6 +36,7 @@ class Training:
     steps: int
     interrupted: bool
     curve: tuple[tuple[int, float, float], ...]
+    crowded: dict[str, list[float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -42,23 +48,15 @@ class Calibration:
         widths: Factors on the predictive standard deviation.
         caution: Factors on it for the risk of passing an upper bound, and a lower one.
         slack: A deviation that is added to those, in standardised units.
-        reach: The factor on the paths' deviations, for the stopping signal.
     """
 
     usefulness: float = 1.0
     widths: tuple[float, ...] = (1.0,) * len(CALIBRATED_AT)
     caution: tuple[float, ...] = (1.0, 1.0)
     slack: tuple[float, ...] = (0.0, 0.0)
-    reach: float = assumptions.REACH
 
     def __post_init__(self) -> None:
-        factors = [
-            self.usefulness,
-            *self.widths,
-            *self.caution,
-            self.reach,
-            *(1 + s for s in self.slack),
-        ]
+        factors = [self.usefulness, *self.widths, *self.caution, *(1 + s for s in self.slack)]
         sizes = len(self.widths), len(self.caution), len(self.slack)
         valid = self.usefulness <= 1 and all(1e-6 <= factor <= 1e6 for factor in factors)
         if sizes != (len(CALIBRATED_AT), 2, 2) or not valid:
@@ -153,6 +151,20 @@ class OutcomePrior:
         shapes[:, 0] = -shapes @ self.anchor_curves.mean(0)
         levels = summary.offsets - summary.scales * shapes[:, 0]
         return Sources(levels, summary.scales, shapes, summary.shares)
+
+    def coverage(self, space: Space, conditions: Sequence[str]) -> Coverage | None:
+        """Where its logs have been in the space that it was trained on, if they are crowded."""
+        if not self._coverage and self.recipe.adaptive:
+            anchors, crowded = self.summary.anchors.cpu(), self.training.crowded
+            crowded = crowded_parts(anchors, space) if crowded is None else crowded
+            explored = {name: ends for name, ends in crowded.items() if name not in conditions}
+            with torch.inference_mode(False), torch.no_grad():
+                self._coverage.append(Coverage.of(anchors, space, explored) if explored else None)
+        return self._coverage[0] if self._coverage else None
+
+    @cached_property
+    def _coverage(self) -> list[Coverage | None]:
+        return []
 
     def on(self, device: torch.device) -> "OutcomePrior":
         """This prior on `device`. The original is left where it is."""

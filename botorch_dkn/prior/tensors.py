@@ -87,7 +87,10 @@ def margin_from(tensors: Tensors, width: int, variables: Variables) -> Margin | 
     M = min(len(tensors["inducing"]), MAX_ANCHORS)
     F = 1 + width + len(variables.owners) + M
     shapes = {"inducing": (M, width), "mean": (F,), "root": (F, F), "offset": (), "spread": ()}
-    _check(tensors, shapes)
+    tensors = {"accidents": torch.zeros((), dtype=torch.float64)} | tensors  # before version 5
+    _check(tensors, shapes | {"accidents": ()})
+    if not 0 <= tensors["accidents"] < 1:
+        raise ValueError("its rate of accidents is no share")
     return Margin(**tensors)
 
 

@@ -26,10 +26,11 @@ def advice_on(standing: Standing, confidence: float = assumptions.CONFIDENT) -> 
     if "front" in standing:
         size = count(len(standing["front"]), "setting")
         return Advice(False, f"The front has {size}. Choose the one whose trade-off suits you.")
-    chance, warnings = standing["chance_near_optimum"], _warnings(standing)
+    chance, warnings = standing["chance_near_optimum"], cautions(standing)
+    gain = _on_gain(standing["possible_gain"])
     if chance is None:
         hint = "To learn whether to stop, give the least gain that is worth a trial as --tolerance."
-        return Advice(False, " ".join([*warnings, hint]))
+        return Advice(False, " ".join([gain, *warnings, hint]))
     stop = chance >= confidence
     if standing["trial"] is None:
         lead = "Try these settings before you rely on them."
@@ -43,10 +44,18 @@ def advice_on(standing: Standing, confidence: float = assumptions.CONFIDENT) -> 
         f"The chance is {percent(chance)} that the answer is within {standing['tolerance']:g} of "
         "the best feasible setting."
     )
-    return Advice(stop, " ".join([lead, near, *warnings]))
+    return Advice(stop, " ".join([lead, near, *[gain] * (not stop), *warnings]))
 
 
-def _warnings(standing: Standing) -> list[str]:
+def _on_gain(gain: dict[str, float] | None) -> str:
+    if gain is None or gain["chance"] < 0.5:
+        return "Too little is known yet to say how much could still be gained."
+    amount = f"no more than {gain['amount']:.3g}" if gain["amount"] else "nothing"
+    return f"With a chance of {percent(gain['chance'])}, {amount} is still to be gained."
+
+
+def cautions(standing: Standing) -> list[str]:
+    """What to check before relying on the answer."""
     found = []
     runs = standing["chance_of_running"]
     if runs is not None and runs < assumptions.DEPENDABLE:
@@ -59,4 +68,7 @@ def _warnings(standing: Standing) -> list[str]:
             found.append(
                 f"The best setting that is safe is that of trial {safe['trial']}: {setting}."
             )
+    for text, share in standing["broken_under"].items():
+        if share > 1 - assumptions.CONFIDENT and text not in doubtful:
+            found.append(f"It would break {text} under about {share:.0%} of the conditions.")
     return found

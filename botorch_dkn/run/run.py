@@ -19,7 +19,7 @@ from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.importance import importance
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.remarks import BLENDS, remarks_on_blends
-from botorch_dkn.decision.stopping import chance_near_optimum, check_one_objective
+from botorch_dkn.decision.stopping import Prospects, check_one_objective, check_tolerance, prospects
 from botorch_dkn.history import reports
 from botorch_dkn.history.task import UNNAMED, SourceTask
 from botorch_dkn.history.trials import Status, Trial, Trials
@@ -33,6 +33,7 @@ from botorch_dkn.space.named import as_given, one_setting, setting_rows
 from botorch_dkn.space.parameters import stated_value
 from botorch_dkn.space.region import Region
 from botorch_dkn.space.values import as_cell
+from botorch_dkn.written.units import FRACTION
 
 Fixed = Mapping[str, Any] | None
 
@@ -92,6 +93,13 @@ class Run:
         """The parameters, in the order of the columns."""
         return self.setup.space
 
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each parameter and outcome that has one. A share has none."""
+        known = self.placement.units | self.space.units
+        names = [*self.space.names, *self.stated.outcomes]
+        return {name: known[name] for name in names if known.get(name) not in (None, "", FRACTION)}
+
     @cached_property
     def given(self) -> list[int]:
         """The columns of the conditions."""
@@ -105,9 +113,14 @@ class Run:
         return baseline.resolved(stated, self._on_average) if stated.relative else stated
 
     @cached_property
+    def excess(self) -> Tensor:
+        """By how much each trial broke each constraint on outcomes, under its own conditions."""
+        return self.models.excess(self.goal, self.trials)
+
+    @cached_property
     def _on_average(self) -> Models:
         conditions = self.models.conditions
-        return self.models if conditions is None else self.models.averaged(conditions.many)
+        return self.models if conditions is None else self.models.averaged(conditions)
 
     def view(self, fixed: Fixed = None, searching: bool = False) -> View:
         """The run on average over the conditions that `fixed` does not hold.
@@ -123,8 +136,7 @@ class Run:
             return View(self.models, self.goal, self.trials, region)
         models, goal = self._on_average, self.goal
         if today or searching:
-            expected = conditions.holding(today)
-            models = self.models.averaged(expected.few if searching else expected.many)
+            models = self.models.averaged(conditions.holding(today), searching)
             goal = baseline.resolved(self.stated.under(conditions.settled), models)
         region = region.at(conditions.columns, conditions.usual)
         return View(models, goal, models.levelled(self.trials), region)
@@ -132,6 +144,15 @@ class Run:
     def whole(self) -> View:
         """The view in which no value is held."""
         return self.view(dict.fromkeys(self.setup.fixed))
+
+    @property
+    def baseline_status(self) -> Status | None:
+        """The best that has become of any trial of the baseline, or None if there is none."""
+        if (x := self.stated.baseline) is None:
+            return None
+        own = self.same_setting(self.trials.X, x)
+        ranked = (Status.COMPLETED, Status.RUNNING, Status.FAILED)
+        return next((status for status in ranked if (own & self.trials.having(status)).any()), None)
 
     def split(self, fixed: Fixed) -> tuple[dict[str, Any], dict[str, Any]]:
         """The values that `fixed` has for parameters, and those that it has for conditions."""
@@ -248,8 +269,8 @@ class Run:
             one_setting(fixed, "fixed", self.space) | dict.fromkeys(today), searching=True
         )
         conditions = self.models.conditions
-        scenarios = None if conditions is None else conditions.holding(today).few
-        chosen = choose(*view, self.setup.method(digits), q, self._pool(candidates), scenarios)
+        possible = None if conditions is None else conditions.holding(today)
+        chosen = choose(*view, self.setup.method(digits), q, self._pool(candidates), possible)
         if final:
             warn(BLENDS, remarks_on_blends(chosen.X[-q:], view.region, self.placement))
         unknown = tuple(i for i in self.given if self.space.names[i] not in today)
@@ -308,6 +329,14 @@ class Run:
         index = X.index if isinstance(X, pd.DataFrame) else None
         return pd.DataFrame(values.numpy(), index, [*labels, "chance_within_limits"])
 
+    def forecast(self, X: Tensor, outcome: int) -> answers.Interval:
+        """The same for the true value of one outcome alone, at rows that are already checked."""
+        values = X.new_empty(3, len(X))
+        for models, own in self._by_conditions(X):
+            known = X[own] if models.scenarios is None else self.settled(X[own])
+            values[:, own] = torch.stack(answers.interval(models.outcomes[outcome], known, False))
+        return answers.Interval(*values)
+
     def _by_conditions(self, rows: Tensor) -> Iterator[tuple[Models, Tensor]]:
         """Groups of rows, each with the models that average over the conditions that it lacks."""
         whole = ~rows.isnan().any(-1)
@@ -326,15 +355,20 @@ class Run:
         x, forecast = answers.recommend(*self.view(fixed), untried=bool(today))
         return self.settled(x, today), forecast
 
-    def chance_near_optimum(
-        self, tolerance: float, candidates: Any = None, fixed: Fixed = None
-    ) -> float:
-        """The chance that no feasible setting beats the answer by more than `tolerance`."""
+    def prospects(self, candidates: Any = None, fixed: Fixed = None) -> Prospects:
+        """How much a feasible setting could still gain over the answer."""
         check_one_objective(self.stated)
         view, pool, answer = self.view(fixed, searching=True), self._pool(candidates), None
         with contextlib.suppress(answers.NoAnswer):
             answer = self.settled(self.recommend(fixed)[0])
-        return chance_near_optimum(*view, tolerance, self.setup.seed, pool, answer)
+        return prospects(*view, self.setup.seed, pool, answer)
+
+    def chance_near_optimum(
+        self, tolerance: float, candidates: Any = None, fixed: Fixed = None
+    ) -> float:
+        """The chance that no feasible setting beats the answer by more than `tolerance`."""
+        check_tolerance(tolerance)
+        return self.prospects(candidates, fixed).chance_within(tolerance)
 
     def compare_to_baseline(self, fixed: Fixed = None) -> pd.DataFrame:
         """Each outcome's change from the baseline to the answer."""
@@ -344,6 +378,10 @@ class Run:
 
     def importance(self) -> pd.Series:
         """Each parameter's share of the objective's variation."""
+        return self._importance.copy()
+
+    @cached_property
+    def _importance(self) -> pd.Series:
         models, goal, _, region = self.view(dict.fromkeys(self.setup.fixed), searching=True)
         shares = pd.Series(importance(models, goal, region).numpy(), self.space.names)
         return shares.drop(shares.index[self.given]).rename("importance")
@@ -358,7 +396,7 @@ class Run:
 
     def table(self) -> pd.DataFrame:
         """The record as the user reads it."""
-        return answers.table(self.goal, self.trials, self.region)
+        return answers.table(self.goal, self.trials, self.region, self.excess)
 
     @property
     def trust(self) -> float:
@@ -411,7 +449,7 @@ class Run:
         if cancelled := int(trials.having(Status.CANCELLED).sum()):
             parts.append(f"{cancelled} cancelled")
         if len(goal.b):
-            violations = int(broke(goal, trials).sum()) - len(trials.failed)
+            violations = int(broke(self.excess, trials).sum()) - len(trials.failed)
             parts.append(f"{violations} broke a constraint")
         with contextlib.suppress(answers.NoAnswer):
             if len(goal.objectives) > 1:

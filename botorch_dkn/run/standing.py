@@ -11,7 +11,8 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import warn
 from botorch_dkn.decision import answers
 from botorch_dkn.decision.feasibility import Feasibility, chances_within
-from botorch_dkn.decision.stopping import check_tolerance
+from botorch_dkn.decision.remarks import hardly_explored
+from botorch_dkn.decision.stopping import Prospects, check_tolerance
 from botorch_dkn.history.trials import Status
 from botorch_dkn.run.run import Fixed, Run, View
 
@@ -19,7 +20,11 @@ Standing = dict[str, Any]  # docs/stopping.md specifies it, since `status` print
 
 
 def answer_of(
-    run: Run, tolerance: float | None, candidates: Any = None, fixed: Fixed = None
+    run: Run,
+    tolerance: float | None,
+    candidates: Any = None,
+    fixed: Fixed = None,
+    confidence: float = assumptions.CONFIDENT,
 ) -> Standing:
     """The answer or the front, the safe alternative if one is needed, and the stopping signal."""
     several, view = len(run.goal.objectives) > 1, run.view(fixed)
@@ -40,9 +45,12 @@ def answer_of(
     except answers.NoAnswer as reason:
         found |= {"front": []} if several else {}
         found["reason"] = str(reason)
+    prospects = Prospects() if several else run.prospects(candidates, fixed)
     if tolerance is not None and not several:
-        found["chance_near_optimum"] = run.chance_near_optimum(tolerance, candidates, fixed)
-    return found
+        found["chance_near_optimum"] = prospects.chance_within(tolerance)
+    amount = prospects.gain_at(confidence)
+    gain = {"amount": amount, "chance": prospects.chance_within(amount)}
+    return found | {"possible_gain": gain if math.isfinite(amount) else None}
 
 
 def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Standing:
@@ -65,6 +73,8 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     found["trials"] = {str(status): int(run.trials.having(status).sum()) for status in Status}
     models = zip(goal.outcomes, run.models.outcomes, strict=True)
     found["changed"] = [name for name, model in models if model.stale is not None]
+    found["hardly_explored"] = hardly_explored(run.placement, run.region)
+    found["units"] = run.units
     return found | {"context": dict(run.setup.context)}
 
 
@@ -89,6 +99,7 @@ def _baseline(run: Run, answer: Standing, today: Fixed) -> Standing | None:
     if (x := run.goal.baseline) is None:
         return None
     found = {"parameters": run.settings(x), "trial": _trial_at(run, x), "outcomes": {}}
+    found["status"] = run.baseline_status and str(run.baseline_status)
     if answer["parameters"] is not None:
         table = run.compare_to_baseline(today)
         found["outcomes"] = {name: _finite(row.to_dict()) for name, row in table.iterrows()}
@@ -122,14 +133,14 @@ def _described(run: Run, view: View, x: Tensor) -> Standing:
 def _broken_under(view: View, x: Tensor) -> dict[str, float]:
     """For each constraint, the share of the conditions under which its forecast breaks it."""
     models, goal = view.models, view.goal
-    if models.scenarios is None or len(models.scenarios.rows) == 1:
+    if models.expected is None or len((every := models.expected.every).rows) == 1:
         return {}
-    X = models.scenarios.crossed(x[None])[0]
+    X = every.crossed(x[None])[0]
     Y = torch.stack([answers.interval(model, X).median for model in models.each.outcomes], dim=1)
     broken = dict.fromkeys(goal.texts, torch.zeros(len(X), dtype=torch.bool))
-    for text, excess in zip(goal.texts, goal.excess(Y).T, strict=True):
+    for text, excess in zip(goal.texts, goal.excess(Y, models.at_baseline(goal, X)).T, strict=True):
         broken[text] = broken[text] | (excess > 0)
-    return {text: float(models.scenarios.weights[rows].sum()) for text, rows in broken.items()}
+    return {text: float(every.weights[rows].sum()) for text, rows in broken.items()}
 
 
 def _trial_at(run: Run, x: Tensor) -> int | str | None:

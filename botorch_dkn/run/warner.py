@@ -3,7 +3,12 @@
 from typing import Any
 
 from botorch_dkn._util import listing, warn
-from botorch_dkn.decision.remarks import remarks_on_drift, remarks_on_goal
+from botorch_dkn.decision.remarks import (
+    hardly_explored,
+    remarks_on_coverage,
+    remarks_on_drift,
+    remarks_on_goal,
+)
 from botorch_dkn.decision.steps import remarks_on_gaps
 from botorch_dkn.history.reports import with_cells
 from botorch_dkn.history.trials import USER, Status
@@ -13,6 +18,11 @@ from botorch_dkn.space.conditions import remarks_on_table
 from botorch_dkn.space.named import named_columns
 from botorch_dkn.wording import option
 
+NO_BASELINE = "The baseline has no result yet, so it is suggested as soon as that is possible:"
+UNEXPLORED = (
+    "Forecasts are wider there, and a better setting may lie there. If such values are of no use, "
+    "narrow the bounds. Otherwise allow for more trials."
+)
 DRIFT = "The system seems to have changed:"
 
 
@@ -34,6 +44,8 @@ class Warner:
     def about_setup(self, run: Run) -> None:
         """Says that, and what in the goal is probably a mistake."""
         self.about_placement(run)
+        if notes := self.unsaid(remarks_on_coverage(hardly_explored(run.placement, run.region))):
+            warn("A range was hardly explored:", [*notes[:5], UNEXPLORED])
         stated = run.setup.objective is not None or run.setup.terms is not None
         notes = remarks_on_goal(run.goal, run.region, run.placement, stated)
         warn("The goal may not mean what you meant:", self.unsaid(notes))
@@ -64,9 +76,15 @@ class Warner:
             f"The constraint {text!r} {lapsed}cannot be kept exactly: its bound is a forecast."
             for text in goal.by_forecast
         ]
-        notes = self.unsaid(notes)
+        headings: dict[Status | None, str] = {
+            Status.FAILED: "The baseline has failed. If that was an accident, run it again:",
+            Status.RUNNING: "The baseline has no result yet. Complete its trial:",
+        }
+        heading = headings.get(run.baseline_status, NO_BASELINE)
+        if not (notes and run.baseline_status == Status.FAILED and self.unsaid([heading])):
+            notes = self.unsaid(notes)
         notes += [f"The constraint {text!r} {lapsed}cannot be kept." for text in goal.unresolved]
-        warn("The baseline has no result yet. Complete a trial of it first:", notes)
+        warn(heading, notes)
 
     def about_strays(self, before: Run, after: Run) -> None:
         """Says if a result matched no running trial, while some are still running."""

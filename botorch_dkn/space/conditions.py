@@ -91,6 +91,13 @@ class Scenarios(NamedTuple):
         given[self.columns] = True
         return torch.where(given, values, X.unsqueeze(1))
 
+    def stratified(self, order: Tensor, edges: Tensor) -> "Scenarios":
+        """The middle row of each part, when the rows are put in an order and cut at some shares."""
+        edges = edges.unique()
+        places = torch.searchsorted(self.weights[order].cumsum(0), (edges[1:] + edges[:-1]) / 2)
+        rows = self.rows[order[places.clamp_max(len(order) - 1)]]
+        return Scenarios(self.columns, rows, edges.diff())
+
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
@@ -143,6 +150,12 @@ class Conditions:
         return X
 
     @cached_property
+    def every(self) -> Scenarios:
+        """Each distinct row, with its share."""
+        distinct, counts = self.rows.unique(dim=0, return_counts=True)
+        return Scenarios(self.columns, distinct, counts.double() / counts.sum())
+
+    @cached_property
     def few(self) -> Scenarios:
         """A handful of rows that stand for all, for searches."""
         categories = len(set(map(tuple, self.rows[:, self._unordered].tolist())))
@@ -162,9 +175,8 @@ class Conditions:
 
         An effect that is linear or quadratic in each condition then has the right average.
         """
-        distinct, counts = self.rows.unique(dim=0, return_counts=True)
-        if len(distinct) <= most:
-            return Scenarios(self.columns, distinct, counts.double() / counts.sum())
+        if len(self.every.rows) <= most:
+            return self.every
         own = Space(self.space[i] for i in self.columns)
         U, points = own.to_unit(self.rows), own.encode(self.rows)
         apart = torch.where(

@@ -44,7 +44,7 @@ class SpaceMap:
         conditions: Sequence[str] = (),
     ) -> None:
         self.known, self.space, self.notes = known, space, list[str]()
-        self.columns, self._open_ended = _columns(known, space, usual is not None), conditions
+        self.columns, self.conditions = _columns(known, space, usual is not None), conditions
         blocks = {
             p.name: (i, self._block(p, space[i]))
             for p in known
@@ -79,9 +79,9 @@ class SpaceMap:
 
     def _beyond_the_history(self, X: Tensor) -> Tensor:
         """The novelty of settings in the prior's own space, which only a condition can have."""
-        if not self._open_ended:
+        if not self.conditions:
             return X.new_zeros(len(X), 1)
-        U = self.known.to_unit(X)[:, [self.columns[name] for name in self._open_ended]]
+        U = self.known.to_unit(X)[:, [self.columns[name] for name in self.conditions]]
         return _novelty(U).sum(-1, keepdim=True)
 
     def _block(self, p: Parameter, own: Parameter) -> Block:
@@ -96,7 +96,7 @@ class SpaceMap:
                     "modelled as unknown."
                 )
             return partial(_by_value, numbers)
-        if p.name in self._open_ended:
+        if p.name in self.conditions:
             return partial(_extrapolated, Space([p]))
         self._note_range(p, own.name, own.lower, own.upper)
         return partial(_numeric, Space([p]))

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.stats import norm, rankdata
-from scipy.stats import t as student
 from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn._util import Z90
 from botorch_dkn.history.logs import OutcomeLog
-from botorch_dkn.model.forecasts import MixtureForecaster, chance_below, moments, summed_up
+from botorch_dkn.model.forecasts import MixtureForecaster, chance_below, summed_up
 from botorch_dkn.model.mixture import weigh
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior.outcome import CALIBRATED_AT, Calibration, OutcomePrior
@@ -65,7 +64,6 @@ def calibrate(
         tuple(widths[1:]),
         tuple(_caution(episodes, side) ** power for side in (1, -1)),
         tuple(_slack([log for _, log in tasks], side) for side in (1, -1)),
-        _reach(tasks, side) ** power * Calibration.reach ** ((1 - power) ** 2),
     )
 
 
@@ -103,39 +101,6 @@ def _width(episodes: list[Episode]) -> float:
     pairs = ((e.y, *summed_up(e.mean, e.deviation, e.weights)) for e in episodes)
     errors = torch.cat([(y - mean).abs() / deviation for y, mean, deviation in pairs])
     return float((errors.quantile(0.9) / Z90).clamp(CAUTIONS[0], CAUTIONS[-1]))
-
-
-def _reach(tasks: list[tuple[TargetPrior, OutcomeLog]], side: float) -> float:
-    """How much to widen the paths, from how often they miss the true gains over the answer.
-
-    A search ends among good settings, and a stop depends on how those differ. So each task shows
-    the rows that the prior expects most of, and is asked about the best of its other rows.
-    """
-    errors = []
-    for prior, log in tasks:
-        log = log.rows(torch.arange(min(len(log), ROWS)))
-        expected = _episode(prior, log, 0)
-        log = log.rows((side * expected.mean @ expected.weights).argsort(descending=True))
-        shown = min(CALIBRATED_AT[-1], len(log) // 2)
-        seen = log.X[:shown], log.y[:shown], log.Yvar[:shown]
-        forecaster = MixtureForecaster(weigh(prior, *seen), *seen, log.X[:0])
-        answer = int((side * moments(forecaster, seen[0])[0]).argmax())
-        rivals = log.rows(torch.tensor([answer, *range(shown, min(3 * shown, len(log)))]))
-        errors.append(_errors_of_gains(forecaster, rivals))
-    stated = student.ppf(0.95, assumptions.DOF + CALIBRATED_AT[-1])
-    excess = (torch.cat(errors).quantile(0.9) / stated).clamp(1, CAUTIONS[-1])
-    return float(excess**assumptions.REACH_SHARE)
-
-
-def _errors_of_gains(forecaster: MixtureForecaster, rows: OutcomeLog) -> Tensor:
-    """How far each row's gain over the first is from its forecast, in standard deviations."""
-    located = forecaster.locate(rows.X)
-    means, C = located.means, forecaster.covariance(located, located)
-    at_unit_scale = C.diagonal(dim1=1, dim2=2) + C[:, :1, 0] - 2 * C[:, 0]  # J x n
-    variances = at_unit_scale.T[:, forecaster.kind] * forecaster.scales**2 + 2 * forecaster.noise
-    gain, deviation = summed_up(means - means[0], variances.sqrt(), forecaster.log_weights.exp())
-    z = forecaster.units.standardize(rows.y)
-    return ((z - z[0] - gain).abs() / deviation)[1:]
 
 
 def _usefulness(episodes: list[Episode]) -> float:

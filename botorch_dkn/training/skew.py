@@ -19,19 +19,39 @@ LENGTHS, NOISES = (0.15, 0.3, 0.6, 1.2, 2.4), (1e-10, 1e-7, 1e-4, 1e-2, 0.1, 1.0
 def find_warp(
     logs: list[OutcomeLog], space: Space, signs: tuple[float, ...], rng: torch.Generator
 ) -> Warp:
-    """The warp under which plain Gaussian processes best explain the logs, if it clearly helps.
+    """The warp for an outcome. `signs` are those with which it may shorten a tail.
 
-    The outcomes' histogram would not do: an optimiser's log crowds near the best one, and a
-    smooth bowl is skewed too, yet needs no warp. `signs` are those that the warp may have.
-
-    An outcome with no direction of its own is there to be constrained. If it rests at a floor, its
-    bound will lie near that, so it gets the strongest warp that does not clearly hurt.
+    An outcome whose size differs much between systems gets the logarithm, in which they differ by
+    an offset. One trial then tells the size of a new system, and that of its noise too.
     """
     long = [log for log in logs if len(log) >= FEWEST_ROWS]
     logs = [long[i] for i in torch.randperm(len(long), generator=rng)[:TASKS]]
     logs = [log.rows(torch.randperm(len(log), generator=rng)[:ROWS]) for log in logs]
     if not (logs := [log for log in logs if log.y.max() > log.y.min()]):
         return Warp()
+    fitting, y = _best_fitting(logs, space, signs), torch.cat([log.y for log in logs])
+    if (y.min() < 0 < y.max()) or not 1e-90 < (knot := float(y[y != 0].abs().min()) / 10) < 1e90:
+        return fitting
+    sign = -1.0 if y.max() > 0 else 1.0
+    logarithm = Warp(sign, -sign * knot, knot)
+    evened = _disparity(logs, fitting) - _disparity(logs, logarithm)
+    return logarithm if evened > assumptions.DISPARITY else fitting
+
+
+def _disparity(logs: list[OutcomeLog], warp: Warp) -> Tensor:
+    """The standard deviation of the logarithms of the tasks' spreads."""
+    return torch.stack([warp(log.y).std() for log in logs]).log().std(correction=0)
+
+
+def _best_fitting(logs: list[OutcomeLog], space: Space, signs: tuple[float, ...]) -> Warp:
+    """The warp under which plain Gaussian processes best explain the logs, if it clearly helps.
+
+    The outcomes' histogram would not do: an optimiser's log crowds near the best one, and a
+    smooth bowl is skewed too, yet needs no warp.
+
+    An outcome with no direction of its own is there to be constrained. If it rests at a floor, its
+    bound will lie near that, so it gets the strongest warp that does not clearly hurt.
+    """
     y, warps = torch.cat([log.y for log in logs]), []
     for sign in signs:
         top = max(float((sign * log.y).max()) for log in logs)

@@ -14,6 +14,7 @@ from botorch_dkn.history.logs import History, OutcomeLog
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.coverage import crowded_parts
 from botorch_dkn.prior.encoder import own_copy
 from botorch_dkn.prior.learned import Learned
 from botorch_dkn.prior.margin import Margin, fit_margin
@@ -181,7 +182,8 @@ class _Learner:
         summary, center, scale = summarize(network, data, torch.arange(len(data)))
         y = torch.cat([log.y for log in logs])
         counts = (self.seed, len(logs), len(y), float(y.min()), float(y.max()), trainer.steps)
-        record = Training(self.recipe, *counts, False, tuple(trainer.curve))
+        crowded = crowded_parts(self.space.encode(torch.cat([log.X for log in logs])), self.space)
+        record = Training(self.recipe, *counts, False, tuple(trainer.curve), crowded)
         prior = OutcomePrior(name, Units(warp, center, scale), network, summary, record)
         if recipe.adaptive and not self.interrupted:
             with self._interruptible():

@@ -17,7 +17,7 @@ def test_paths_have_the_posteriors_moments_also_beyond_their_first_settings(pape
     optimizer.tell(X := points(3), bowl(X))
     new, rng = points(4, 1), torch.Generator().manual_seed(0)
     model = optimizer._run.models.outcomes[0]
-    paths = Paths(model.forecaster(), new[:3], 40_000, 1.0, rng)
+    paths = Paths(model.forecaster(), new[:3], 40_000, rng)
     last = paths.at_own(torch.arange(40_000), new[3].expand(40_000, -1))
     values = torch.cat([paths.values, last[:, None]], dim=1)
     normal = model.dkn.posterior(new).distribution

@@ -95,7 +95,7 @@ def test_a_second_violation_tightens_the_gate_until_it_is_paid_off(rich_prior):
     optimizer, allowed = DKNOptimizer(rich_prior, constraints=LIMIT, risk=0.25), []
     for load in (0.9, 0.9, 0.1, 0.1, 0.1):
         optimizer.tell([load, 0.5], [0.0, load])
-        allowed.append(allowed_risk(optimizer._run.goal, optimizer._run.trials))
+        allowed.append(allowed_risk(optimizer._run.goal, optimizer._run.models))
     assert allowed[1] < allowed[2] < allowed[3] == allowed[4] == allowed[0] == 0.25
 
 

@@ -7,16 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from botorch_dkn import DKNOptimizer
+from botorch_dkn import DKNOptimizer, assumptions
 from botorch_dkn.assumptions import KINDS
-from botorch_dkn.model.outcome import OutcomeModel
-from botorch_dkn.prior.outcome import Calibration
 from tests.helpers import SQUARE, UNIT, bowl, facts_of, machine, mixed_costs, points, tune
 
 
 def test_under_one_gaussian_process_it_is_an_orthant_probability(paper_recipe_prior, monkeypatch):
     monkeypatch.setitem(KINDS, "unrelated", KINDS["unrelated"]._replace(share=1e-30))
-    monkeypatch.setattr(OutcomeModel, "calibration", Calibration(reach=1.0))
     optimizer = DKNOptimizer(paper_recipe_prior)
     optimizer.tell(X := torch.tensor([[0.6, 0.4], [0.1, 0.9]]).double(), bowl(X))
     pool = torch.tensor([[0.7, 0.3], [0.8, 0.4], [0.6, 0.2]]).double()
@@ -27,7 +24,8 @@ def test_under_one_gaussian_process_it_is_an_orthant_probability(paper_recipe_pr
     for tolerance in mean.max() + np.array([0, 1]) * covariance.max() ** 0.5:
         exact = multivariate_normal(mean, covariance).cdf([tolerance] * 3)
         assert 0.05 < exact < 0.97
-        assert optimizer.chance_near_optimum(tolerance, pool) == pytest.approx(exact, abs=0.05)
+        share = optimizer.chance_near_optimum(tolerance, pool) ** (1 / assumptions.STOP_POWER)
+        assert share == pytest.approx(exact, abs=0.05)
 
 
 @pytest.mark.parametrize("kind", ["prior", "cold", "noisy", "mixed"])

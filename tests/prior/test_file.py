@@ -187,6 +187,7 @@ def test_version_2_opens_whole():
 def test_a_later_version_opens_whole(version):
     prior = DKNPrior.load(path := FIXTURES / f"prior-v{version}.safetensors")
     stored, again = safetensors.torch.load_file(path), to_bytes(learned_by(prior))
+    stored = {"failure.accidents": torch.zeros(())} | stored  # it is new in version 5
     assert {name: t.tolist() for name, t in safetensors.torch.load(again).items()} == {
         name: t.tolist() for name, t in stored.items() if not name.endswith("spans")
     }

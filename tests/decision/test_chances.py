@@ -1,0 +1,172 @@
+"""Stated chances about the baseline, rare conditions and a crowded history, against the truth."""
+
+import json
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+from botorch_dkn import DKNOptimizer, DKNWarning, Real, SourceTask, meta_train
+from botorch_dkn.cli import main
+from botorch_dkn.decision.feasibility import Feasibility
+from botorch_dkn.plots import plot_progress
+from tests.helpers import SQUARE, bowl, in_weather, machine, points
+
+RELATIVE = {"constraints": ["load <= 1.2 * baseline"], "baseline": {"a": 0.3, "b": 0.3}}
+
+
+def said_by(call):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        found = call()
+    return found, " ".join(str(each.message) for each in said)
+
+
+def test_a_relative_constraint_is_the_difference_of_a_joint_normal(rich_prior):
+    optimizer = DKNOptimizer(rich_prior, **RELATIVE)
+    optimizer.tell(X := points(3, 4), machine(X))
+    run, x = optimizer._run, torch.tensor([[0.37, 0.8]]).double()
+    bound = Feasibility(run.models, run.goal).bounds[0]
+    (means, deviations), weights = bound.forecaster(x), bound.forecaster.log_weights.exp()
+    mean = means @ weights
+    variance = (deviations**2 + (means - mean) ** 2) @ weights
+    model = run.models.outcomes[1]
+    normal = model.dkn.posterior(torch.cat([x, run.goal.baseline[None]])).distribution
+    difference, units = torch.tensor([1, -1.2]).double(), bound.forecaster.units
+    assert not units.warp.sign
+    excess = (mean - bound.level) * units.scale
+    assert excess.item() == pytest.approx((difference @ normal.mean).item(), abs=1e-4)
+    expected = difference @ normal.covariance_matrix @ difference / model.mixture.width**2
+    assert (variance * units.scale**2).item() == pytest.approx(expected.item(), rel=0.02)
+
+
+def test_a_baseline_that_a_constraint_needs_is_suggested_once(rich_prior):
+    optimizer = DKNOptimizer(rich_prior, **RELATIVE)
+    with pytest.warns(DKNWarning, match="baseline has no result"):
+        X = optimizer.ask(2)
+    assert X[0].tolist() == [0.3, 0.3] != X[1].tolist()
+    assert optimizer.origins[0] == "baseline"
+    optimizer.tell(X[:1], [math.nan, math.nan])
+    with pytest.warns(DKNWarning, match="baseline has failed"):
+        assert optimizer.ask()[0].tolist() != [0.3, 0.3]
+
+
+def test_a_baseline_far_from_every_trial_is_not_known():
+    goal = RELATIVE | {"constraints": ["load <= 1.05 * baseline"]}
+    optimizer = DKNOptimizer(None, space=SQUARE, objective="y", **goal)
+    X = 0.85 + 0.05 * points(5)
+    optimizer.tell(X, {"y": X[:, 0], "load": 2 + X[:, 0]})
+    assert optimizer.predict(X[:1])["chance_within_limits"].item() < 0.9
+    alone, interval = (
+        optimizer.predict(X[:1]).iloc[0, 1:3].diff().iloc[-1],
+        optimizer.compare_to_baseline().iloc[0, -2:].diff().iloc[-1],
+    )
+    assert interval > 10 * alone
+
+
+def test_each_trial_is_compared_with_the_baseline_on_its_own_day(weather_prior):
+    optimizer = DKNOptimizer(weather_prior, **RELATIVE)
+    rows = [[0.3, 0.3, 5], [0.3, 0.3, 19], [0.33, 0.5, 20], [0.3, 0.3, -9], [0.39, 0.5, -8]]
+    optimizer.tell(X := torch.tensor(rows).double(), Y := in_weather(X))
+    at_baseline = in_weather(torch.cat([X[:1, :2].expand(5, -1), X[:, 2:]], dim=1))[:, 1]
+    assert optimizer.trials["feasible"].tolist() == (Y[:, 1] <= 1.2 * at_baseline).tolist()
+    ax = plot_progress(optimizer)[1]
+    drawn = [segment[0, 1] for segment in ax.collections[0].get_segments()]
+    assert drawn == pytest.approx((1.2 * at_baseline).tolist(), abs=0.02)
+    assert sorted(y for line in ax.lines for y in line.get_ydata()) == sorted(Y[:, 1].tolist())
+
+
+@pytest.mark.parametrize(("shift", "noise"), [(-1, 1e-4), (-1, 1), (0, 1e-4)])
+def test_a_baseline_that_moves_by_more_than_its_noise_is_pointed_out(prior, shift, noise):
+    optimizer = DKNOptimizer(prior, baseline=(baseline := points(1, 9)))
+    first, second = (torch.cat([baseline, points(3, seed)]) for seed in (1, 2))
+    optimizer.tell(first, bowl(first), Yvar := torch.full((4, 1), noise))
+    _, text = said_by(lambda: optimizer.tell(second, bowl(second) + shift, Yvar))
+    assert ("The baseline's" in text) == (abs(shift) > 10 * noise**0.5)
+
+
+@pytest.mark.parametrize("risk", [0.01, 0.05, 0.2])
+def test_the_risk_counts_the_rare_days(weather_prior, risk):
+    days = np.random.default_rng(0).normal(5, 5, 400).clip(-10, 20)
+    optimizer = DKNOptimizer(
+        weather_prior, constraints=["load <= 0.5"], risk=risk, expected_conditions={"outdoor": days}
+    )
+    X = points(20, 3, 3) * torch.tensor([0.6, 1, 30]) - torch.tensor([0, 0, 10])
+    optimizer.tell(X, in_weather(X))
+    x, text = said_by(optimizer.ask)
+    assert "risk" not in text
+    assert (x[0, 0].item() + 0.01 * (days - 5) > 0.5).mean() <= 1.3 * risk
+
+
+def test_without_a_prior_a_safe_run_moves_outward():
+    optimizer = DKNOptimizer(
+        None, space=SQUARE, objective="y", constraints=["load <= 0.8"], risk=0.05
+    )
+    X = torch.tensor([[0.2, 0.7]]).double()
+    for _ in range(10):
+        optimizer.tell(X, machine(X))
+        X, _ = said_by(optimizer.ask)
+    assert optimizer.best[1] > 0.7
+    assert (optimizer.Y[:, 1] > 0.8).sum() <= 1
+
+
+def test_a_risk_that_cannot_be_kept_names_its_cause(rich_prior):
+    optimizer = DKNOptimizer(rich_prior, constraints=["y >= -2", "load <= -0.05"], risk=0.05)
+    with pytest.warns(DKNWarning, match=r"(?s)breaking 'load <= -0.05'.*loosen that constraint"):
+        optimizer.ask()
+
+
+def test_a_crowded_history_is_unsure_elsewhere_and_says_so():
+    def hidden(X):  # a second peak lies where no log has been
+        return bowl(X, (0.15, 0.5)) / 4 + 2 * (-20 * (X[:, :1] - 0.85) ** 2).exp()
+
+    logs = [points(20, i) * torch.tensor([0.3, 1]) for i in range(6)]
+    prior = meta_train([SourceTask(X, hidden(X)) for X in logs], space=SQUARE, steps=80)
+    with pytest.warns(DKNWarning, match=r"hardly any trial with 'a' outside 0.0\d* to 0.2"):
+        optimizer = DKNOptimizer(prior)
+    among, beyond = (
+        optimizer.predict([[0.15, 0.5], [0.85, 0.5]]).iloc[:, 1:3].diff(axis=1).iloc[:, 1]
+    )
+    assert beyond > 3 * among
+    assert not said_by(lambda: DKNOptimizer(prior, space=[Real("a", 0, 0.35), SQUARE[1]]))[1]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("minimize", [True, False])
+def test_one_trial_tells_the_size_of_an_outcome_that_differs_by_orders_of_magnitude(sign, minimize):
+    def loss(X, k):
+        return sign * (3 - bowl(X, (0.6 + 0.02 * k, 0.3))) * (1 + 0.1 * (40 * X[:, :1] + k).sin())
+
+    sizes = enumerate([1, 1e3, 1e-2, 3e2, 2, 2e-2])
+    tasks = [SourceTask(X := points(25, k), size * loss(X, k)) for k, size in sizes]
+    optimizer = DKNOptimizer(meta_train(tasks, space=SQUARE, minimize=minimize, steps=60))
+    optimizer.tell(x := points(1, 7), measured := 0.015 * loss(x, 3))
+    ends = optimizer.predict(x).iloc[0, 1:3] / measured.item()
+    assert 1 / 3 < ends.min() < 1 < ends.max() < 3
+
+
+def test_the_gain_left_is_the_least_tolerance_that_would_stop(weather_prior, tmp_path, capsys):
+    optimizer = DKNOptimizer(weather_prior, constraints=["load <= 0.6"])
+    X = torch.tensor([[0.55, 0.3, 0], [0.2, 0.6, 9], [0.4, 0.1, 14]]).double()
+    optimizer.tell(X, in_weather(X))
+    optimizer.save(run := tmp_path / "run.dkn")
+    assert main(["status", str(run), "--format=json", "--report", str(tmp_path / "page.html")]) == 0
+    found = json.loads(capsys.readouterr().out)
+    amount, chance = found["possible_gain"].values()
+    assert (
+        optimizer.chance_near_optimum(1.001 * amount)
+        >= chance
+        > optimizer.chance_near_optimum(0.999 * amount)
+    )
+    assert chance == pytest.approx(0.9, abs=0.02)
+    assert f"no more than {amount:.3g} is still" in optimizer.advice(amount / 2).message
+    page = (tmp_path / "page.html").read_text()
+    assert found["broken_under"]["load <= 0.6"] == pytest.approx(1 / 3, abs=0.15)
+    for words in (
+        "Written on 20",
+        "keeping it on average",
+        "conditions that break it",
+        "A single trial",
+    ):
+        assert words in page
