@@ -21,6 +21,7 @@ from benchmarks import (
     gains,
     paper,
     peers,
+    plant,
     regret,
     samplers,
     speed,
@@ -40,6 +41,7 @@ PARTS = (
     "gains",
     "drift",
     "conditions",
+    "plant",
     "ax",
     "optuna",
     "paper",
@@ -76,6 +78,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--seeds", type=int, default=3, help="draws of each family")
     parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
+    parser.add_argument("--beside", type=Path, help="another checkout, to time the plant with")
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"))
     args = parser.parse_args()
     if any(direction not in ("min", "max") for *_, direction in args.table):
@@ -107,6 +110,8 @@ def _jobs(args: argparse.Namespace) -> Jobs:
         for path in ["ramp"] if quick else drift.PATHS:
             jobs["drift", path, seed] = partial(drift.study, path, seed, quick)
         jobs["conditions", "building", seed] = partial(conditions.study, seed, quick)
+        for risk in plant.RISKS[-1:] if quick else plant.RISKS:
+            jobs["plant", risk, seed] = partial(plant.study, risk, seed, quick)
         for system in args.systems[: 1 if quick else None]:
             for part, job in (("limits", field.limits), ("context", field.context)):
                 jobs[part, system, seed] = partial(job, system, seed, quick)
@@ -120,6 +125,7 @@ def _jobs(args: argparse.Namespace) -> Jobs:
     for seed in range(1 if quick else 5):
         jobs |= {("paper", m, seed): partial(paper.study, m, seed, quick) for m in paper.METHODS}
     jobs |= {("speed", name): partial(work, quick) for name, work in TIMED.items()}
+    jobs["speed", "plant"] = partial(plant.timing, args.beside, quick)
     return {key: job for key, job in jobs.items() if key[0] in args.parts}
 
 

@@ -62,6 +62,7 @@ def study(gains: int, seed: int, quick: bool) -> dict:
     logs = [_log(Line(gains, rng), gains, rng) for _ in range(2 if quick else SOURCES)]
     prior = meta_train(logs, space=space, minimize=True, seed=seed)
     today, runs, covered = torch.full((1, gains), 0.4, dtype=torch.float64), [], []
+    bounded = []
     for number in range(1 if quick else TARGETS):
         line = Line(gains, rng)
         optimum = line.optimum(rng)
@@ -76,5 +77,7 @@ def study(gains: int, seed: int, quick: bool) -> dict:
                 break
         lower, upper = optimizer.compare_to_baseline().iloc[0, -2:]
         runs.append(stop)
+        if stop is None:
+            bounded.append(value - optimum <= optimizer._run.prospects().gain_at(CONFIDENCE))
         covered.append(bool(lower <= value - float(line(today)) <= upper))
-    return {"runs": runs, "covered": covered}
+    return {"runs": runs, "covered": covered, "bounded": bounded}

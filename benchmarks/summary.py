@@ -126,6 +126,30 @@ def _gains(results: Results) -> list[str]:
     return [_table("Stopping, by the number of parameters", header, rows)] if rows else []
 
 
+def _share(marks: np.ndarray) -> str:
+    return f"{int(marks.sum())} of {len(marks)}"
+
+
+def _possible_gains(results: Results) -> list[str]:
+    pools = _pooled(results, "stopping", "bounded")
+    found = {
+        "pools": [marks for (_, method), marks in pools.items() if method == "DKN"],
+        "continuous spaces": list(_pooled(results, "gains", "bounded").values()),
+    }
+    rows = [[where, _share(np.concatenate(marks))] for where, marks in found.items() if marks]
+    header = ["runs that did not stop", "gain left within the stated amount"]
+    return [_table("What could still be gained", header, rows)] if rows else []
+
+
+def _plant(results: Results) -> list[str]:
+    marks = {name: _pooled(results, "plant", name) for name in ("warned", "broke", "inside")}
+    rows = [
+        [str(key[0]), *(_share(each[key]) for each in marks.values()), f"{saving.mean():.0%}"]
+        for key, saving in _pooled(results, "plant", "saving").items()
+    ]
+    return [_table("Commissioning", ["risk", *marks, "saving"], rows)] if rows else []
+
+
 def _paper(results: Results, folder: Path) -> list[str]:
     curves, errors = (_pooled(results, "paper", field) for field in ("curves", "fit errors"))
     if not curves:
@@ -164,6 +188,8 @@ def summarise(results: Results, folder: Path) -> str:
     regrets += [
         *_stopping(results),
         *_gains(results),
+        *_possible_gains(results),
+        *_plant(results),
         *_field(results, "drift", "Under drift", ["regret"]),
         *_field(results, "optuna", "In Optuna", ["mean regret", "last trial"]),
         *_field(results, "conditions", "With a day's weather", ["regret"]),
