@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_dkn.decision import answers
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
-from botorch_dkn.history.trials import Trials
+from botorch_dkn.history.trials import SAME_TRIAL, Status, Trials, are_roundings
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.paths import Paths
 from botorch_dkn.wording import option
@@ -70,12 +70,26 @@ def _level(model: OutcomeModel, baseline: Tensor) -> tuple[float, bool]:
     return float(answers.interval(model, baseline[None]).median), bool(own.any())
 
 
-def awaited(goal: Goal, trials: Trials) -> Tensor | None:
-    """The `1 x d` baseline, if a constraint waits for its result and no trial has had it."""
-    if goal.baseline is None or not (goal.by_forecast or goal.unresolved):
+def as_tried(x: Tensor, trials: Trials, X: Tensor) -> Tensor | None:
+    """The baseline `x` as a trial had it, if one has. `X` are the trials' comparable settings.
+
+    People round what they type in, so a nearby trial counts if it is a rounding of the baseline, or
+    was suggested as the baseline.
+    """
+    gaps = trials.space.distances(X, x[None])[:, 0]
+    suggested = torch.tensor([row.origin == "baseline" for row in trials.rows], dtype=torch.bool)
+    meant = suggested | are_roundings(X, x).all(-1) | trials.space.among(X, x[None])
+    own = meant & (gaps <= SAME_TRIAL) & ~trials.having(Status.CANCELLED)
+    if (completed := own & trials.having(Status.COMPLETED)).any():
+        own = completed
+    return X[own][gaps[own].argmin()] if own.any() else None
+
+
+def awaited(goal: Goal, trials: Trials, as_a_start: bool = False) -> Tensor | None:
+    """The `1 x d` baseline, if no trial has had it, and it is needed by a constraint or a start."""
+    if goal.baseline is None or not (as_a_start or goal.by_forecast or goal.unresolved):
         return None
-    x = goal.baseline[None]
-    return None if trials.space.among(x, trials.visited) else x
+    return goal.baseline[None] if as_tried(goal.baseline, trials, trials.X) is None else None
 
 
 def check_named(goal: Goal) -> None:

@@ -17,7 +17,7 @@ from botorch_dkn.decision.acquisition import Acquisition, Gain
 from botorch_dkn.decision.baseline import awaited
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
-from botorch_dkn.decision.remarks import remarks_on_risk
+from botorch_dkn.decision.remarks import RISKY_BASELINE, remarks_on_baseline, remarks_on_risk
 from botorch_dkn.decision.rounding import rounded
 from botorch_dkn.decision.scoring import score_of, too_risky
 from botorch_dkn.decision.situation import Situation
@@ -81,9 +81,11 @@ def choose(
                 situation = _out_of_a_dead_end(situation, pool)
             x, origin = _next(situation, method)
             if method.digits is not None:
-                faults = partial(_faults, situation)
+                faults = partial(_faults, situation, origin != "baseline")
                 x = rounded(x, situation.allowed, method.digits, faults, situation.rng)
-            if too_risky(situation, x):
+            if origin == "baseline":
+                warn(RISKY_BASELINE, remarks_on_baseline(situation, x))
+            elif too_risky(situation, x):
                 risks += remarks_on_risk(situation, x)
         if goal.max_step is not None and (last := last_setting(goal, trials)) is not None:
             steps += remarks_on_step(region, last, x[0], goal.max_step)
@@ -98,9 +100,10 @@ def choose(
     return trials
 
 
-def _faults(situation: Situation, X: Tensor) -> Tensor:
+def _faults(situation: Situation, by_risk: bool, X: Tensor) -> Tensor:
     """Counts what speaks against some settings. A repeat of a failed or running one counts most."""
-    return 2 * situation.trials.space.among(X, situation.taken) + too_risky(situation, X)
+    repeats = situation.trials.space.among(X, situation.taken)
+    return 2 * repeats + (too_risky(situation, X) & by_risk)
 
 
 def _situation(
@@ -118,10 +121,14 @@ def _situation(
 def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
     """The best setting and its origin. If that is a useless repeat, the best one further away."""
     models, goal, trials = situation.models, situation.goal, situation.trials
-    if (x := _awaited_baseline(situation)) is not None:
-        return x, "baseline"
     cold = not any(model.prior for model in models.used_by(goal.rows))
-    early = cold and trials.having(Status.COMPLETED).sum() < RANDOM_START
+    completed = int(trials.having(Status.COMPLETED).sum())
+    unguided = goal.risk is not None and not completed and (cold or situation.feasibility.unjudged)
+    if (x := _awaited_baseline(situation, unguided)) is not None:
+        return x, "baseline"
+    if unguided and goal.baseline is not None:
+        return _at_random(_beside(situation, goal.baseline), method.seed), "random"
+    early = cold and completed < RANDOM_START
     if early and (goal.risk is None or not trials.finished):
         return _at_random(situation, method.seed), "random"
     gain = method.acquisition.build(situation)
@@ -131,9 +138,22 @@ def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
     return x, _origin(situation, cold)
 
 
-def _awaited_baseline(situation: Situation) -> Tensor | None:
-    """The baseline, if a constraint needs its result and this trial may take it."""
-    x, pool = awaited(situation.goal, situation.trials), situation.pool
+def _beside(situation: Situation, x: Tensor) -> Situation:
+    """The situation with only the settings near `x` open. Each failure widens that a little."""
+    step = assumptions.SHORT_STEP * (1 + len(situation.trials.failed))
+    trials, allowed, pool = situation.trials, situation.allowed, situation.pool
+    if pool is None:
+        regions = within_step(allowed, x, step), allowed
+        pool = torch.cat([region.sample(search.SAMPLES, 0) for region in regions])
+        tried = trials.space.among(pool, trials.visited)
+        pool = pool if tried.all() else pool[~tried]
+    gaps = trials.space.distances(pool, x[None])[:, 0]
+    return replace(situation, pool=pool[gaps <= gaps.min().clamp_min(step)])
+
+
+def _awaited_baseline(situation: Situation, as_a_start: bool) -> Tensor | None:
+    """The baseline, if its result is needed and this trial may take it."""
+    x, pool = awaited(situation.goal, situation.trials, as_a_start), situation.pool
     if x is None or not situation.allowed.contains(x, logged=True):
         return None
     return x if pool is None or situation.trials.space.among(x, pool) else None

@@ -1,7 +1,7 @@
 """What a run is after: objectives, constraints on outcomes, and how carefully to proceed."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real as Number
 from typing import NamedTuple
 
@@ -78,10 +78,6 @@ class Goal:
     def rows(self) -> Tensor:
         """The weights of all objectives and constraints, which show what outcomes are in use."""
         return torch.cat([self.objectives, self.A])
-
-    def under(self, settled: Callable[[Tensor], Tensor]) -> "Goal":
-        """With its baseline under the usual conditions."""
-        return self if self.baseline is None else replace(self, baseline=settled(self.baseline))
 
     def described(self) -> list[str]:
         """Each objective with its direction, as in 'minimise cost'."""

@@ -1,5 +1,6 @@
 """Finds what in a goal or a suggestion is allowed, but is probably not what the user meant."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import compress
 
@@ -24,6 +25,7 @@ from botorch_dkn.written.units import FRACTION
 
 MOST_COMPARED = 64  # the latest readings of the baseline
 BLENDS = "The history is of blends:"
+RISKY_BASELINE = "The baseline is suggested since its result is needed, but it breaks the risk:"
 
 
 def remarks_on_goal(goal: Goal, region: Region, placement: Placement, stated: bool) -> list[str]:
@@ -115,14 +117,17 @@ def _contradictions(goal: Goal) -> list[str]:
 
 def hardly_explored(placement: Placement, region: Region) -> dict[str, list[float]]:
     """For each parameter whose logs crowd into less than half of its range, where they lie."""
-    space, found = region.space, {}
-    whole = space.to_unit(region.box).diff(dim=0)[0]
+    space, found = region.space, dict[str, list[float]]()
+    if not any(prior.coverage for prior in placement.priors.values()) or not region.inhabited():
+        return found
+    reach = torch.stack(region.sample(256, 0).aminmax(dim=0))  # what the constraints leave open
+    whole = space.to_unit(reach).diff(dim=0)[0]
     for prior in placement.priors.values():
         for name, ends in prior.coverage.explored.items() if prior.coverage else ():
             if (i := prior.mapping.columns.get(name)) is None or isinstance(space[i], Categorical):
                 continue
-            box = region.box.clone()
-            box[:, i] = box.new_tensor(ends).clamp(*region.box[:, i])
+            box = reach.clone()
+            box[:, i] = box.new_tensor(ends).clamp(*reach[:, i])
             if space.to_unit(box).diff(dim=0)[0, i] < whole[i] / 2:
                 found[space.names[i]] = ends
     return found
@@ -144,8 +149,8 @@ def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
         if goal.baseline is not None and (moved := _baseline_moved(model, goal.baseline, models)):
             return [
                 f"The baseline's {name!r} has changed from {moved[0]:.4g} to {moved[1]:.4g}, which "
-                "noise does not explain. If each batch has a level of its own, report its results "
-                f"as differences from its baseline's. If the system itself changes, {drift}."
+                "noise does not explain. If each batch has a level of its own, shift its results "
+                f"so that the baseline keeps its first value. If the system changes, {drift}."
             ]
         suspect = clash(model.space, model.X, model.y)
         if suspect and model.changes and model.changes.log_odds > assumptions.CLEARLY:
@@ -204,7 +209,7 @@ def remarks_on_risk(situation: Situation, x: Tensor) -> list[str]:
     worst = max(range(len(dangers)), key=dangers.__getitem__)
     remedies = [f"raise {option('risk').strip('=')}"]
     if worst < len(goal.b):
-        cause = f"Its chance of breaking {goal.texts[worst]!r} is {dangers[worst]:.0%}."
+        cause = f"Its chance of breaking {goal.texts[worst]!r} is {_rounded_up(dangers[worst])}."
         if situation.of_the_trial.bounds[worst] is None:
             cause = f"Nothing is known yet of the outcomes in {goal.texts[worst]!r}."
         remedies += ["loosen that constraint", "run a setting that you know to be safe"]
@@ -212,13 +217,28 @@ def remarks_on_risk(situation: Situation, x: Tensor) -> list[str]:
         cause = f"About {accidents:.0%} of the trials fail by accident, whatever their setting."
         remedies += ["mark such trials as cancelled if their failure did no harm"]
     else:
-        cause = f"Its chance of failing is {dangers[worst]:.0%}."
+        cause = f"Its chance of failing is {_rounded_up(dangers[worst])}."
         remedies += ["run a setting that you know to be safe"]
     if situation.today is not None and len(situation.today.every.rows) > 1:
         remedies.append(f"state this trial's conditions with {option('fixed')}")
     if goal.max_step is not None and worst < len(goal.b):
         remedies.append(f"raise {option('max_step').strip('=')}")
     return [
-        f"The safest has about a {1 - float(chances.safe):.0%} chance of doing so. {cause}",
+        f"The safest has about a {_rounded_up(1 - chances.safe)} chance of doing so. {cause}",
         f"You can run it as it is, {', '.join(remedies[:-1])}, or {remedies[-1]}.",
     ]
+
+
+def remarks_on_baseline(situation: Situation, x: Tensor) -> list[str]:
+    """A note if what is known speaks against the `1 x d` baseline. Otherwise it counts as safe."""
+    risk, feasibility = situation.goal.risk, situation.of_the_trial
+    if risk is None:
+        return []
+    chances, judged = feasibility(x), [bound is not None for bound in feasibility.bounds]
+    danger = 1 - chances.runs[0] * chances.kept[0, judged].prod()
+    note = f"Its chance of breaking a constraint or failing is {_rounded_up(danger)}."
+    return [note, "Run it only if you know it to be safe."] if danger > risk else []
+
+
+def _rounded_up(danger: float | Tensor) -> str:
+    return f"{math.ceil(100 * float(danger) - 1e-9)}%"

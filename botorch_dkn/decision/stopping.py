@@ -9,6 +9,7 @@ since a target has surprises that no model of it allows for. One monotone map ma
 """
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -104,6 +105,8 @@ def prospects(
         return Prospects()  # an answer that will probably fail is near nothing
 
     rng = torch.Generator().manual_seed(seed % 2**63)
+    # Running trials say nothing yet, so they must not even change the draws.
+    trials = replace(trials, rows=tuple(trials.rows[number] for number in sorted(trials.finished)))
     question = _Question(models, goal, trials, answer, rng)
     gains = _gains_in_region(question, region) if pool is None else _gains_in_pool(question, pool)
     return Prospects(gains, (1 - models.trust(goal)) * _unseen_share(trials, region, pool))

@@ -20,7 +20,12 @@ def goal_in_words(standing: Standing) -> str:
         text += f", with {_pairs(goal['held'])} held"
     if goal["conditions"]:
         text += f", on average over {' and '.join(goal['conditions'])}"
-    return text + "."
+    text += "."
+    if goal["risk"] is not None:
+        text += f" At most {100 * goal['risk']:g}% of the trials are to break a constraint or fail."
+    if goal["max_step"] is not None:
+        text += f" Each parameter moves by at most {100 * goal['max_step']:g}% of its range."
+    return text
 
 
 def gain_in_words(standing: Standing) -> list[str]:
@@ -39,9 +44,10 @@ def gain_in_words(standing: Standing) -> list[str]:
             f"{name} is {shown(abs(change), 3)}{unit}{share} {way} than at the baseline, and the "
             f"change lies between {lower:+.3g} and {upper:+.3g}{unit} with a chance of 90%."
         )
-    if found and baseline["trial"] is None:
+    if baseline and baseline["trial"] is None:
         fate = {"failed": "has failed", "running": "is still running"}.get(baseline["status"])
-        found.append(f"The baseline {fate or 'has not been run'}, so its values are forecasts.")
+        effect = ", so its values are forecasts" if found else ""
+        found.append(f"The baseline {fate or 'has not been run'}{effect}.")
     return found
 
 

@@ -220,9 +220,13 @@ class Trials:
     def _rounds(self, asked: Tensor, told: Tensor) -> bool:
         """Whether each value is near the one asked for, or is that to fewer decimals."""
         near = (self.space.to_unit(asked) - self.space.to_unit(told)).abs()
-        rounded = torch.stack([asked.round(decimals=places) for places in range(-3, 7)])
-        same = torch.isclose(rounded, told, rtol=2e-7, atol=0).any(0)
-        return bool((same | (near <= SAME_TRIAL)).all())
+        return bool((are_roundings(told, asked) | (near <= SAME_TRIAL)).all())
+
+
+def are_roundings(values: Tensor, exact: Tensor) -> Tensor:
+    """Marks the `... x d` values that are the `d` exact ones, to all their decimals or to fewer."""
+    rounded = torch.stack([exact, *(exact.round(decimals=places) for places in range(-3, 7))])
+    return torch.isclose(rounded, values.unsqueeze(-2), rtol=2e-7, atol=0).any(-2)
 
 
 def _table(rows: list[tuple[float, ...]], width: int) -> Tensor:

@@ -46,6 +46,8 @@ class DKNSampler(BaseSampler):
             trials report with `set_user_attr`. Those from `set_constraint` are kept without this.
         risk: The share of trials that may break a constraint or fail, as 0.05.
         max_step: The share of each range by which a trial may differ from the one before.
+        baseline: The setting that is in use today, by name. A constraint may be relative to it, and
+            the first step counts from it.
         drift: Whether the system may change between trials.
         expected_conditions: The conditions to be best for. A trial states its own with
             `set_user_attr`, before its first `suggest` if they are known by then.
@@ -74,6 +76,7 @@ class DKNSampler(BaseSampler):
         constraints: Iterable[str] | None = None,
         risk: float | None = None,
         max_step: float | None = None,
+        baseline: Mapping[str, Any] | None = None,
         drift: bool = False,
         expected_conditions: Any = None,
         botorch_acqf_class: type[AcquisitionFunction] | None = None,
@@ -90,6 +93,7 @@ class DKNSampler(BaseSampler):
             "constraints": as_list(constraints),
             "risk": risk,
             "max_step": max_step,
+            "baseline": dict(baseline or {}),
             "drift": drift,
             "expected_conditions": expected_conditions,
             "botorch_acqf_class": botorch_acqf_class,
@@ -159,6 +163,9 @@ class DKNSampler(BaseSampler):
         warn("The sampler cannot use all that it was given:", self._warner.unsaid(target.lapses))
         self._warner.about_setup(run)
         self._warner.about_record(run)
+        self._warner.about_baseline(run)
+        if target.lapses and not len(run.trials):  # only the baseline is known to be safe
+            held = {**run.setup.baseline, **held}
         possible = compress(run.space.names, ~target.numbers(held).isnan())
         run = run.forced({name: held[name] for name in possible}, target.wishes)
         today = run.split({n: x for n, x in attributes.items() if n in run.space.names})[1]

@@ -12,6 +12,7 @@ from optuna.trial import FrozenTrial, TrialState
 from torch import Tensor
 
 from botorch_dkn import assumptions
+from botorch_dkn._util import listing
 from botorch_dkn.history.trials import Status, Trial, Trials
 from botorch_dkn.model.placement import by_outcome, place
 from botorch_dkn.optuna import distributions as optuna_space
@@ -183,6 +184,7 @@ class Target:
         outcomes = tuple(dict.fromkeys([*objectives, *reported, *named]))
         signs = ("-" if each == StudyDirection.MINIMIZE else "" for each in study.directions)
         stated: Any = {**options, "constraints": [f"{n} <= 0" for n in reported], "risk": None}
+        baseline = self._baseline(stated.pop("baseline"), space)
         setup = Setup(
             {name: priors[name] for name in outcomes if name in priors} or None,
             space,
@@ -190,25 +192,38 @@ class Target:
             outcomes=outcomes,
             **stated,
         )
-        run = self._safeguarded(setup, texts, options["risk"])
+        run = self._safeguarded(setup, baseline, texts, options["risk"])
         for name in named:
             if any(each and name not in each for each in results):
                 self.lapses.append(f"Some trials lack {name!r}. Report it with set_user_attr.")
         rows = (self._row(run, *pair) for pair in zip(self._others, results, strict=True))
         return run.with_record(Trials(space, run.goal.outcomes, tuple(filter(None, rows))))
 
-    def _safeguarded(self, setup: Setup, texts: list[str], risk: float | None) -> Run:
-        """The run with each constraint and the risk, as far as the study so far allows them."""
+    def _baseline(self, stated: Mapping[str, Any], space: Space) -> Setting:
+        """Its values under the run's names. The first trial may be yet to ask for some of them."""
+        named = self.renamed(stated)
+        unknown = [name for name in named if name not in space.names]
+        if unknown and any(each.whole for each in self._seen):
+            self.lapses.append(f"The baseline has {listing(unknown)}, which no trial asks for.")
+        return {name: value for name, value in named.items() if name not in unknown}
+
+    def _safeguarded(
+        self, setup: Setup, baseline: Setting, texts: list[str], risk: float | None
+    ) -> Run:
+        """The run with the baseline, each constraint and the risk, as far as the study allows."""
         run = Run.start(setup)
-        for text in [*texts, *[None] * (risk is not None)]:
-            change: Any = (
-                {"constraints": (*run.setup.constraints, text)} if text else {"risk": risk}
-            )
-            try:
-                run = Run.start(replace(run.setup, **change))
-            except ValueError as error:
-                self.lapses.append(f"{text or 'The risk'} cannot be kept as things stand. {error}")
-        return run
+        if baseline:
+            run = self._changed(run, "The baseline", baseline=baseline)
+        for text in texts:
+            run = self._changed(run, text, constraints=(*run.setup.constraints, text))
+        return run if risk is None else self._changed(run, "The risk", risk=risk)
+
+    def _changed(self, run: Run, what: str, **change: Any) -> Run:
+        try:
+            return Run.start(replace(run.setup, **change))
+        except ValueError as error:
+            self.lapses.append(f"{what} cannot be kept as things stand. {error}")
+            return run
 
     def _reworded(self, text: str, outcomes: list[str]) -> str:
         """A constraint under the run's names."""

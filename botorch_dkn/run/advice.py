@@ -71,4 +71,6 @@ def cautions(standing: Standing) -> list[str]:
     for text, share in standing["broken_under"].items():
         if share > 1 - assumptions.CONFIDENT and text not in doubtful:
             found.append(f"It would break {text} under about {share:.0%} of the conditions.")
-    return found
+    if awaiting := standing["awaiting_baseline"]:
+        found.append(f"The baseline has no result for {awaiting[0]}, so measure it too.")
+    return found + standing["contradictions"]

@@ -18,7 +18,12 @@ from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.importance import importance
 from botorch_dkn.decision.models import Models
-from botorch_dkn.decision.remarks import BLENDS, remarks_on_blends
+from botorch_dkn.decision.remarks import (
+    BLENDS,
+    hardly_explored,
+    remarks_on_blends,
+    remarks_on_drift,
+)
 from botorch_dkn.decision.stopping import Prospects, check_one_objective, check_tolerance, prospects
 from botorch_dkn.history import reports
 from botorch_dkn.history.task import UNNAMED, SourceTask
@@ -108,9 +113,17 @@ class Run:
     @cached_property
     def goal(self) -> Goal:
         """The stated goal, with bounds that are relative to the baseline as numbers."""
-        conditions = self.models.conditions
-        stated = self.stated if conditions is None else self.stated.under(conditions.settled)
+        stated = self._anchored
         return baseline.resolved(stated, self._on_average) if stated.relative else stated
+
+    @cached_property
+    def _anchored(self) -> Goal:
+        """The stated goal, with its baseline as a trial had it, and under the usual conditions."""
+        if self.stated.baseline is None:
+            return self.stated
+        x = self.settled(self.stated.baseline)
+        tried = baseline.as_tried(x, self.trials, self.settled(self.trials.X))
+        return replace(self.stated, baseline=x if tried is None else tried)
 
     @cached_property
     def excess(self) -> Tensor:
@@ -137,7 +150,7 @@ class Run:
         models, goal = self._on_average, self.goal
         if today or searching:
             models = self.models.averaged(conditions.holding(today), searching)
-            goal = baseline.resolved(self.stated.under(conditions.settled), models)
+            goal = baseline.resolved(self._anchored, models)
         region = region.at(conditions.columns, conditions.usual)
         return View(models, goal, models.levelled(self.trials), region)
 
@@ -148,11 +161,19 @@ class Run:
     @property
     def baseline_status(self) -> Status | None:
         """The best that has become of any trial of the baseline, or None if there is none."""
-        if (x := self.stated.baseline) is None:
+        if (x := self._anchored.baseline) is None:
             return None
         own = self.same_setting(self.trials.X, x)
         ranked = (Status.COMPLETED, Status.RUNNING, Status.FAILED)
         return next((status for status in ranked if (own & self.trials.having(status)).any()), None)
+
+    def remarks_on_drift(self) -> list[str]:
+        """One note if the trials contradict each other, and the run does not allow for that."""
+        return remarks_on_drift(self.models, self._anchored)
+
+    def hardly_explored(self) -> dict[str, list[float]]:
+        """For each parameter whose logs crowd into a small part of its range, where they lie."""
+        return hardly_explored(self.placement, self.region.holding(self.setup.fixed))
 
     def split(self, fixed: Fixed) -> tuple[dict[str, Any], dict[str, Any]]:
         """The values that `fixed` has for parameters, and those that it has for conditions."""

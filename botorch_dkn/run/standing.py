@@ -11,7 +11,6 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import warn
 from botorch_dkn.decision import answers
 from botorch_dkn.decision.feasibility import Feasibility, chances_within
-from botorch_dkn.decision.remarks import hardly_explored
 from botorch_dkn.decision.stopping import Prospects, check_tolerance
 from botorch_dkn.history.trials import Status
 from botorch_dkn.run.run import Fixed, Run, View
@@ -33,6 +32,8 @@ def answer_of(
         if several:
             warn("The tolerance is not used:", ["Several objectives have no one optimum."])
     found: Standing = {"parameters": None, "chance_near_optimum": None, "tolerance": tolerance}
+    found["contradictions"] = run.remarks_on_drift()
+    found["awaiting_baseline"] = [*dict.fromkeys([*run.goal.by_forecast, *run.goal.unresolved])]
     try:
         if several:
             X, _ = run.pareto()
@@ -59,6 +60,8 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     found["goal"] = {
         "objectives": goal.described(),
         "constraints": [*dict.fromkeys([*goal.texts, *goal.unresolved, *_texts(run)])],
+        "risk": goal.risk,
+        "max_step": goal.max_step,
         "held": {**run.setup.fixed, **(today or {})},
         "conditions": [
             name for i in run.given if (name := run.space.names[i]) not in (today or {})
@@ -73,7 +76,7 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     found["trials"] = {str(status): int(run.trials.having(status).sum()) for status in Status}
     models = zip(goal.outcomes, run.models.outcomes, strict=True)
     found["changed"] = [name for name, model in models if model.stale is not None]
-    found["hardly_explored"] = hardly_explored(run.placement, run.region)
+    found["hardly_explored"] = run.hardly_explored()
     found["units"] = run.units
     return found | {"context": dict(run.setup.context)}
 

@@ -4,12 +4,10 @@ from typing import Any
 
 from botorch_dkn._util import listing, warn
 from botorch_dkn.decision.remarks import (
-    hardly_explored,
     remarks_on_coverage,
-    remarks_on_drift,
     remarks_on_goal,
 )
-from botorch_dkn.decision.steps import remarks_on_gaps
+from botorch_dkn.decision.steps import last_setting, remarks_on_gaps, within_step
 from botorch_dkn.history.reports import with_cells
 from botorch_dkn.history.trials import USER, Status
 from botorch_dkn.run.run import Run
@@ -18,7 +16,12 @@ from botorch_dkn.space.conditions import remarks_on_table
 from botorch_dkn.space.named import named_columns
 from botorch_dkn.wording import option
 
-NO_BASELINE = "The baseline has no result yet, so it is suggested as soon as that is possible:"
+HEADINGS = {  # while a constraint waits for the baseline, by the status of its trial
+    None: "The baseline has no result yet, so it is suggested as soon as that is possible:",
+    Status.RUNNING: "The baseline has no result yet. Complete its trial:",
+    Status.FAILED: "The baseline has failed. If that was an accident, run it again:",
+    Status.COMPLETED: "The baseline's trial lacks an outcome. Add that to it, or run it again:",
+}
 UNEXPLORED = (
     "Forecasts are wider there, and a better setting may lie there. If such values are of no use, "
     "narrow the bounds. Otherwise allow for more trials."
@@ -44,7 +47,7 @@ class Warner:
     def about_setup(self, run: Run) -> None:
         """Says that, and what in the goal is probably a mistake."""
         self.about_placement(run)
-        if notes := self.unsaid(remarks_on_coverage(hardly_explored(run.placement, run.region))):
+        if notes := self.unsaid(remarks_on_coverage(run.hardly_explored())):
             warn("A range was hardly explored:", [*notes[:5], UNEXPLORED])
         stated = run.setup.objective is not None or run.setup.terms is not None
         notes = remarks_on_goal(run.goal, run.region, run.placement, stated)
@@ -64,7 +67,7 @@ class Warner:
         if (step := run.stated.max_step) is not None:
             notes = remarks_on_gaps(*run.whole()[1:], step)
             warn(f"{option('max_step', step)} is broken by a running trial:", self.unsaid(notes))
-        if DRIFT not in self._said and (notes := remarks_on_drift(run.models, run.stated)):
+        if DRIFT not in self._said and (notes := run.remarks_on_drift()):
             self._said.add(DRIFT)
             warn(DRIFT, notes)
 
@@ -76,14 +79,16 @@ class Warner:
             f"The constraint {text!r} {lapsed}cannot be kept exactly: its bound is a forecast."
             for text in goal.by_forecast
         ]
-        headings: dict[Status | None, str] = {
-            Status.FAILED: "The baseline has failed. If that was an accident, run it again:",
-            Status.RUNNING: "The baseline has no result yet. Complete its trial:",
-        }
-        heading = headings.get(run.baseline_status, NO_BASELINE)
-        if not (notes and run.baseline_status == Status.FAILED and self.unsaid([heading])):
+        status = run.baseline_status
+        heading = HEADINGS[status]
+        ended = status in (Status.FAILED, Status.COMPLETED)
+        if not (notes and ended and self.unsaid([heading])):
             notes = self.unsaid(notes)
-        notes += [f"The constraint {text!r} {lapsed}cannot be kept." for text in goal.unresolved]
+        notes += [
+            f"The constraint {text!r} {lapsed}cannot be kept yet." for text in goal.unresolved
+        ]
+        if status is None and (goal.by_forecast or goal.unresolved):
+            notes += self.unsaid(_on_obstacles(run))
         warn(heading, notes)
 
     def about_strays(self, before: Run, after: Run) -> None:
@@ -119,6 +124,21 @@ class Warner:
         new = [note for note in notes if note not in self._said]
         self._said.update(new)
         return new
+
+
+def _on_obstacles(run: Run) -> list[str]:
+    """A note if the next suggestion cannot be the baseline."""
+    _, goal, trials, region = run.view()
+    if goal.baseline is None:
+        return []
+    x, last = goal.baseline[None], last_setting(goal, trials)
+    remedy = "Run it yourself, and report its result."
+    if not region.contains(x, logged=True):
+        return [f"The bounds, the held values or a parameter constraint exclude it. {remedy}"]
+    if goal.max_step is None or last is None:
+        return []
+    within = within_step(region, last, goal.max_step).contains(x, logged=True)
+    return [] if within else [f"It is more than one step from the latest trial. {remedy}"]
 
 
 def _on_penalty(run: Run, trial: int, outcome: int) -> str:

@@ -63,3 +63,13 @@ def test_status_reads_a_snapshot_with_its_goal_context_and_baseline(rich_prior, 
     places = [page.index(t) for t in ("maximise y", "recommended", "than at the baseline", "--tol")]
     assert places == sorted(places)
     assert main(["suggest", path]) == main(["status", path, "--objective", "load"]) == 1
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_status_quo_that_was_abandoned_is_suggested(rich_prior, size):
+    client = client_for(rich_prior, limits=["load <= 1.2 * baseline"])
+    index = client.attach_baseline({"a": 0.3, "b": 0.6})
+    client.mark_trial_abandoned(index)
+    with pytest.warns(DKNWarning, match="baseline has no result"):
+        trials = client.get_next_trials(size)
+    assert [each == {"a": 0.3, "b": 0.6} for each in trials.values()] == [True, False, False][:size]

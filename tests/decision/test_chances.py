@@ -84,6 +84,7 @@ def test_a_baseline_that_moves_by_more_than_its_noise_is_pointed_out(prior, shif
     optimizer.tell(first, bowl(first), Yvar := torch.full((4, 1), noise))
     _, text = said_by(lambda: optimizer.tell(second, bowl(second) + shift, Yvar))
     assert ("The baseline's" in text) == (abs(shift) > 10 * noise**0.5)
+    assert ("The baseline's" in optimizer.advice(0.1).message) == ("The baseline's" in text)
 
 
 @pytest.mark.parametrize("risk", [0.01, 0.05, 0.2])
@@ -130,6 +131,8 @@ def test_a_crowded_history_is_unsure_elsewhere_and_says_so():
     )
     assert beyond > 3 * among
     assert not said_by(lambda: DKNOptimizer(prior, space=[Real("a", 0, 0.35), SQUARE[1]]))[1]
+    assert not said_by(lambda: DKNOptimizer(prior, constraints=["a <= 0.35"]))[1]
+    assert not said_by(lambda: DKNOptimizer(prior, fixed={"a": 0.2}))[1]
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -170,3 +173,73 @@ def test_the_gain_left_is_the_least_tolerance_that_would_stop(weather_prior, tmp
         "A single trial",
     ):
         assert words in page
+
+
+COLD = {"space": SQUARE, "objective": "y", "constraints": ["load <= 0.8"], "risk": 0.05}
+
+
+@pytest.mark.parametrize("pool", [None, torch.cat([points(400), torch.tensor([[0.2, 0.7]])])])
+def test_without_a_prior_a_risk_stays_beside_the_baseline_until_a_trial_completes(pool):
+    optimizer = DKNOptimizer(None, baseline={"a": 0.2, "b": 0.7}, **COLD)
+    first, text = said_by(lambda: optimizer.ask(candidates=pool))
+    assert first[0].tolist() == pytest.approx([0.2, 0.7])
+    assert not text
+    batch, text = said_by(lambda: optimizer.ask(3, candidates=pool))
+    assert "Nothing is known yet" in text
+    optimizer.tell(first, [math.nan, math.nan])
+    later, _ = said_by(lambda: optimizer.ask(candidates=pool))
+    held, _ = said_by(lambda: optimizer.ask(fixed={"b": 0.1}))
+    assert len(torch.cat([first, batch, later]).unique(dim=0)) == 5
+    assert (torch.cat([batch, later]) - first).abs().max() <= 0.1
+    assert held[0, 0].item() == pytest.approx(0.2, abs=0.1)
+
+
+@pytest.mark.parametrize("asked", [True, False])
+def test_a_rounded_baseline_is_the_baseline(rich_prior, asked):
+    optimizer = DKNOptimizer(rich_prior, **RELATIVE | {"baseline": {"a": 1 / 3, "b": 2 / 3}})
+    if asked:
+        said_by(optimizer.ask)
+    optimizer.tell(x := torch.tensor([[0.33, 0.675 if asked else 0.667]]).double(), y := machine(x))
+    assert not said_by(optimizer.ask)[1]
+    assert optimizer.origins[-1] != "baseline"
+    assert optimizer._run.goal.b.item() == pytest.approx(1.2 * y[0, 1].item())
+
+
+def test_a_table_gets_its_rounded_baseline_once(rich_prior, tmp_path, capsys):
+    rich_prior.save(prior := tmp_path / "prior.safetensors")
+    goal = ["--baseline", "a=0.3123456", "b=0.3", "--constraint", *RELATIVE["constraints"]]
+    for _ in range(2):
+        assert main(["suggest", str(prior), str(tmp_path / "t.csv"), "--append", "-n2", *goal]) == 0
+    assert (tmp_path / "t.csv").read_text().count("0.312346,") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "obstacle"),
+    [({"max_step": 0.1}, "more than one step"), ({"fixed": {"b": 0.9}}, "held values")],
+)
+def test_what_keeps_the_baseline_from_being_suggested_is_named(rich_prior, options, obstacle):
+    optimizer = DKNOptimizer(rich_prior, **RELATIVE, **options)
+    optimizer.tell(x := torch.tensor([[0.1, 0.9]]).double(), machine(x))
+    assert obstacle in said_by(optimizer.ask)[1]
+    assert "The baseline has no result" in optimizer.advice(0.1).message
+
+
+def test_a_baseline_without_the_constrained_outcome_is_pointed_out(rich_prior):
+    optimizer = DKNOptimizer(rich_prior, **RELATIVE)
+    x, _ = said_by(optimizer.ask)
+    optimizer.tell(x, {"y": 0.5})
+    assert "lacks an outcome" in said_by(optimizer.ask)[1]
+
+
+def test_a_baseline_that_breaks_the_risk_is_pointed_out(rich_prior):
+    limits = [*RELATIVE["constraints"], "load <= 0.2"]
+    optimizer = DKNOptimizer(rich_prior, **RELATIVE | {"constraints": limits}, risk=0.05)
+    assert "only if you know it to be safe" in said_by(optimizer.ask)[1]
+
+
+def test_running_trials_leave_the_stopping_signal_as_it_is(prior):
+    optimizer = DKNOptimizer(prior)
+    optimizer.tell(X := points(4), bowl(X))
+    before = optimizer.advice(1e-3).message
+    optimizer.ask(2)
+    assert optimizer.advice(1e-3).message == before

@@ -193,3 +193,19 @@ class TestRelative(Unrelated, cases.RelativeSamplerTestCase):
 
 class TestSeveralObjectives(Unrelated, cases.MultiObjectiveSamplerTestCase):
     pass
+
+
+@lenient
+@pytest.mark.parametrize("informed", [True, False])
+def test_a_constraint_may_be_relative_to_a_baseline(rich_prior, informed):
+    goal = {"constraints": ["load <= 1.2 * baseline"], "risk": 0.05, "max_step": 0.1}
+    study = study_with(rich_prior if informed else None, baseline={"a": 0.3, "b": 0.6}, **goal)
+    study.optimize(square, 6)
+    assert study.trials[0].params == pytest.approx({"a": 0.3, "b": 0.6})
+    assert max(trial.user_attrs["load"] for trial in study.trials) <= 1.25 * 0.3
+
+
+def test_a_misspelt_name_in_the_baseline_is_said(rich_prior):
+    study = study_with(rich_prior, baseline={"a": 0.3, "b": 0.6, "c": 1})
+    with pytest.warns(DKNWarning, match="The baseline has 'c'"):
+        study.optimize(square, 2)

@@ -12,6 +12,7 @@ from ax.storage.json_store.encoders import generation_node_to_dict
 from botorch_dkn.ax.generators import DKNGenerators
 
 NODES = {"dkn": "DKN", "gp": "GP", "spread": "Spread"}  # by the origin of a trial
+_NAMED_AS = {"baseline": "dkn", "random": "spread"}  # origins that have no node of their own
 FORMAT_VERSION = 3
 
 
@@ -40,7 +41,7 @@ class DKNNode(GenerationNode):
         run = GenerationNode.gen(leader, **kwargs)
         assert run is not None  # only an input constructor skips a node, and this one has none
         origin = (run.gen_metadata or {}).get("origins", ["spread"])[0]
-        run._generation_node_name = leader.chosen = NODES[origin]
+        run._generation_node_name = leader.chosen = NODES[_NAMED_AS.get(origin, origin)]
         self.generation_strategy._maybe_transition_to_next_node(raise_data_required_error=False)
         return run
 
