@@ -135,10 +135,12 @@ def hardly_explored(placement: Placement, region: Region) -> dict[str, list[floa
 
 def remarks_on_coverage(explored: Mapping[str, Sequence[float]]) -> list[str]:
     """Those in words."""
-    return [
-        f"The history has hardly any trial with {name!r} outside {lower:.3g} to {upper:.3g}."
-        for name, (lower, upper) in explored.items()
-    ]
+    notes = []
+    for name, ends in explored.items():
+        lower, upper = (f"{end:.3g}" for end in ends)
+        where = f"other than {lower}" if lower == upper else f"outside {lower} to {upper}"
+        notes.append(f"The history has hardly any trial with {name!r} {where}.")
+    return notes
 
 
 def remarks_on_drift(models: Models, goal: Goal) -> list[str]:

@@ -173,7 +173,8 @@ def test_a_rare_part_belongs_to_its_blend(tmp_path):
     logs[2][7] = 0.2, 0.3, 0.5
     tasks = [SourceTask(X, X[:, 0] ** 2) for X in logs]
     meta_train(tasks, space=space, steps=3).save(tmp_path / "prior")
-    optimizer = DKNOptimizer(DKNPrior.load(tmp_path / "prior"))
+    with pytest.warns(DKNWarning, match="hardly any trial with 'z' other than 0"):
+        optimizer = DKNOptimizer(DKNPrior.load(tmp_path / "prior"))
     assert optimizer.ask(candidates=[[0.1, 0.1, 0.8]]).tolist() == [[0.1, 0.1, 0.8]]
     with pytest.warns(DKNWarning, match=r"'x \+ y \+ z == 1'"):
         optimizer.ask(candidates=[[0.5, 0.5, 0.5]])
