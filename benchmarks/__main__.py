@@ -110,8 +110,8 @@ def _jobs(args: argparse.Namespace) -> Jobs:
         for path in ["ramp"] if quick else drift.PATHS:
             jobs["drift", path, seed] = partial(drift.study, path, seed, quick)
         jobs["conditions", "building", seed] = partial(conditions.study, seed, quick)
-        for risk in plant.RISKS[-1:] if quick else plant.RISKS:
-            jobs["plant", risk, seed] = partial(plant.study, risk, seed, quick)
+        for goal in plant.GOALS[:1] if quick else plant.GOALS:
+            jobs["plant", *goal, seed] = partial(plant.study, *goal, seed, quick)
         for system in args.systems[: 1 if quick else None]:
             for part, job in (("limits", field.limits), ("context", field.context)):
                 jobs[part, system, seed] = partial(job, system, seed, quick)

@@ -62,7 +62,7 @@ def study(gains: int, seed: int, quick: bool) -> dict:
     logs = [_log(Line(gains, rng), gains, rng) for _ in range(2 if quick else SOURCES)]
     prior = meta_train(logs, space=space, minimize=True, seed=seed)
     today, runs, covered = torch.full((1, gains), 0.4, dtype=torch.float64), [], []
-    bounded = []
+    bounded, stated = [], []
     for number in range(1 if quick else TARGETS):
         line = Line(gains, rng)
         optimum = line.optimum(rng)
@@ -78,6 +78,9 @@ def study(gains: int, seed: int, quick: bool) -> dict:
         lower, upper = optimizer.compare_to_baseline().iloc[0, -2:]
         runs.append(stop)
         if stop is None:
-            bounded.append(value - optimum <= optimizer._run.prospects().gain_at(CONFIDENCE))
+            prospects = optimizer._run.prospects()
+            amount = prospects.gain_at(CONFIDENCE)
+            stated.append(prospects.chance_within(amount))
+            bounded.append(value - optimum <= amount)
         covered.append(bool(lower <= value - float(line(today)) <= upper))
-    return {"runs": runs, "covered": covered, "bounded": bounded}
+    return {"runs": runs, "covered": covered, "bounded": bounded, "stated": stated}

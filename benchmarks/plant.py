@@ -23,7 +23,10 @@ from botorch_dkn import DKNOptimizer, DKNPrior, meta_train
 from botorch_dkn.systems import BuildingInWeather, source_tasks
 
 SOURCES, ROWS, TARGETS, DAYS, YEAR = 8, 30, 6, 12, 200
-RISKS, MORE_POWER, NOISE = (0.01, 0.05), 1.05, 0.1
+MORE_POWER, NOISE = 1.05, 0.1
+# A risk, and the kW that the peak may have beyond MORE_POWER times the baseline's. Without them the
+# constraint leaves no room on a mild day, when the baseline needs next to no power.
+GOALS = ((0.05, 1.0), (0.01, 1.0), (0.05, 0.0))
 SPACE, CONDITIONS = BuildingInWeather.space, list(BuildingInWeather.conditions)
 BASELINE = dict(zip(SPACE.names, [20.5, 25.0, 2.0, 2.0, 2.0, 0.3, 0.5, 0.4], strict=False))
 TODAY = torch.tensor([[*BASELINE.values(), 10.0, 0.5]], dtype=torch.float64)
@@ -43,14 +46,14 @@ def _under(x: Tensor, weather: Tensor) -> Tensor:
 
 
 def _commission(
-    prior: DKNPrior, number: int, risk: float, days: int
+    prior: DKNPrior, number: int, risk: float, extra: float, days: int
 ) -> tuple[DKNOptimizer, list[tuple[bool, bool, float]]]:
     """The run, and of each suggestion whether it was warned of, whether it broke, and its time."""
     building, marks = BuildingInWeather.sample(number, noise=NOISE), []
     optimizer = DKNOptimizer(
         prior,
         seed=number,
-        constraints=[f"peak_power <= {MORE_POWER} * baseline"],
+        constraints=[f"peak_power <= {MORE_POWER} * baseline + {extra}"],
         risk=risk,
         max_step=0.25,
         baseline=BASELINE,
@@ -65,15 +68,16 @@ def _commission(
         seconds, y = time.process_time() - began, building.measure(x)
         optimizer.tell(x, y)
         warned = any("risk" in str(warning.message) for warning in said)
-        marks.append((warned, bool(y[0, 1] > MORE_POWER * building.measure(day)[0, 1]), seconds))
+        limit = MORE_POWER * building.measure(day)[0, 1] + extra
+        marks.append((warned, bool(y[0, 1] > limit), seconds))
     return optimizer, marks
 
 
-def study(risk: float, seed: int, quick: bool) -> dict:
+def study(risk: float, extra: float, seed: int, quick: bool) -> dict:
     """Marks for each suggestion, and for each outcome whether its change was in its interval."""
     prior, found = _prior(seed, quick), {"warned": [], "broke": [], "inside": [], "saving": []}
     for number in range(1000 * (seed + 1), 1000 * (seed + 1) + (1 if quick else TARGETS)):
-        optimizer, marks = _commission(prior, number, risk, 2 if quick else DAYS)
+        optimizer, marks = _commission(prior, number, risk, extra, 2 if quick else DAYS)
         found["warned"] += [warned for warned, _, _ in marks]
         found["broke"] += [broke for warned, broke, _ in marks if not warned]
         exact, answer = BuildingInWeather.sample(number), optimizer.recommend()[0]
@@ -87,7 +91,7 @@ def study(risk: float, seed: int, quick: bool) -> dict:
 
 def _waits(quick: bool) -> dict:
     """The CPU seconds of a suggestion, and of the whole process of `status --report`."""
-    optimizer, marks = _commission(_prior(0, quick), 1000, RISKS[-1], 2 if quick else DAYS)
+    optimizer, marks = _commission(_prior(0, quick), 1000, *GOALS[0], 2 if quick else DAYS)
     with tempfile.TemporaryDirectory() as folder:
         optimizer.save(run := Path(folder, "building.dkn"))
         command = ["status", run, "--tolerance", "1", "--report", run.with_suffix(".html")]

@@ -132,22 +132,25 @@ def _share(marks: np.ndarray) -> str:
 
 def _possible_gains(results: Results) -> list[str]:
     pools = _pooled(results, "stopping", "bounded")
-    found = {
-        "pools": [marks for (_, method), marks in pools.items() if method == "DKN"],
-        "continuous spaces": list(_pooled(results, "gains", "bounded").values()),
-    }
-    rows = [[where, _share(np.concatenate(marks))] for where, marks in found.items() if marks]
-    header = ["runs that did not stop", "gain left within the stated amount"]
+    of_pools = [marks for (_, method), marks in pools.items() if method == "DKN"]
+    rows = [["pools", "at most 90%", _share(np.concatenate(of_pools))]] if of_pools else []
+    bounded = _pooled(results, "gains", "bounded")
+    for key, stated in _pooled(results, "gains", "stated").items():
+        if (said := stated >= 0.5).any():  # at a lower chance, the advice names no amount
+            rows.append(
+                [f"{key[0]} gains", f"{stated[said].mean():.0%}", _share(bounded[key][said])]
+            )
+    header = ["runs that did not stop", "stated chance", "gain left within the stated amount"]
     return [_table("What could still be gained", header, rows)] if rows else []
 
 
 def _plant(results: Results) -> list[str]:
     marks = {name: _pooled(results, "plant", name) for name in ("warned", "broke", "inside")}
     rows = [
-        [str(key[0]), *(_share(each[key]) for each in marks.values()), f"{saving.mean():.0%}"]
+        [*map(str, key), *(_share(each[key]) for each in marks.values()), f"{saving.mean():.0%}"]
         for key, saving in _pooled(results, "plant", "saving").items()
     ]
-    return [_table("Commissioning", ["risk", *marks, "saving"], rows)] if rows else []
+    return [_table("Commissioning", ["risk", "extra kW", *marks, "saving"], rows)] if rows else []
 
 
 def _paper(results: Results, folder: Path) -> list[str]:

@@ -35,7 +35,9 @@ def resolved(goal: Goal, models: Models) -> Goal:
     assert goal.baseline is not None
     b, kept, forecast = goal.b.clone(), torch.ones(len(goal.b), dtype=torch.bool), []
     shares, levels = torch.zeros_like(b), b.new_zeros(len(goal.outcomes))
+    allowed = torch.zeros_like(kept)
     for row, weights, factor, side in goal.relative:
+        allowed[row] = _allows_baseline(side * (factor - 1), float(goal.b[row]))
         found = [_level(model, goal.baseline) for model in models.used_by(weights)]
         levels[weights != 0] = b.new_tensor([value for value, _ in found])
         level = weights[weights != 0] @ levels[weights != 0]
@@ -55,9 +57,15 @@ def resolved(goal: Goal, models: Models) -> Goal:
         relative=(),
         shares=shares[kept],
         levels=levels,
+        baseline_keeps=allowed[kept],
         unresolved=(*goal.unresolved, *texts[0]),
         by_forecast=tuple(forecast),
     )
+
+
+def _allows_baseline(share: float, constant: float) -> bool:
+    """Whether the baseline's room, `share |level| + constant`, is enough at every level."""
+    return share >= 0 and constant + 1e-12 * share >= 0  # a strict inequality needs some room
 
 
 def _level(model: OutcomeModel, baseline: Tensor) -> tuple[float, bool]:

@@ -28,6 +28,7 @@ class Bound(NamedTuple):
     caution: float  # the calibrated factor on the deviation
     slack: float  # a further deviation, for an outcome that rests at a floor
     measured: OutcomeModel  # no slack is added near a setting at which this was measured
+    certain: Tensor | None  # the baseline, with NaN for each condition, if it keeps this for sure
 
 
 class Chances(NamedTuple):
@@ -128,7 +129,11 @@ def chances_within(bound: Bound, X: Tensor) -> tuple[Tensor, Tensor]:
     doubt = bound.slack**2 * _untried(bound.measured, X) if bound.slack else 0.0
     calibrated = chance_below(room / (bound.caution**2 * variance + doubt).sqrt())
     log_weights = forecaster.log_weights
-    return (log_plain + log_weights).logsumexp(-1), calibrated @ log_weights.exp()
+    log_chance, chance = (log_plain + log_weights).logsumexp(-1), calibrated @ log_weights.exp()
+    if bound.certain is None:
+        return log_chance, chance
+    at_baseline = (X.isclose(bound.certain, atol=0.0) | bound.certain.isnan()).all(-1)
+    return log_chance.where(~at_baseline, 0.0), chance.where(~at_baseline, 1.0)
 
 
 def _bound(models: Models, goal: Goal, row: int) -> Bound | None:
@@ -147,7 +152,9 @@ def _bound(models: Models, goal: Goal, row: int) -> Bound | None:
         floor = bound.new_tensor(record.highest if lower else record.lowest)
         slack = min(slack, float((level - forecaster.units.standardize(floor)).abs()) / 4)
     fewest = min(used, key=lambda model: len(model.current))
-    return Bound(forecaster, -1.0 if lower else 1.0, level, caution, slack, fewest)
+    by_definition = goal.baseline_keeps is not None and goal.baseline_keeps[row]
+    certain = models.baseline_settings(goal) if by_definition else None
+    return Bound(forecaster, -1.0 if lower else 1.0, level, caution, slack, fewest, certain)
 
 
 def _untried(model: OutcomeModel, X: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ class Goal:
         relative: The constraints whose bounds still lack their part of the baseline's outcomes.
         shares: Once they have it, each constraint's factor on the baseline's outcomes, or 0.
         levels: The `m` outcomes of the baseline that the bounds `b` then assume.
-        by_forecast: Those that got it from a forecast, since the baseline has no result yet.
+        baseline_keeps: Marks the constraints that the baseline keeps, whatever its outcomes are.
+        by_forecast: Those that got their bounds from a forecast, as the baseline has no result.
         unresolved: Those that were left out, since there is no forecast either.
     """
 
@@ -57,6 +58,7 @@ class Goal:
     relative: Sequence[Relative] = ()
     shares: Tensor | None = None
     levels: Tensor | None = None
+    baseline_keeps: Tensor | None = None
     by_forecast: Sequence[str] = ()
     unresolved: Sequence[str] = ()
 

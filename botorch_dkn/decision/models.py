@@ -122,9 +122,7 @@ class Models:
         weights = goal.A[row]
         if goal.shares is None or goal.levels is None or not (share := goal.shares[row]):
             return self.forecaster(weights)
-        assert goal.baseline is not None
-        x, places = goal.baseline.clone(), weights.nonzero()[:, 0].tolist()
-        x[self.conditions.columns if self.conditions else []] = torch.nan
+        x, places = self.baseline_settings(goal), weights.nonzero()[:, 0].tolist()
         terms: list[tuple[float, Forecaster]] = []
         for i in places:
             if (each := self.outcomes[i].forecaster()) is None:
@@ -134,6 +132,13 @@ class Models:
             relative = RelativeForecaster(each, Reference(x, share, level, bound))
             terms.append((float(weights[i]), relative))
         return _summed(terms)
+
+    def baseline_settings(self, goal: Goal) -> Tensor:
+        """The goal's baseline, with NaN for each condition."""
+        assert goal.baseline is not None
+        x = goal.baseline.clone()
+        x[self.conditions.columns if self.conditions else []] = torch.nan
+        return x
 
     @torch.no_grad()
     def at_baseline(self, goal: Goal, X: Tensor) -> Tensor | None:

@@ -41,6 +41,30 @@ def test_a_relative_constraint_is_the_difference_of_a_joint_normal(rich_prior):
     assert (variance * units.scale**2).item() == pytest.approx(expected.item(), rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("constraint", "certain"),
+    [
+        ("load <= baseline", True),
+        ("load < 1.001 * baseline", True),
+        ("load >= 0.999 * baseline", True),
+        ("load <= 0.999 * baseline", False),
+        ("load <= 1.001 * baseline - 0.01", False),
+    ],
+)
+def test_the_baseline_is_sure_to_keep_a_constraint_that_allows_as_much(
+    weather_prior, constraint, certain
+):
+    optimizer = DKNOptimizer(weather_prior, constraints=[constraint], baseline=RELATIVE["baseline"])
+    X = points(4, 2, d=len(weather_prior.space))
+    X[0, :2] = 0.3
+    optimizer.tell(X, in_weather(X))
+    run = optimizer._run
+    kept = Feasibility(run.models, run.goal)(run.goal.baseline[None]).kept
+    beside = Feasibility(run.models, run.goal)(run.goal.baseline[None] + 1e-3).kept
+    assert kept.item() == 1 if certain else kept.item() < 0.9
+    assert beside.item() < 1
+
+
 def test_a_baseline_that_a_constraint_needs_is_suggested_once(rich_prior):
     optimizer = DKNOptimizer(rich_prior, **RELATIVE)
     with pytest.warns(DKNWarning, match="baseline has no result"):
