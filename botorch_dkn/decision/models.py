@@ -145,8 +145,8 @@ class Models:
         """The baseline's `n x m` outcomes under the conditions of `X`, if a bound needs them."""
         if self.conditions is None or goal.shares is None or goal.baseline is None or not len(X):
             return None
-        settings = goal.baseline.repeat(len(X), 1)
-        settings[:, self.conditions.columns] = X[:, self.conditions.columns]
+        x = self.baseline_settings(goal)
+        settings = X.where(x.isnan(), x)
         Y = X.new_zeros(len(X), len(goal.outcomes))
         for i in goal.A[goal.shares != 0].any(0).nonzero()[:, 0].tolist():
             forecaster = self.each.outcomes[i].forecaster()

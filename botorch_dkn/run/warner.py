@@ -3,10 +3,7 @@
 from typing import Any
 
 from botorch_dkn._util import listing, warn
-from botorch_dkn.decision.remarks import (
-    remarks_on_coverage,
-    remarks_on_goal,
-)
+from botorch_dkn.decision.remarks import remarks_on_coverage, remarks_on_goal
 from botorch_dkn.decision.steps import last_setting, remarks_on_gaps, within_step
 from botorch_dkn.history.reports import with_cells
 from botorch_dkn.history.trials import USER, Status
