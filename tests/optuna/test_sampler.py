@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import optuna
 import pytest
 import torch
+from optuna.distributions import CategoricalDistribution, FloatDistribution
 from optuna.testing import pytest_samplers as cases
 
 from botorch_dkn import (
@@ -191,8 +193,20 @@ class TestRelative(Unrelated, cases.RelativeSamplerTestCase):
     pass
 
 
-class TestSeveralObjectives(Unrelated, cases.MultiObjectiveSamplerTestCase):
-    pass
+@lenient
+class TestSeveralObjectives(cases.MultiObjectiveSamplerTestCase):
+    @pytest.fixture
+    def sampler(self):
+        return lambda: DKNSampler(None)
+
+    @pytest.mark.parametrize(
+        "distribution",
+        [FloatDistribution(-10, 10, step=0.1), CategoricalDistribution((1, "a"))],
+    )
+    def test_with_a_prior(self, prior_on_x_and_y, distribution):
+        """The case makes 100 searches, so a prior meets only two of its distributions."""
+        sampler = partial(DKNSampler, prior_on_x_and_y)
+        self.test_multi_objective_sample_independent(sampler, distribution)
 
 
 @lenient
