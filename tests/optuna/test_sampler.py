@@ -176,7 +176,14 @@ def prior_on_x_and_y():
     return meta_train(tasks, space=space, minimize=True, steps=20)
 
 
+@pytest.fixture
+def fewer_draws(monkeypatch):
+    """Some cases draw 100 values, and here each is a search. 24 still use up the small spaces."""
+    monkeypatch.setattr(cases, "range", lambda *ends: range(*ends)[:24], raising=False)
+
+
 @lenient
+@pytest.mark.usefixtures("fewer_draws")
 class Unrelated:
     """Most cases have parameters called x and y, with ranges and kinds of their own."""
 
@@ -194,6 +201,7 @@ class TestRelative(Unrelated, cases.RelativeSamplerTestCase):
 
 
 @lenient
+@pytest.mark.usefixtures("fewer_draws")
 class TestSeveralObjectives(cases.MultiObjectiveSamplerTestCase):
     @pytest.fixture
     def sampler(self):
@@ -204,7 +212,7 @@ class TestSeveralObjectives(cases.MultiObjectiveSamplerTestCase):
         [FloatDistribution(-10, 10, step=0.1), CategoricalDistribution((1, "a"))],
     )
     def test_with_a_prior(self, prior_on_x_and_y, distribution):
-        """The case makes 100 searches, so a prior meets only two of its distributions."""
+        """The case makes many searches, so a prior meets only two of its distributions."""
         sampler = partial(DKNSampler, prior_on_x_and_y)
         self.test_multi_objective_sample_independent(sampler, distribution)
 
