@@ -1,12 +1,14 @@
 """The answer is one to sign: it runs, keeps its constraints, and says what it gains."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
-from botorch_dkn import DKNOptimizer, DKNWarning, SourceTask, meta_train
+from botorch_dkn import DKNOptimizer, DKNPrior, DKNWarning, SourceTask, meta_train
 from botorch_dkn.model.paths import Paths
+from botorch_dkn.prior import learned_by
 from tests.helpers import SQUARE, bowl, machine, points, tune
 
 TODAY = {"a": 0.3, "b": 0.6}
@@ -93,6 +95,19 @@ def test_the_gain_over_the_baseline_holds_the_truth(rich_prior, run_first, tmp_p
     assert (table["change_lower_90"] <= truth).all() and (truth <= table["change_upper_90"]).all()
     assert (table["change_upper_90"] - table["change_lower_90"]).max() < (0.1 if run_first else 0.6)
     assert table["change"].tolist() == pytest.approx((table["answer"] - table["baseline"]).tolist())
+
+
+def test_the_interval_of_the_change_is_as_calibrated_as_any_other(prior):
+    def width(factor):
+        learned = learned_by(prior)
+        (outcome,) = learned.outcomes
+        calibration = replace(outcome.calibration, widths=(factor,) * 4)
+        scaled = replace(learned, outcomes=(replace(outcome, calibration=calibration),))
+        optimizer = DKNOptimizer(DKNPrior(scaled), baseline={"x0": 0.1, "x1": 0.9})
+        optimizer.tell(X := points(3), bowl(X))
+        return optimizer.compare_to_baseline().iloc[0, -2:].diff().iloc[-1]
+
+    assert width(2.0) / width(1.0) == pytest.approx(2, rel=0.05)
 
 
 @pytest.mark.parametrize(
