@@ -83,6 +83,7 @@ MOST_DEBT = 3.0  # unpaid violations that count at most; each but the first divi
 
 # Stopping.
 STOP_POWER = 5  # of the share of paths: fitted, so that nine in ten stops at 90% are right
+POWER_BY_PARAMETER = 2  # its least value, for each parameter that is searched without a pool
 UNSHOWN = 0.4  # times the deep variance: more plain variance, for what no source has shown
 SEEN = 0.35  # times the root of the dimension: further from every trial, only a history can judge
 DEPENDABLE = 0.75  # the chance of running below which the advice warns of the answer

@@ -3,9 +3,10 @@
 Each of some joint paths is one way that the target may be, and has a best feasible gain over the
 answer. All paths are first drawn through the same likely settings. Then each is searched for its
 own. The share `s` of the paths that gain no more than a tolerance ranks runs well, but is too high,
-since a target has surprises that no model of it allows for. One monotone map makes it a chance:
+since a target has surprises that no model of it allows for. One monotone map makes it a chance. In
+a region, each of the `d` free parameters is one more way to be surprised:
 
-    chance = s^STOP_POWER
+    chance = s^power,    power = max(STOP_POWER, POWER_BY_PARAMETER d)
 """
 
 import math
@@ -63,21 +64,23 @@ class Prospects(NamedTuple):
     Attributes:
         gains: The best feasible gain on each path. There is none while nothing can be said.
         unseen: The chance that no path is to be believed, for lack of a history and of trials.
+        power: That of the map from a share of the paths to a chance.
     """
 
     gains: Tensor = torch.empty(0)
     unseen: float = 0.0
+    power: float = assumptions.STOP_POWER
 
     def chance_within(self, tolerance: float) -> float:
         """The chance that no feasible setting beats the answer by more than `tolerance`."""
         if not len(self.gains):
             return 0.0
         share = float((self.gains <= tolerance).double().mean())
-        return float(share**assumptions.STOP_POWER * (1 - self.unseen))
+        return float(share**self.power * (1 - self.unseen))
 
     def gain_at(self, confidence: float) -> float:
         """The least tolerance that has this chance if the paths are to be believed, or infinity."""
-        paths = math.ceil(len(self.gains) * confidence ** (1 / assumptions.STOP_POWER))
+        paths = math.ceil(len(self.gains) * confidence ** (1 / self.power))
         return float(self.gains.kthvalue(paths).values) if paths else math.inf
 
 
@@ -108,8 +111,11 @@ def prospects(
     # Running trials say nothing yet, so they must not even change the draws.
     trials = replace(trials, rows=tuple(trials.rows[number] for number in sorted(trials.finished)))
     question = _Question(models, goal, trials, answer, rng)
-    gains = _gains_in_region(question, region) if pool is None else _gains_in_pool(question, pool)
-    return Prospects(gains, (1 - models.trust(goal)) * _unseen_share(trials, region, pool))
+    unseen = (1 - models.trust(goal)) * _unseen_share(trials, region, pool)
+    if pool is not None:
+        return Prospects(_gains_in_pool(question, pool), unseen)
+    power = max(assumptions.STOP_POWER, assumptions.POWER_BY_PARAMETER * int(region.free.sum()))
+    return Prospects(_gains_in_region(question, region), unseen, power)
 
 
 class _Question(NamedTuple):
