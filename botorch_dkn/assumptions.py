@@ -89,6 +89,13 @@ SEEN = 0.35  # times the root of the dimension: further from every trial, only a
 DEPENDABLE = 0.75  # the chance of running below which the advice warns of the answer
 CONFIDENT = 0.9  # the chance from which stopping is advised, and a constraint counts as kept
 
+# Early stopping.
+REMAINDER_ERRORS = (0.6, 0.4, 0.1)  # a guess's: shared by all trials, by near ones, and its own
+CATCHING_UP = 0.4  # the deviation of the share of a lead that is lost or gained over a whole trial
+USUAL_REMAINDER = 0.25  # without a history, a remainder's scale, over that of the whole curves' own
+UNGROUNDED = 0.3  # of the values' spread: the deviation that is added if no whole curve is known
+WORTH_FINISHING = 0.1  # the least chance of winning for which a trial that has just begun goes on
+
 # Drift.
 CHANGE_RATE = 0.01  # the chance of a restart before each trial; also of a jump, and of a ramp
 CHANGE_SIZES = (0.3, 4.0)  # a jump's or a ramp's variance, over the target's own before any trial

@@ -11,6 +11,7 @@ MAX_TABLE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 2**30  # a workbook or Parquet file once decompressed
 MAX_PRIOR_BYTES = 256 * 2**20
 MAX_OBSERVATIONS = 10_000  # on one target, running ones too: the posterior is cubic in this
+MAX_READINGS = 100_000  # that one trial of a run reports
 MAX_BATCH = 1_000
 MAX_OUTCOMES = 20
 MAX_CONTEXT = 200

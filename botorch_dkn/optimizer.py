@@ -24,6 +24,7 @@ from botorch_dkn.run.advice import Advice, advice_on
 from botorch_dkn.run.comparison import lost_results
 from botorch_dkn.run.file import RUN, read_run, read_without_priors, write_run
 from botorch_dkn.run.standing import answer_of
+from botorch_dkn.run.warner import about_answer
 from botorch_dkn.space import Space, resolve_space
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.wording import no_success_yet
@@ -184,6 +185,36 @@ class DKNOptimizer:
         self._warner.about_settings(before, X)
         self._warner.about_strays(before, self._run)
 
+    def report(self, trial: int, Y: Any, *, progression: float) -> None:
+        """Records readings of a trial that is under way, such as its loss after an epoch.
+
+        They count as evidence of the trial's final values until `tell` gives those. If you end the
+        trial early, call `amend(trial, status="stopped")`.
+
+        Args:
+            trial: Its number in `trials`.
+            Y: Some of its outcomes by name, or all of them in order. An objective that is NaN or
+                infinite says that the trial has diverged.
+            progression: How far it has got, as a number that counts up from zero or one. Reports
+                may come in any order, and a second one at the same progression replaces the first.
+        """
+        self._run = self._run.with_readings(trial, Y, progression)
+
+    def should_stop(self, trial: int) -> bool:
+        """Whether the rest of a running trial's cost is better spent on a new trial.
+
+        That is so if it has diverged, or will very probably break a constraint or not beat the best
+        completed trial. With several objectives, it must very probably miss the front. A trial goes
+        on if it is the baseline, or if no whole learning curve is known to judge it by.
+
+        Args:
+            trial: Its number in `trials`.
+
+        Returns:
+            The advice. It changes nothing: stop the trial, and say so with `amend`.
+        """
+        return self._run.should_stop(trial)
+
     def amend(
         self,
         trial: int,
@@ -200,7 +231,8 @@ class DKNOptimizer:
             Y: Some of its outcomes by name, or all of them in order. The trial is completed once
                 every objective has a value. A parameter's name here corrects that setting.
             Yvar: Their noise variances, if known.
-            status: `"running"`, `"completed"`, `"failed"` or `"cancelled"`.
+            status: `"running"`, `"completed"`, `"stopped"`, `"failed"` or `"cancelled"`. A stopped
+                trial that has no reading counts as failed.
             X: The settings that it really ran at: some of them by name, or all in order.
         """
         self._record(self._run.amended(trial, Amendment(X, Y, Yvar, status)))
@@ -287,6 +319,8 @@ class DKNOptimizer:
     def recommend(self, *, fixed: Mapping[str, Any] | None = None) -> tuple[Tensor, float]:
         """The model's choice among the settings tried. Under noise, it is better than `best`.
 
+        It is a stopped trial only if no completed one qualifies, and then comes with a warning.
+
         Args:
             fixed: Values at which to hold some parameters. If trials with other values show a
                 clearly better setting than any trial with these, the answer is that untried one.
@@ -295,7 +329,9 @@ class DKNOptimizer:
         Returns:
             The `d` settings, and the forecast of the objective there.
         """
-        return self._run.recommend(fixed)
+        x, forecast = self._run.recommend(fixed)
+        about_answer(self._run, x)
+        return x, forecast
 
     def chance_near_optimum(
         self, tolerance: float, candidates: Any = None, *, fixed: Mapping[str, Any] | None = None
@@ -370,7 +406,7 @@ class DKNOptimizer:
             name: What messages and reports are to call the task.
 
         Returns:
-            The finished trials, with the context and the failures.
+            The finished trials, with the context, the failures and the learning curves.
         """
         return self._run.to_task(name)
 
@@ -395,18 +431,19 @@ class DKNOptimizer:
 
         The columns are `status`, `origin`, the parameters, the outcomes and `feasible`, which says
         whether the trial kept the constraints, and is blank while that is not known. A parameter is
-        blank where it does not apply.
+        blank where it does not apply. A stopped trial has its last readings. Once any trial has
+        reported, `progression` says how far each has got.
         """
         return self._run.table()
 
     @property
     def X(self) -> Tensor:
-        """The `n x d` settings of the completed and the failed trials, in the order told."""
+        """The `n x d` settings of the completed, stopped and failed trials, in the order told."""
         return self._run.trials.X[self._run.trials.finished]
 
     @property
     def Y(self) -> Tensor:
-        """Their `n x m` outcomes, NaN for whatever is no measurement."""
+        """Their `n x m` outcomes, NaN for whatever is no final measurement."""
         return self._run.trials.Y[self._run.trials.finished]
 
     @property
@@ -426,7 +463,9 @@ class DKNOptimizer:
         Only trials within the bounds and the constraints count, and replicates are averaged.
         With conditions, each measurement is first corrected to their average.
         """
-        return self._run.best()
+        x, value = self._run.best()
+        about_answer(self._run, x)
+        return x, value
 
     @property
     def pareto(self) -> tuple[Tensor, Tensor]:
@@ -434,7 +473,9 @@ class DKNOptimizer:
 
         Trials count as for `best`. The rows run from the first objective's best to its worst.
         """
-        return self._run.pareto()
+        X, values = self._run.pareto()
+        about_answer(self._run, X)
+        return X, values
 
     @property
     def model(self) -> SingleTaskGP:

@@ -214,6 +214,9 @@ def plot_progress(
         each.plot(turns[~bad], measured[~bad], "o", label="trials")
         if (over := bad & ~failed).any():
             each.plot(turns[over], measured[over], "x", color="C3", label="broke a constraint")
+        if (stopped := trials.having(Status.STOPPED) & measured.isnan()).any():
+            last = run.trials.last_readings[stopped, i]
+            each.plot(turns[stopped], last, "o", color="C0", mfc="none", label="stopped early")
         if sign and run.given:
             each.plot(turns, y, ".", color="C1", label="on average over the conditions")
         for k, turn in enumerate(turns[failed].tolist()):

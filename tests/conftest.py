@@ -15,6 +15,7 @@ from tests.helpers import (
     MIXED,
     UNIT,
     bowl_tasks,
+    curve_task,
     machine_tasks,
     mixed_tasks,
     steep_tasks,
@@ -69,3 +70,9 @@ def weather_prior():
 def warped_prior():
     """A cost on the unit square with a long tail, for which training chooses a warp."""
     return meta_train(steep_tasks(), bounds=UNIT, steps=150)
+
+
+@pytest.fixture(scope="session")
+def curve_prior():
+    """A loss on the unit square, with the learning curves of `helpers.losses`."""
+    return meta_train([curve_task(seed) for seed in range(8)], steps=200)

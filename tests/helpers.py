@@ -123,3 +123,36 @@ def weather_tasks(n_tasks=12, rows=30):
         about = {"space": space, "outcome": ["y", "load"], "conditions": "outdoor"}
         tasks.append(SourceTask(X, in_weather(X, shift), name=f"rig {i}", **about))
     return tasks
+
+
+EPOCHS = torch.arange(1, 11, dtype=torch.float64)
+
+
+def losses(X, shift=0.0):
+    """`n x 10` learning curves. A small `a` learns slowly, and the best setting is (0.2, 0.6)."""
+    X = torch.as_tensor(X, dtype=torch.float64).view(-1, 2)
+    floor = 0.1 + (X[:, :1] - 0.2 - shift).square() + 3 * (X[:, 1:] - 0.6).square()
+    return floor + 2 * (-(0.4 + 2 * X[:, :1]) * EPOCHS).exp()
+
+
+def curve_task(seed, rows=24, lengths=None):
+    """A row for each reading. `lengths` are the epochs that each trial ran for."""
+    X = points(rows, seed)
+    kept = ((torch.full((rows,), 10) if lengths is None else lengths)[:, None] >= EPOCHS).flatten()
+    Y = losses(X, 0.02 * (seed % 5 - 2)).view(-1, 1)
+    about = {"space": SQUARE, "outcome": "loss", "minimize": True}
+    X, epochs = X.repeat_interleave(10, 0), EPOCHS.repeat(rows)
+    return SourceTask(X[kept], Y[kept], progression=epochs[kept], **about)
+
+
+def run_for(optimizer, x, epochs, status=None, factor=1.0, step=1.0):
+    """Starts a trial of `losses`, and reports some epochs. With all ten, it is completed."""
+    optimizer.add_pending([x])
+    number, curve = len(optimizer.trials) - 1, factor * losses(x)[0]
+    for epoch in range(min(epochs, 9)):
+        optimizer.report(number, {"loss": curve[epoch]}, progression=step * (epoch + 1))
+    if epochs == 10:
+        optimizer.amend(number, {"loss": curve[-1]})
+    elif status:
+        optimizer.amend(number, status=status)
+    return number

@@ -1,6 +1,7 @@
 """A prior in an Ax experiment. Importing this also lets Ax save and load such experiments."""
 
 from botorch_dkn.ax.answer import as_optimizer
+from botorch_dkn.ax.early_stopping import DKNEarlyStoppingStrategy
 from botorch_dkn.ax.registry import register as _register
 from botorch_dkn.ax.sources import tasks_from_experiments
 from botorch_dkn.ax.stopping import DKNStoppingStrategy
@@ -12,6 +13,7 @@ from botorch_dkn.ax.strategy import (
 )
 
 __all__ = [
+    "DKNEarlyStoppingStrategy",
     "DKNStoppingStrategy",
     "PriorFile",
     "Priors",

@@ -11,9 +11,10 @@ from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.sources import opened
 from botorch_dkn.ax.target import CONFIRMING, Target
 from botorch_dkn.decision import answers
-from botorch_dkn.history.trials import Status
+from botorch_dkn.history.trials import RAN_WELL, Status
 from botorch_dkn.optimizer import DKNOptimizer, optimizer_of
 from botorch_dkn.run import Run
+from botorch_dkn.run.warner import about_answer
 
 BestTrial = tuple[int, dict[str, Any], Any]  # Ax's: an index, the parameters, and a forecast
 
@@ -57,16 +58,19 @@ def best_trial(
     try:
         x, _ = run.recommend()
     except answers.NoAnswer as reason:
-        if run.trials.having(Status.COMPLETED).any():
+        if run.trials.having(*RAN_WELL).any():
             warn("Ax's best parameterization is no answer:", [str(reason)])
         return None
-    if not by_model:
+    about_answer(run, x)
+    stopped = run.stopped_at(x) is not None  # Ax's own choice is among the completed trials
+    if not by_model and not stopped:
         if run.given or run.setup.drift or run.region.free.sum() < target.run.region.free.sum():
             note = "It may be from before a change, or from other conditions, tasks or fidelities."
             remedy = "Call get_best_parameterization() with its defaults."
             warn("The best measurement may mislead:", [f"{note} {remedy}"])
         return None
-    same = run.same_setting(run.trials.X, x) & run.trials.having(Status.COMPLETED)
+    same = run.same_setting(run.trials.X, x)
+    same &= run.trials.having(Status.STOPPED if stopped else Status.COMPLETED)
     index, arm = target.results.keys[int(same.nonzero()[-1])]
     return index, experiment.arms_by_name[arm].parameters, _forecast(target, x)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ax.core.base_trial import BaseTrial
@@ -12,14 +12,14 @@ from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from botorch_dkn.ax.columns import Columns
-from botorch_dkn.history.trials import ORIGINS, USER, Status, Trials
+from botorch_dkn.history.trials import ORIGINS, RAN_WELL, USER, Reading, Status, Trials, trials_of
 from botorch_dkn.space import Space
 
 Key = tuple[int, str]  # a trial's index and an arm's name
-STATUSES = {  # Any other is running. A trial that was stopped early ran, and gave no result.
+STATUSES = {  # Any other is running.
     TrialStatus.COMPLETED: Status.COMPLETED,
     TrialStatus.FAILED: Status.FAILED,
-    TrialStatus.EARLY_STOPPED: Status.FAILED,
+    TrialStatus.EARLY_STOPPED: Status.STOPPED,
     TrialStatus.ABANDONED: Status.CANCELLED,
     TrialStatus.STALE: Status.CANCELLED,
 }
@@ -35,6 +35,7 @@ class Results(NamedTuple):
         origins: What suggested them.
         confirmed: Whether the user has vouched for their numbers.
         values: For each metric's signature, the mean and the variance of each arm that has it.
+        readings: Likewise, the progression and the mean of each reading of each arm.
         baseline: The status quo's mean of each metric, over the times that it was measured.
     """
 
@@ -44,6 +45,7 @@ class Results(NamedTuple):
     origins: list[str]
     confirmed: list[bool]
     values: dict[str, dict[Key, tuple[float, float]]]
+    readings: dict[str, dict[Key, list[tuple[float, float]]]]
     baseline: dict[str, float]
 
     def trials(self, space: Space, metrics: Sequence[str], objectives: Sequence[str]) -> Trials:
@@ -63,7 +65,15 @@ class Results(NamedTuple):
         statuses = map(status, self.keys, self.statuses)
         indices = [index for index, _ in self.keys]
         data = self.X, Y, Yvar
-        return Trials.of(space, metrics, data, statuses, self.origins, self.confirmed, indices)
+        trials = Trials(
+            space, metrics, trials_of(data, statuses, self.origins, self.confirmed, indices)
+        )
+        return trials.with_readings(self._readings_of(key, metrics) for key in self.keys)
+
+    def _readings_of(self, key: Key, metrics: Sequence[str]) -> Iterator[Reading]:
+        for outcome, metric in enumerate(metrics):
+            for progression, mean in self.readings.get(metric, {}).get(key, ()):
+                yield Reading(progression, outcome, mean)
 
 
 def results_of(
@@ -72,7 +82,7 @@ def results_of(
     data: Data | None = None,
     conditions: Sequence[str] = (),
 ) -> Results:
-    """Reads the last value of each metric. A running trial's progress reports are no results."""
+    """Reads the last value of each metric. Data with a progression are readings as well."""
     trials = [trial for _, trial in sorted(experiment.trials.items())]
     arms = {(t.index, arm.name): arm for t in trials for arm in t.arms}
     going_on = (t for t in trials if not t.status.is_abandoned)
@@ -82,14 +92,16 @@ def results_of(
         for key in arms
     }
     values: dict[str, dict[Key, tuple[float, float]]] = defaultdict(dict)
-    for row in (experiment.lookup_data() if data is None else data).df.itertuples():
+    data = experiment.lookup_data() if data is None else data
+    for row in data.df.itertuples():
         status = statuses.get(key := (row.trial_index, row.arm_name))
         final = math.isnan(getattr(row, "step", math.nan))
-        if status == Status.COMPLETED or (status == Status.RUNNING and final):
+        if status in RAN_WELL or (status == Status.RUNNING and final):
             values[row.metric_signature][key] = float(row.mean), float(row.sem) ** 2
     quo, baseline = getattr(experiment.status_quo, "name", None), {}
     for metric, found in values.items():
-        if means := [y for key, (y, _) in found.items() if key[1] == quo and math.isfinite(y)]:
+        own = (key for key in found if key[1] == quo and statuses[key] != Status.STOPPED)
+        if means := [found[key][0] for key in own if math.isfinite(found[key][0])]:
             baseline[metric] = sum(means) / len(means)
     X = columns.rows(arm.parameters for arm in arms.values())
     usable = columns.expressed(X)
@@ -101,7 +113,19 @@ def results_of(
     origins = [_origin(experiment.trials[index]) for index, _ in keys]
     confirmed = [experiment.trials[index].run_metadata.get("measured") is True for index, _ in keys]
     stated = [statuses[key] for key in keys]
-    return Results(keys, X[usable], stated, origins, confirmed, dict(values), baseline)
+    readings = _readings(data)
+    return Results(keys, X[usable], stated, origins, confirmed, dict(values), readings, baseline)
+
+
+def _readings(data: Data) -> dict[str, dict[Key, list[tuple[float, float]]]]:
+    found: dict[str, dict[Key, list[tuple[float, float]]]] = {}
+    if data.has_step_column:
+        names = ["metric_signature", "trial_index", "arm_name", "step", "mean"]
+        columns = (data.full_df[name].tolist() for name in names)
+        for metric, index, arm, step, mean in zip(*columns, strict=True):
+            if 0 <= step < math.inf:
+                found.setdefault(metric, {}).setdefault((index, arm), []).append((step, mean))
+    return found
 
 
 def _status(trial: BaseTrial) -> Status:

@@ -5,6 +5,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from botorch_dkn.ax.columns import Columns, declared
 from botorch_dkn.ax.internals.access import experiment_of, strategy_of
 from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
+from botorch_dkn.history.as_task import task_of
+from botorch_dkn.history.readings import screened_as_history
 from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.history.trials import Status
 from botorch_dkn.space.parameters import Categorical, Parameter, Real
@@ -31,9 +34,10 @@ def tasks_from_experiments(
     failures: bool = False,
     conditions: str | Sequence[str] | None = None,
 ) -> list[SourceTask]:
-    """The completed trials of past Ax experiments, ready for `meta_train`.
+    """The completed and the early-stopped trials of past Ax experiments, ready for `meta_train`.
 
-    Each task carries its experiment's parameters, standard errors and direction.
+    Each task carries its experiment's parameters, standard errors, direction and learning curves.
+    It has one row for each trial. That of a stopped trial holds its last readings.
 
     Args:
         experiments: One or a list of `Experiment`s, `Client`s, paths of their JSON snapshots, or
@@ -46,7 +50,7 @@ def tasks_from_experiments(
         conditions: The parameters or metrics that the world set anew for each trial.
 
     Returns:
-        A task for each experiment that has a completed trial.
+        A task for each experiment that has a completed or a stopped trial.
 
     Raises:
         ValueError: If a snapshot cannot be read, or no completed trial has a metric.
@@ -111,26 +115,19 @@ def _task(
     columns = Columns(experiment.search_space, tuned, held, measured=measured)
     results, known = results_of(experiment, columns, None, conditions), experiment.metrics
     signatures = [known[metric].signature if metric in known else metric for metric in metrics]
-    trials = results.trials(columns.space, signatures, ())
-    Y, Yvar = trials.reported, trials.Yvar
+    directions = {metric: _minimized(experiment, metric) for metric in metrics}
+    trials = replace(results.trials(columns.space, signatures, ()), outcomes=metrics)
+    stopped = trials.having(Status.STOPPED)
+    trials = screened_as_history(trials, directions[metrics[0]])
     failed = torch.tensor(
         [experiment.trials[index].status.is_failed for index, _ in results.keys], dtype=torch.bool
     )
-    rows = trials.having(Status.COMPLETED) & ~Y.isnan().all(-1)
-    rows |= failed & failures & rows.any()
-    directions = {metric: _minimized(experiment, metric) for metric in metrics}
-    task = SourceTask(
-        results.X[rows],
-        Y[rows],
-        None if Yvar[rows].isnan().all() else Yvar[rows],
-        name,
-        space=columns.space,
-        outcome=metrics,
-        minimize=directions[metrics[0]],
-        context=context,
-        failed=failed[rows],
-        conditions=conditions,
-    )
+    diverged = stopped & torch.tensor([bool(row.void) for row in trials.rows], dtype=torch.bool)
+    rows = trials.having(Status.COMPLETED) & ~trials.reported.isnan().all(-1)
+    rows |= trials.having(Status.STOPPED)
+    rows |= (diverged | failed & failures) & rows.any()
+    numbers = rows.nonzero()[:, 0].tolist()
+    task = task_of(trials, numbers, name, directions[metrics[0]], context, conditions)
     task.minimizes = {name: flag for name, flag in directions.items() if flag is not None}
     fixed = experiment.search_space.nontunable_parameters.values()
     task.constants = {

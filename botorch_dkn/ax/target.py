@@ -79,7 +79,7 @@ class Target:
         """Any metric's model, and the arms behind its rows."""
         run = self._run_with(metric)
         i = run.goal.outcomes.index(metric)
-        return run.models.outcomes[i], _marked(self.results.keys, ~run.trials.Y[:, i].isnan())
+        return run.models.outcomes[i], _marked(self.results.keys, run.models.informing(i))
 
     def on_average(self, metric: str) -> tuple[OutcomeModel, Region]:
         """The model of its average over the conditions, and the settings to compare."""

@@ -10,10 +10,11 @@ RECIPES = ("default", "paper")  # named here, since `prior.recipe` would import 
 _READING = "--outcome --task --parameters --sheet --encoding --decimal"
 # The flags that each release added. An abbreviation means what it did when it was first accepted.
 _RELEASES = {
-    "inspect": [_READING, "--context"],
+    "inspect": [_READING, "--context", "--conditions"],
     "train": [
         f"{_READING} --minimize --maximize --output --report --recipe --steps --seed",
         "--context --constraint --risk",
+        "--conditions --overwrite",
     ],
     "suggest": [
         "--format --outcome --encoding --decimal --seed",
@@ -163,6 +164,11 @@ def parser() -> argparse.ArgumentParser:
         )
 
     for each in (inspect, train, suggest, status):
+        each.add_argument(
+            "--progression",
+            metavar="COLUMN",
+            help="how far a trial had got, such as the epoch, if each row is one reading",
+        )
         each.add_argument("--sheet", help="the sheet to read from a workbook")
         each.add_argument("--encoding", help="of a text file, if the guess is wrong")
         each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")

@@ -52,7 +52,9 @@ def _example(args: Namespace) -> None:
 def _read(args: Namespace) -> Tasks:
     options = ("outcome", "task", "context", "parameters", "sheet", "encoding", "decimal")
     stated = {name: getattr(args, name) for name in options}
-    return read_tasks(args.history, conditions=args.conditions, **stated)
+    return read_tasks(
+        args.history, conditions=args.conditions, progression=args.progression, **stated
+    )
 
 
 def _inspect(args: Namespace) -> None:

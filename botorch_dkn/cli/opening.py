@@ -21,15 +21,17 @@ from botorch_dkn.prior.container import stated_format
 from botorch_dkn.run import Run, Setup, Warner
 from botorch_dkn.run.comparison import changed_options, counterparts
 from botorch_dkn.run.file import RUN, read_run
-from botorch_dkn.run.setup import Reading
+from botorch_dkn.run.setup import TableOptions
 from botorch_dkn.space import Space
 from botorch_dkn.space.expressions import conjuncts, names_in
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.tables.conditions import read_conditions
+from botorch_dkn.tables.header import require
+from botorch_dkn.tables.progression import DEFAULT
 from botorch_dkn.tables.trials import Expected, NoSuchColumn, TrialTable, read_trials
 
 FLAGS = ("seed", "objective", "risk", "max_step", "drift")  # each overrules a run file's own
-READING = ("task", "sheet", "outcome", "encoding", "decimal")
+READING = ("task", "sheet", "outcome", "encoding", "decimal", "progression")
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 
 
@@ -62,6 +64,8 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
     expected, table = _expected(setup), None
     if path is not None:
         table = read_table(path, expected, setup.reading, args)
+        if args.progression:
+            require(args.progression, table.table.cells, table.table.label)
     elif args.trials is None and args.command == "status":
         idle = [f"--{flag} is about a table of trials." for flag in READING if getattr(args, flag)]
         warn("An option does not apply:", idle)
@@ -127,7 +131,7 @@ def open_snapshot(args: Namespace) -> Run:
 
 
 def read_table(
-    path: Path, expected: Expected, reading: Reading, args: Namespace | None = None
+    path: Path, expected: Expected, reading: TableOptions, args: Namespace | None = None
 ) -> TrialTable:
     """A table of trials. What the run remembers, and no flag says, applies only if it fits."""
     sheet, task = reading.sheet, reading.task
@@ -243,6 +247,11 @@ def _expected(setup: Setup) -> Expected:
         len(names) > 1 or placement.failure is not None,
         setup.drift,
         [setup.space.names[i] for i in run.given],
+        setup.reading.progression or placement.conventions.progression or DEFAULT,
+        max(
+            (p.outcome.remainder.end for p in placement.priors.values() if p.outcome.remainder),
+            default=0.0,
+        ),
     )
 
 
@@ -274,6 +283,7 @@ def _remembering(trials: Trials, saved: Run | None) -> Trials:
             row = row._replace(
                 variance=tuple(variance.tolist()), confirmed=row.confirmed or vouched
             )
+            row = row._replace(readings=row.readings or old.readings)
         rows[number] = row
     return replace(trials, rows=tuple(rows))
 

@@ -124,15 +124,15 @@ def _signed_means(objective: Objective, X: Tensor) -> Tensor:
 
 
 def _best_measured(objective: Objective, situation: Situation) -> Tensor:
-    """The best value that was measured, or that is forecast for a running trial."""
+    """The best value that was measured, or that is forecast for an unfinished trial."""
     forecaster, sign, weights = objective
     used = weights != 0
     Y = situation.trials.Y[situation.found][:, used]
     measured = Y[:, 0] if used.sum() == 1 else Y @ weights[used]
     values = sign * forecaster.units.standardize(measured)
-    running = situation.incumbents[len(measured) :]
-    if len(running):
-        values = torch.cat([values, _signed_means(objective, running)[:, 0]])
+    unfinished = situation.incumbents[len(measured) :]
+    if len(unfinished):
+        values = torch.cat([values, _signed_means(objective, unfinished)[:, 0]])
     return values.max()
 
 

@@ -22,6 +22,7 @@ from botorch_dkn.decision.feasibility import (
 )
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
+from botorch_dkn.history.learning_curves import UNKNOWN
 from botorch_dkn.history.trials import Status, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.model.outcome import OutcomeModel
@@ -239,7 +240,8 @@ def table(goal: Goal, trials: Trials, region: Region, excess: Tensor) -> pd.Data
         ("status", [str(row.status) for row in trials.rows]),
         ("origin", [row.origin for row in trials.rows]),
         *settings.items(),
-        *zip(goal.outcomes, trials.reported.T.numpy().copy(), strict=True),
+        *zip(goal.outcomes, latest_values(trials).T.numpy().copy(), strict=True),
+        *([("progression", _reached(trials))] if any(row.readings for row in trials.rows) else []),
         ("feasible", pd.arrays.BooleanArray(~broken.numpy(), unknown.numpy())),
     ]
     found: dict[str, object] = {}
@@ -248,6 +250,18 @@ def table(goal: Goal, trials: Trials, region: Region, excess: Tensor) -> pd.Data
             name += "_"
         found[name] = values
     return pd.DataFrame(found, pd.RangeIndex(len(trials), name="trial"))
+
+
+def latest_values(trials: Trials) -> Tensor:
+    """The outcomes as they were reported, with a stopped trial's last readings in their place."""
+    unfinished = trials.having(Status.STOPPED)[:, None] & trials.reported.isnan()
+    return trials.last_readings.where(unfinished, trials.reported)
+
+
+def _reached(trials: Trials) -> list[float]:
+    """The progression of each trial's last reading, or NaN if there is none."""
+    known = ([each.progression for each in row.readings] for row in trials.rows)
+    return [max((at for at in own if at != UNKNOWN), default=math.nan) for own in known]
 
 
 def _column(p: Parameter, x: Tensor, blank: Tensor) -> pd.Series:
@@ -282,11 +296,8 @@ def floored(model: OutcomeModel, values: Tensor) -> Tensor:
     """Forecasts that stay above zero, if the outcome has never been negative."""
     if model.prior is None or (lowest := model.prior.outcome.training.lowest) < 0:
         return values
-    return (
-        values
-        if (model.y < 0).any()
-        else values.clamp_min(FLOOR * min([lowest, *model.y.tolist()]))
-    )
+    y = model.y[model.measured]
+    return values if (y < 0).any() else values.clamp_min(FLOOR * min([lowest, *y.tolist()]))
 
 
 @torch.no_grad()

@@ -70,7 +70,7 @@ def _allows_baseline(share: float, constant: float) -> bool:
 
 def _level(model: OutcomeModel, baseline: Tensor) -> tuple[float, bool]:
     """An outcome's value at the baseline, NaN if it is unknown, and whether it was measured."""
-    own = model.space.among(model.X, baseline[None])
+    own = model.space.among(model.X, baseline[None]) & model.measured
     if own.any() and model.stale is None:
         return float(model.y[own].mean()), True
     if not model.informed:

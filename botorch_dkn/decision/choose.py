@@ -22,14 +22,14 @@ from botorch_dkn.decision.rounding import rounded
 from botorch_dkn.decision.scoring import score_of, too_risky
 from botorch_dkn.decision.situation import Situation
 from botorch_dkn.decision.steps import last_setting, remarks_on_step, within_step
-from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.history.trials import RAN_WELL, Trials
 from botorch_dkn.model.forecasts import moments
 from botorch_dkn.space.conditions import Conditions
 from botorch_dkn.space.region import Region
 from botorch_dkn.wording import option, worded
 
 SURELY = 0.9  # a chance of being feasible that hardly changes the worth of a gain
-RANDOM_START = 3  # completed trials before the standard GP is first fitted
+RANDOM_START = 3  # trials that ran well before the standard GP is first fitted
 
 
 class Exhausted(ValueError):
@@ -122,13 +122,13 @@ def _next(situation: Situation, method: Method) -> tuple[Tensor, str]:
     """The best setting and its origin. If that is a useless repeat, the best one further away."""
     models, goal, trials = situation.models, situation.goal, situation.trials
     cold = not any(model.prior for model in models.used_by(goal.rows))
-    completed = int(trials.having(Status.COMPLETED).sum())
-    unguided = goal.risk is not None and not completed and (cold or situation.feasibility.unjudged)
+    ran = int(trials.having(*RAN_WELL).sum())
+    unguided = goal.risk is not None and not ran and (cold or situation.feasibility.unjudged)
     if (x := _awaited_baseline(situation, unguided)) is not None:
         return x, "baseline"
     if unguided and goal.baseline is not None:
         return _at_random(_beside(situation, goal.baseline), method.seed), "random"
-    early = cold and completed < RANDOM_START
+    early = cold and ran < RANDOM_START
     if early and (goal.risk is None or not trials.finished):
         return _at_random(situation, method.seed), "random"
     gain = method.acquisition.build(situation)
@@ -202,7 +202,7 @@ def _best_by(score: search.Score, situation: Situation, gain: Gain, apart: float
 def _teaches_nothing(situation: Situation, x: Tensor) -> bool:
     """Whether `x` is next to an exact measurement, and is not forecast to improve on the trials."""
     trials = situation.trials
-    measured = trials.X[trials.having(Status.COMPLETED)]
+    measured = trials.X[trials.having(*RAN_WELL)]
     if not len(measured):
         return False
     gap, nearest = trials.space.distances(x, measured)[0].min(0)

@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_dkn import assumptions
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
-from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.history.trials import RAN_WELL, Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.space.conditions import Conditions
@@ -184,7 +184,7 @@ def allowed_risk(goal: Goal, models: Models) -> float:
     assert goal.risk is not None
     trials = models.record
     debt, violations = 0.0, broke(models.excess(goal, trials), trials)
-    for violated in violations[violations | trials.having(Status.COMPLETED)].tolist():
+    for violated in violations[violations | trials.having(*RAN_WELL)].tolist():
         debt = min(max(debt + violated - goal.risk, 0.0), assumptions.MOST_DEBT)
     avoidable = max(goal.risk - models.accidents, assumptions.LEFT_TO_THE_SEARCH * goal.risk)
     return models.accidents + avoidable * math.exp(-max(debt - 1, 0.0))

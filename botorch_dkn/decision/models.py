@@ -9,13 +9,15 @@ from torch import Tensor
 
 from botorch_dkn._util import cached_property
 from botorch_dkn.decision.goal import Goal
-from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.history.trials import ENDED, Status, Trials
 from botorch_dkn.model.averaging import AveragedOutcome
+from botorch_dkn.model.extrapolation import Estimates, Extrapolator
 from botorch_dkn.model.failure import FailureModel, failure_now
 from botorch_dkn.model.forecasts import Forecaster, WeightedSum, moments
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.placement import Placement
 from botorch_dkn.model.relative import Reference, RelativeForecaster
+from botorch_dkn.prior.warp import Warp
 from botorch_dkn.space.conditions import Conditions, Scenarios
 
 LogChance = Callable[[Tensor], Tensor]
@@ -47,6 +49,7 @@ class Models:
         self.each, self.conditions, self._retrain = self, conditions, retrain
         self.expected: Conditions | None = None
         self.scenarios: Scenarios | None = None
+        self._estimates: dict[int, tuple[Tensor, Estimates]] = {}
 
     def averaged(self, expected: Conditions, searching: bool = False) -> "Models":
         """The models of the average over some conditions, by fewer rows if for `searching`."""
@@ -79,7 +82,7 @@ class Models:
     @cached_property
     def _failure_model(self) -> FailureModel | None:
         trials, prior = self.record, self.placement.failure
-        ended, failed = trials.having(Status.COMPLETED, Status.FAILED), trials.having(Status.FAILED)
+        ended, failed = trials.having(*ENDED), trials.having(Status.FAILED)
         if prior is None and not failed.any():
             return None
         build = failure_now if self.drift else FailureModel
@@ -95,11 +98,40 @@ class Models:
             return trials
         Y = trials.reported.clone()
         for i, model in enumerate(self.outcomes):
-            Y[~trials.Y[:, i].isnan(), i] = model.y
+            Y[~trials.Y[:, i].isnan(), i] = model.y[model.measured]
         rows = zip(trials.rows, self.conditions.settled(trials.X).tolist(), Y.tolist(), strict=True)
         return replace(
             trials, rows=tuple(row._replace(x=tuple(x), y=tuple(y)) for row, x, y in rows)
         )
+
+    def as_if_completed(self, goal: Goal, trials: Trials) -> Trials:
+        """The record in which the stopped trials have ended with their estimated final values."""
+        Y = trials.reported.clone()
+        for i, model in enumerate(self.outcomes):
+            Y[self.estimates(i)[0].nonzero()[:, 0], i] = model.y[~model.measured]
+        usable = ~goal.merits(Y).isnan().any(-1)
+        return trials.changed(
+            (n, trials.rows[n]._replace(y=tuple(Y[n].tolist()), status=Status.COMPLETED))
+            for n in (trials.having(Status.STOPPED) & usable).nonzero()[:, 0].tolist()
+        )
+
+    def estimates(self, outcome: int) -> tuple[Tensor, Estimates]:
+        """Marks the trials that have readings and no final value, and estimates those values."""
+        if outcome not in self._estimates:
+            trials, prior = self.record, self.placement.priors.get(self.record.outcomes[outcome])
+            curves, finals = trials.learning_curves(outcome), trials.Y[:, outcome]
+            unfinished = curves.present & finals.isnan()
+            found = Estimates(*finals.new_empty(4, 0))
+            if unfinished.any():
+                U = trials.space.encode(trials.X)
+                about = (Warp(), None, U) if prior is None else prior.on_learning_curves(trials.X)
+                found = Extrapolator(curves, finals, U, *about).estimates(unfinished)
+            self._estimates[outcome] = unfinished, found
+        return self._estimates[outcome]
+
+    def informing(self, outcome: int) -> Tensor:
+        """Marks the trials behind the rows of one outcome's model."""
+        return self.estimates(outcome)[0] | ~self.record.Y[:, outcome].isnan()
 
     def used_by(self, weights: Tensor) -> list[OutcomeModel]:
         """The models of the outcomes that have a weight in any row."""
@@ -172,9 +204,13 @@ class Models:
     def _model(self, outcome: int) -> OutcomeModel:
         trials, name = self.record, self.record.outcomes[outcome]
         given, prior = self.placement.given.get(name), self.placement.priors.get(name)
-        data = trials.measured(outcome)
-        model = OutcomeModel(trials.space, given, prior, *data, self._retrain, self.drift)
-        unknown = trials.unknown[~trials.Y[:, outcome].isnan()]
+        (unfinished, estimates), rows = self.estimates(outcome), self.informing(outcome)
+        y = trials.Y[:, outcome].masked_scatter(unfinished, estimates.y)
+        Yvar = trials.Yvar[:, outcome].masked_scatter(unfinished, estimates.variance)
+        estimated = unfinished if unfinished.any() else None
+        data = trials.X, y, Yvar, self._retrain, self.drift, estimated
+        model = OutcomeModel(trials.space, given, prior, *data).rows(rows)
+        unknown = trials.unknown[rows]
         if self.conditions is None or prior is None or not unknown.any():
             return model
         return replace(model, Yvar=_with_unknown_conditions(model, unknown, self.conditions.few))
@@ -196,8 +232,7 @@ def _on_average(log_chance: LogChance, scenarios: Scenarios) -> LogChance:
 def _with_unknown_conditions(model: OutcomeModel, unknown: Tensor, scenarios: Scenarios) -> Tensor:
     """The trials' noise variances. What an unknown condition may have done counts as noise."""
     lacking = unknown.any(-1)
-    sure = replace(model, X=model.X[~lacking], y=model.y[~lacking], Yvar=model.Yvar[~lacking])
-    forecaster, X = sure.forecaster(), model.X[lacking]
+    forecaster, X = model.rows(~lacking).forecaster(), model.X[lacking]
     assert forecaster is not None
     possible = scenarios.crossed(X).where(unknown[lacking, None], X[:, None])
     means, _ = moments(forecaster, torch.cat([X[:, None], possible], dim=1).flatten(0, 1))

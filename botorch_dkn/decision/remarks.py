@@ -154,7 +154,7 @@ def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
                 "noise does not explain. If each batch has a level of its own, shift its results "
                 f"so that the baseline keeps its first value. If the system changes, {drift}."
             ]
-        suspect = clash(model.space, model.X, model.y)
+        suspect = clash(model.space, model.X[model.measured], model.y[model.measured])
         if suspect and model.changes and model.changes.log_odds > assumptions.CLEARLY:
             return [
                 f"Later trials contradict earlier ones in {name!r}, at nearly the same settings. "
@@ -169,7 +169,8 @@ def _baseline_moved(model: OutcomeModel, x: Tensor, models: Models) -> list[floa
     Noise that was not stated is taken from the history, since the trials would take any gap for it.
     """
     settled = (lambda X: X) if models.conditions is None else models.conditions.settled
-    rows = model.space.among(settled(model.X), settled(x[None])).nonzero()[-MOST_COMPARED:, 0]
+    own = model.space.among(settled(model.X), settled(x[None])) & model.measured
+    rows = own.nonzero()[-MOST_COMPARED:, 0]
     if len(rows) < 2 or not model.varied:
         return []
     X, y, variances = model.X[rows], model.y[rows], model.Yvar[rows]

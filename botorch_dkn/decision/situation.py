@@ -113,9 +113,13 @@ class Situation:
 
     @cached_property
     def incumbents(self) -> Tensor:
-        """The settings to improve on: those `found`, then running ones that should be feasible."""
-        pending = self.trials.pending[-MOST_PENDING:]
-        return torch.cat([self.trials.X[self.found], pending[self._likely_feasible(pending)]])
+        """The settings to improve on: those `found`, then unfinished ones that seem feasible."""
+        trials = self.trials
+        stopped = trials.having(Status.STOPPED)
+        if stopped.any():
+            stopped &= valid_today(trials, self.region)
+        unfinished = torch.cat([trials.X[stopped], trials.pending[-MOST_PENDING:]])
+        return torch.cat([trials.X[self.found], unfinished[self._likely_feasible(unfinished)]])
 
     @property
     def taken(self) -> Tensor:

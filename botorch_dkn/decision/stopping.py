@@ -23,7 +23,7 @@ from botorch_dkn.decision import search
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.decision.rivals import Axes, Contenders
-from botorch_dkn.history.trials import Status, Trials
+from botorch_dkn.history.trials import ENDED, Trials
 from botorch_dkn.model.paths import Paths
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
@@ -108,7 +108,7 @@ def prospects(
         return Prospects()  # an answer that will probably fail is near nothing
 
     rng = torch.Generator().manual_seed(seed % 2**63)
-    # Running trials say nothing yet, so they must not even change the draws.
+    # Running trials count only through the models, so they must not change the draws.
     trials = replace(trials, rows=tuple(trials.rows[number] for number in sorted(trials.finished)))
     question = _Question(models, goal, trials, answer, rng)
     unseen = (1 - models.trust(goal)) * _unseen_share(trials, region, pool)
@@ -231,7 +231,7 @@ def _unseen_share(trials: Trials, region: Region, pool: Tensor | None) -> float:
     is not believed about the settings that lie far from all trials. Among the others, `n`
     separate readings may all be from the worse half, which has the chance `2^-n`.
     """
-    space, tried = trials.space, trials.X[trials.having(Status.COMPLETED, Status.FAILED)]
+    space, tried = trials.space, trials.X[trials.having(*ENDED)]
     settings = region.sample(512, 0) if pool is None else pool[:: -(-len(pool) // 512)]
     # Two categories count as half a range apart.
     unordered = torch.tensor([isinstance(space[i], Categorical) for i in space.column_of])

@@ -104,7 +104,7 @@ def cross_validate(
     **options: Any,
 ) -> Diagnosis:
     """`diagnose` for tasks that are already validated and repaired."""
-    logs = history.logs
+    logs = [log.rows(~log.stopped) for log in history.logs]  # only final values can judge
     order = np.random.default_rng(seed).permutation(len(logs)).tolist()
     judged = [i for i in order if _judgeable(history.outcome_log(logs[i], 0).y)][:max_tasks]
     if len(judged) < 2:

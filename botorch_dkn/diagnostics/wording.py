@@ -69,8 +69,13 @@ def chances_in_words(standing: Standing) -> list[str]:
 
 def remarks(standing: Standing) -> list[str]:
     """The trials, the trust and any change, in words."""
-    counts = ", ".join(f"{number} {status}" for status, number in standing["trials"].items())
-    found = [f"Trials: {counts}."]
+    counted = {status: n for status, n in standing["trials"].items() if n or status != "stopped"}
+    found = [f"Trials: {', '.join(f'{n} {status}' for status, n in counted.items())}."]
+    if hopeless := standing["should_stop"]:
+        found.append(
+            "These running trials will very probably not give the answer, so stop them and mark "
+            f"them as stopped: {', '.join(map(str, hopeless))}."
+        )
     found += remarks_on_coverage(standing["hardly_explored"])
     if trust := standing["trust_by_outcome"]:
         each = ", ".join(f"{percent(chance)} for {name}" for name, chance in trust.items())

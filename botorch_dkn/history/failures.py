@@ -7,6 +7,7 @@ from torch import Tensor
 ABSURD = 1e12  # times a typical outcome: no instrument has that range, so it is a sentinel
 SENTINEL = 1e25  # whatever the other values are, one this large is not typical of them
 DIVERGED = 30  # spreads beyond the bulk of a task's outcomes; a skewed cost stays within that
+STILL_MEASURED = 3  # times a magnitude that is known to occur: up to here nothing is a penalty
 BULK = 5  # distinct outcomes; with fewer there is no bulk to be far from
 FAILURE_MARGIN = 0.1  # failures cluster where their chance is this far past a third of the way to 1
 FAILURE_COST = 0.1  # of the range: a stand-in only just worse than the worst keeps the shape smooth
@@ -43,7 +44,7 @@ def penalties(U: Tensor, cost: Tensor, size: float, held: float = 0.0) -> Tensor
     while len(bulk := cost[spread_out & ~marked & ~cost.isnan()].unique()) >= BULK:
         best, edge = bulk[0], bulk[3 * (len(bulk) - 1) // 4]
         limit = max(edge + DIVERGED * (edge - best), 10 * best.abs(), 10 * edge.abs())
-        if not (further := (cost > max(limit, 3 * held)) & ~marked).any():
+        if not (further := (cost > max(limit, STILL_MEASURED * held)) & ~marked).any():
             break
         marked |= further
     return marked

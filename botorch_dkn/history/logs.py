@@ -8,13 +8,17 @@ from torch import Tensor
 
 from botorch_dkn.history.context import Context
 from botorch_dkn.history.failures import stand_in, typical_size
+from botorch_dkn.history.learning_curves import LearningCurves
 from botorch_dkn.history.task import Conventions
 from botorch_dkn.space import Space
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """One usable task: `n x d` settings, `n x m` outcomes and variances, NaN where unknown."""
+    """One usable task: `n x d` settings, `n x m` outcomes and variances, NaN where unknown.
+
+    It may have `curves`, one set for each outcome. A `stopped` trial has its last readings in `Y`.
+    """
 
     name: str
     X: Tensor
@@ -22,6 +26,8 @@ class Log:
     Yvar: Tensor
     failed: Tensor
     context: Context
+    stopped: Tensor
+    curves: tuple[LearningCurves, ...] = ()
 
     def __len__(self) -> int:
         return len(self.X)
@@ -29,27 +35,35 @@ class Log:
     def rows(self, keep: Tensor) -> "Log":
         """The same task with only some rows."""
         X, Y, Yvar, failed = (part[keep] for part in (self.X, self.Y, self.Yvar, self.failed))
-        return Log(self.name, X, Y, Yvar, failed, self.context)
+        curves = tuple(each.rows(keep) for each in self.curves)
+        return Log(self.name, X, Y, Yvar, failed, self.context, self.stopped[keep], curves)
 
 
 @dataclass(frozen=True, eq=False)
 class OutcomeLog:
-    """One outcome's `n` values in one task. `merit` is the first outcome, to be maximised."""
+    """One outcome's `n` values in one task. `merit` is the first outcome, to be maximised.
+
+    If the task has learning `curves`, `stopped` marks the values that are only a last reading.
+    """
 
     X: Tensor
     y: Tensor
     Yvar: Tensor
     merit: Tensor
     context: Context
+    curves: LearningCurves | None = None
+    stopped: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.X)
 
     def rows(self, keep: Tensor) -> "OutcomeLog":
         """The same task with only some rows."""
-        return OutcomeLog(
-            self.X[keep], self.y[keep], self.Yvar[keep], self.merit[keep], self.context
-        )
+        X, y, Yvar, merit = (part[keep] for part in (self.X, self.y, self.Yvar, self.merit))
+        if self.curves is None or self.stopped is None:
+            return OutcomeLog(X, y, Yvar, merit, self.context)
+        curves, stopped = self.curves.rows(keep), self.stopped[keep]
+        return OutcomeLog(X, y, Yvar, merit, self.context, curves, stopped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +89,11 @@ class History:
             y[lost] = sign * (cost[0] + typical_size(cost) if flat else stand_in(cost))
         Yvar = log.Yvar[:, outcome].masked_fill(lost, torch.nan)
         merit = (-sign * log.Y[:, 0]).nan_to_num(-torch.inf)
-        return OutcomeLog(log.X, y, Yvar, merit, log.context).rows(~y.isnan())
+        found = OutcomeLog(log.X, y, Yvar, merit, log.context)
+        if log.curves:
+            curves = log.curves[outcome].without(log.failed)
+            found = replace(found, curves=curves, stopped=log.stopped & curves.present)
+        return found.rows(~y.isnan())
 
     def outcome_logs(self, outcome: int) -> list[OutcomeLog]:
         """One outcome in each task that has it."""

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from botorch_dkn._util import listing, unknown_name
 from botorch_dkn.history.failures import SENTINEL, absurd, penalties, typical_size
+from botorch_dkn.history.readings import screened_readings
 from botorch_dkn.history.task import UNNAMED, check_variances
-from botorch_dkn.history.trials import Status, Trial, Trials
+from botorch_dkn.history.trials import ENDED, Status, Trial, Trials
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import (
     Columns,
@@ -97,18 +98,23 @@ def _with_late(
     conditions: Sequence[int],
 ) -> list[int | None]:
     """Gives the rows that match no running trial to finished ones that still lack `outcomes`."""
-    ended = trials.having(Status.COMPLETED, Status.FAILED)
+    ended = trials.having(*ENDED)
     waiting = ended & trials.reported[:, outcomes].isnan().all(-1)
     strays = [i for i, number in enumerate(numbers) if number is None]
     late = dict(zip(strays, trials.matches(X[strays], waiting, conditions), strict=True))
     return [late.get(i, number) for i, number in enumerate(numbers)]
 
 
-def amended(trials: Trials, number: int, changes: Amendment, objectives: Sequence[int]) -> Trials:
-    """The record with other settings, other results or another status for one trial."""
+def check_number(trials: Trials, number: int) -> None:
+    """Refuses a number that no trial has."""
     if not isinstance(number, Integral) or not 0 <= number < len(trials):
         known = f"They run from 0 to {len(trials) - 1}." if trials else "None has."
         raise ValueError(f"No trial has the number {number!r:.40}. {known} See `trials`.")
+
+
+def amended(trials: Trials, number: int, changes: Amendment, objectives: Sequence[int]) -> Trials:
+    """The record with other settings, other results or another status for one trial."""
+    check_number(trials, number)
     X, Y, Yvar, status = changes
     if Y is None and Yvar is not None:
         raise ValueError("Yvar needs the outcomes that it belongs to. Give Y too.")
@@ -162,8 +168,8 @@ def with_results(trial: Trial, results: Results, objectives: Sequence[int]) -> T
     """A trial with the value and the variance of some outcomes, and the status that follows.
 
     It has failed if an objective is reported as NaN, or any outcome as infinite. It is completed
-    once each objective has a value. A failed or cancelled trial stays so until an objective is
-    reported.
+    once each objective has a value. A failed, stopped or cancelled trial stays so until an
+    objective is reported.
     """
     y, variance = list(trial.y), list(trial.variance)
     for outcome, (value, noise) in results.items():
@@ -176,7 +182,7 @@ def with_results(trial: Trial, results: Results, objectives: Sequence[int]) -> T
     elif trial.status == Status.CANCELLED and not results.keys() & set(objectives):
         status = Status.CANCELLED
     elif any(math.isnan(y[outcome]) for outcome in objectives):
-        status = Status.FAILED if trial.status == Status.FAILED else Status.RUNNING
+        status = trial.status if trial.status in (Status.FAILED, Status.STOPPED) else Status.RUNNING
     else:
         status = Status.COMPLETED
     return trial._replace(y=tuple(y), variance=tuple(variance), status=status, void=void)
@@ -210,6 +216,7 @@ def screened(trials: Trials, signs: Tensor, sizes: Tensor) -> tuple[Trials, list
         signs: For each outcome, 1 if it is maximised, -1 if it is minimised, and 0 if neither.
         sizes: The largest magnitude of each outcome in the history, or 0 without one.
     """
+    trials = screened_readings(trials, signs, sizes)
     marked, U = trials.reported.isinf(), trials.space.encode(trials.X)
     confirmed = torch.tensor([row.confirmed for row in trials.rows], dtype=torch.bool)
     for i, (y, sign, held) in enumerate(zip(trials.Y.T, signs, sizes.tolist(), strict=True)):

@@ -9,8 +9,15 @@ from torch import Tensor
 
 from botorch_dkn._util import as_list, count, listing, warn
 from botorch_dkn.capacity import MAX_CELLS, MAX_ROWS, MAX_TASKS, check_limit
-from botorch_dkn.history.failures import absurd, in_failing_region, penalties, typical_size
+from botorch_dkn.history.failures import (
+    STILL_MEASURED,
+    absurd,
+    in_failing_region,
+    penalties,
+    typical_size,
+)
 from botorch_dkn.history.layout import columns, common_space, remarks_on_scales
+from botorch_dkn.history.learning_curves import LearningCurves
 from botorch_dkn.history.logs import History, Log
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
@@ -83,7 +90,8 @@ def prepare(
         Y[:, places] = task.Y
         if task.Yvar is not None:
             Yvar[:, places] = task.Yvar
-        logs.append(Log(name, columns(task, space, label), Y, Yvar, task.failed, task.context))
+        X, curves = columns(task, space, label), _curves(task, places, len(outcomes))
+        logs.append(Log(name, X, Y, Yvar, task.failed, task.context, task.stopped, curves))
     repairs = _Repairs()
     logs = _repair_settings([log for log in logs if len(log)], space, repairs)
     logs = _repair_outcomes(logs, space, 1.0 if minimize else -1.0, repairs)
@@ -123,6 +131,14 @@ def _outcomes(tasks: Sequence[SourceTask], labels: list[str]) -> list[str | None
     widest = max(tasks, key=lambda task: len(task.outcomes))
     names = dict.fromkeys(name for task in [widest, *tasks] for name in task.outcomes)
     return [*outcome_names(names)]
+
+
+def _curves(task: SourceTask, places: list[int], outcomes: int) -> tuple[LearningCurves, ...]:
+    """The task's learning curves for each of the history's outcomes, if it has any."""
+    if not task.curves:
+        return ()
+    own = dict(zip(places, task.curves, strict=True))
+    return tuple(own.get(i) or LearningCurves.none(len(task)) for i in range(outcomes))
 
 
 def _later_directions(
@@ -170,6 +186,7 @@ def _repair_outcomes(logs: list[Log], space: Space, sign: float, repairs: _Repai
     U, sizes = space.encode(torch.cat([log.X for log in logs])), [typical_size(y) for y in Y.T]
     penalty = torch.stack([absurd(y, size) for y, size in zip(Y.T, sizes, strict=True)], dim=1)
     penalty[:, 0] = _penalties(U.split(lengths), (sign * Y[:, 0]).split(lengths), sizes[0])
+    penalty[:, 0] &= ~torch.cat([_still_early(log) for log in logs])
     stated = torch.cat([log.failed for log in logs])
     # A task that never recorded the first outcome says nothing by leaving it blank.
     told = torch.cat([(~log.Y[:, 0].isnan()).any().expand(len(log)) for log in logs])
@@ -195,6 +212,13 @@ def _repair_outcomes(logs: list[Log], space: Space, sign: float, repairs: _Repai
             repairs.add("repeated", log, len(log) - len(log.X.unique(dim=0)))
             kept.append(log)
     return kept
+
+
+def _still_early(log: Log) -> Tensor:
+    """Marks the stopped trials whose last reading is of the size at which trials begin."""
+    if not log.curves:
+        return log.stopped
+    return log.stopped & (log.Y[:, 0].abs() <= STILL_MEASURED * log.curves[0].starting_size)
 
 
 def _penalties(U: Sequence[Tensor], costs: Sequence[Tensor], size: float) -> Tensor:

@@ -11,6 +11,8 @@ from torch import Tensor
 from botorch_dkn._util import as_list, as_tensor, listing
 from botorch_dkn.capacity import MAX_OUTCOMES, MAX_ROWS, check_limit
 from botorch_dkn.history.context import as_context
+from botorch_dkn.history.learning_curves import LearningCurves, check_progression
+from botorch_dkn.history.trial_rows import TrialRows
 from botorch_dkn.space import Space
 from botorch_dkn.space.named import as_outcomes, as_settings, named_columns, space_around
 from botorch_dkn.space.parameters import Parameter
@@ -27,21 +29,23 @@ class Conventions:
         task: The column that names the system.
         units: The unit that each column's numbers are in, where its cells or its header gave one.
         idle: The value that stands in where a conditional setting is blank.
+        progression: The column that says how far a trial had got at each reading.
     """
 
     task: str | None = None
     units: Mapping[str, str] = field(default_factory=dict)
     idle: Mapping[str, Value] = field(default_factory=dict)
+    progression: str | None = None
 
     @classmethod
     def merged(cls, several: Iterable["Conventions"]) -> "Conventions":
         """All that any of them says. Where two differ, the earlier counts."""
-        task, units, idle = None, dict[str, str](), dict[str, Value]()
+        task, progression, units, idle = None, None, dict[str, str](), dict[str, Value]()
         for each in several:
-            task = task or each.task
+            task, progression = task or each.task, progression or each.progression
             units = {**each.units, **units}
             idle = {**each.idle, **idle}
-        return cls(task, units, idle)
+        return cls(task, units, idle, progression)
 
 
 def outcome_names(outcome: str | Iterable[str]) -> list[str]:
@@ -59,6 +63,12 @@ def check_variances(Yvar: Tensor, what: str) -> None:
         raise ValueError(
             f"{what} has a negative or infinite value. Give noise variances, or NaN where unknown."
         )
+
+
+def _marks(flags: Any, rows: int, what: str) -> Tensor:
+    if flags is None:
+        return torch.zeros(rows, dtype=torch.bool)
+    return as_outcomes([None], flags, rows, what)[:, 0] > 0
 
 
 class SourceTask:
@@ -79,11 +89,17 @@ class SourceTask:
         context: What is known about the system, as `{"payload": 3.2, "site": "north"}`.
         failed: `n` booleans that mark the trials that are known to have failed.
         conditions: The columns of `X` that the world set anew for each trial. They may have blanks.
+        progression: For each row, how far its trial had got, such as the epoch. Rows with equal
+            settings are then the readings of one trial, and make its learning curve. The task keeps
+            one row of `X` and `Y` for each trial, with its last readings.
+        stopped: `n` booleans that mark the rows of trials that were stopped early. The default is
+            the trials that ended before 90% of the task's longest progression.
     """
 
     conventions = Conventions()
     constants: Mapping[str, Value] = {}  # what this system held fixed, and so has no column for
     minimizes: Mapping[str, bool] = {}  # the direction of each later outcome, where it has one
+    curves: tuple[LearningCurves, ...] = ()  # for each outcome, if its trials reported as they went
 
     def __init__(
         self,
@@ -98,6 +114,8 @@ class SourceTask:
         context: Mapping[str, Any] | None = None,
         failed: Any = None,
         conditions: str | Iterable[str] | None = None,
+        progression: Any = None,
+        stopped: Any = None,
     ) -> None:
         self.name = None if name is None else str(name)
         label = "the task" if name is None else f"task {self.name!r}"
@@ -124,11 +142,25 @@ class SourceTask:
         self.Yvar = None if Yvar is None else as_outcomes(names, Yvar, rows, f"Yvar of {label}")
         if self.Yvar is not None:
             check_variances(self.Yvar[self.Y.isfinite()], f"Yvar of {label}")
-        self.failed = torch.zeros(rows, dtype=torch.bool)
-        if failed is not None:
-            self.failed = as_outcomes([None], failed, rows, f"failed of {label}")[:, 0] > 0
+        self.failed = _marks(failed, rows, f"failed of {label}")
+        self.stopped = _marks(stopped, rows, f"stopped of {label}")
         if self.space is not None:
             self.check(self.space, label)
+        if progression is not None:
+            at = as_outcomes([None], progression, rows, f"progression of {label}")[:, 0]
+            check_progression(at, f"A progression of {label}")
+            self._gather_trials(at, infer_stopped=stopped is None)
+        elif self.stopped.any():
+            raise ValueError(f"Give progression=, to say how far the trials of {label} got.")
+
+    def _gather_trials(self, progression: Tensor, infer_stopped: bool) -> None:
+        """Turns the rows of readings into one row for each trial, and its learning curves."""
+        rows = TrialRows.by_settings(self.X, progression)
+        self.curves = tuple(rows.curves(y) for y in self.Y.T)
+        self.Yvar = None if self.Yvar is None else rows.last(self.Yvar, self.Y)
+        self.X, self.Y = self.X[rows.first], rows.last(self.Y, self.Y)
+        self.failed = rows.any(self.failed)
+        self.stopped = (rows.short if infer_stopped else rows.any(self.stopped)) & ~self.failed
 
     @property
     def outcome(self) -> str | None:

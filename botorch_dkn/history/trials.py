@@ -4,14 +4,17 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from itertools import compress
+from itertools import chain, compress
+from operator import itemgetter
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_dkn._util import cached_property
-from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
+from botorch_dkn.capacity import MAX_OBSERVATIONS, MAX_ROWS, check_limit
+from botorch_dkn.history.learning_curves import LearningCurves
 from botorch_dkn.space import Space
 
 SAME_TRIAL = 0.02  # of a range: a parameter is rarely set by hand more finely than this
@@ -21,12 +24,29 @@ ORIGINS = ("dkn", "gp", "spread", "random", "baseline")
 
 
 class Status(StrEnum):
-    """What became of a trial. A cancelled one never ran, so it says nothing about its setting."""
+    """What became of a trial.
+
+    A cancelled one never ran, so it says nothing about its setting. A stopped one ran well as far
+    as it went, and its readings are evidence of the final values that it would have had.
+    """
 
     RUNNING = "running"
     COMPLETED = "completed"
     FAILED = "failed"
     CANCELLED = "cancelled"
+    STOPPED = "stopped"
+
+
+RAN_WELL = (Status.COMPLETED, Status.STOPPED)
+ENDED = (*RAN_WELL, Status.FAILED)
+
+
+class Reading(NamedTuple):
+    """The value of one outcome, by its place, when a trial had got to some progression."""
+
+    progression: float
+    outcome: int
+    value: float
 
 
 class Trial(NamedTuple):
@@ -39,11 +59,12 @@ class Trial(NamedTuple):
         status: What became of it.
         origin: What suggested it.
         void: The outcomes whose reported number stands for a failure and is no measurement.
-        ended: Its place in the order in which trials completed or failed.
+        ended: Its place in the order in which trials ended.
         confirmed: Whether the user has vouched for its numbers, however poor they are.
         offered: Whether it is a candidate of the user's that lies beyond the bounds.
         label: What the user's table or experiment calls it, if it comes from one.
         unknown: The columns of conditions that nobody has stated. They hold their usual values.
+        readings: What it reported as it went, in any order.
     """
 
     x: tuple[float, ...]
@@ -57,6 +78,7 @@ class Trial(NamedTuple):
     offered: bool = False
     label: int | str | None = None
     unknown: tuple[int, ...] = ()
+    readings: tuple[Reading, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,35 +89,17 @@ class Trials:
         space: The target's parameters.
         outcomes: The names of the `m` outcomes.
         rows: The trials.
+        past: Whether they only serve as history, which may be longer than a run.
     """
 
     space: Space
     outcomes: Sequence[str]
     rows: tuple[Trial, ...] = ()
+    past: bool = False
 
     def __post_init__(self) -> None:
         remedy = "Running trials count too. Keep those that matter."
-        check_limit(len(self.rows), MAX_OBSERVATIONS, "trials", remedy)
-
-    @classmethod
-    def of(
-        cls,
-        space: Space,
-        outcomes: Sequence[str],
-        data: tuple[Tensor, Tensor, Tensor],
-        statuses: Iterable[Status],
-        origins: Iterable[str],
-        confirmed: Iterable[bool],
-        labels: Iterable[int | str],
-    ) -> "Trials":
-        """A whole record from its settings, outcomes and variances, as Ax or a table holds it."""
-        numbers = zip(*(map(tuple, part.tolist()) for part in data), strict=True)
-        about = zip(numbers, statuses, origins, confirmed, labels, strict=True)
-        rows = (
-            Trial(x, y, variance, status, origin, confirmed=bool(vouched), label=label)
-            for (x, y, variance), status, origin, vouched, label in about
-        )
-        return cls(space, outcomes, tuple(rows))
+        check_limit(len(self.rows), MAX_ROWS if self.past else MAX_OBSERVATIONS, "trials", remedy)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -126,6 +130,31 @@ class Trials:
         return _table([row.variance for row in self.rows], len(self.outcomes))
 
     @cached_property
+    def readings(self) -> Tensor:
+        """A row for each reading: its trial's number, and then its three fields."""
+        counts = torch.tensor([len(row.readings) for row in self.rows], dtype=torch.long)
+        fields = chain.from_iterable(chain.from_iterable(row.readings for row in self.rows))
+        table = torch.from_numpy(np.fromiter(fields, np.float64)).view(-1, 3)
+        return torch.cat([torch.arange(len(self)).repeat_interleave(counts)[:, None], table], dim=1)
+
+    @cached_property
+    def last_readings(self) -> Tensor:
+        """The `n x m` values at the highest progression, whatever they are, or NaN without any."""
+        found = torch.full_like(self.reported, torch.nan)
+        for number, row in enumerate(self.rows):
+            for outcome, reading in latest(row.readings).items():
+                found[number, outcome] = reading.value
+        return found
+
+    def learning_curves(self, outcome: int) -> LearningCurves:
+        """One outcome's readings, but for those of trials that failed, diverged or never ran."""
+        sound = ~self.having(Status.FAILED, Status.CANCELLED)
+        sound &= torch.tensor([outcome not in row.void for row in self.rows], dtype=torch.bool)
+        number, progression, place, values = self.readings.T
+        own = (place == outcome) & sound[number.long()]
+        return LearningCurves.of(number[own].long(), progression[own], values[own], len(self))
+
+    @cached_property
     def unknown(self) -> Tensor:
         """Marks the entries of `X` that stand in for an unknown condition."""
         marked = torch.zeros_like(self.X, dtype=torch.bool)
@@ -150,8 +179,8 @@ class Trials:
 
     @cached_property
     def finished(self) -> list[int]:
-        """The numbers of the completed and the failed trials, in the order in which they ended."""
-        numbers = self.having(Status.COMPLETED, Status.FAILED).nonzero()[:, 0].tolist()
+        """The numbers of the completed, stopped and failed trials, in the order of their ends."""
+        numbers = self.having(*ENDED).nonzero()[:, 0].tolist()
         return sorted(numbers, key=lambda number: self.rows[number].ended)
 
     @property
@@ -174,10 +203,10 @@ class Trials:
         label = self.rows[number].label
         return number if label is None else label
 
-    def measured(self, outcome: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The settings, values and variances of the trials that have one outcome."""
-        rows = ~self.Y[:, outcome].isnan()
-        return self.X[rows], self.Y[rows, outcome], self.Yvar[rows, outcome]
+    def with_readings(self, readings: Iterable[Iterable[Reading]]) -> "Trials":
+        """With these readings, for each trial in turn."""
+        pairs = zip(self.rows, readings, strict=True)
+        return replace(self, rows=tuple(row._replace(readings=tuple(own)) for row, own in pairs))
 
     def started(self, X: Tensor, origin: str = USER, offered: bool = False) -> "Trials":
         """With more trials running."""
@@ -188,9 +217,8 @@ class Trials:
     def changed(self, changes: Iterable[tuple[int, Trial]]) -> "Trials":
         """With some trials replaced, by number. Those that end now come after all that have."""
         rows, turn = list(self.rows), max((row.ended for row in self.rows), default=0)
-        over = (Status.COMPLETED, Status.FAILED)
         for number, row in changes:
-            ends = row.status in over and rows[number].status not in over
+            ends = row.status in ENDED and rows[number].status not in ENDED
             rows[number] = row._replace(ended=(turn := turn + 1)) if ends else row
         return replace(self, rows=tuple(rows))
 
@@ -221,6 +249,27 @@ class Trials:
         """Whether each value is near the one asked for, or is that to fewer decimals."""
         near = (self.space.to_unit(asked) - self.space.to_unit(told)).abs()
         return bool((are_roundings(told, asked) | (near <= SAME_TRIAL)).all())
+
+
+def trials_of(
+    data: tuple[Tensor, Tensor, Tensor],
+    statuses: Iterable[Status],
+    origins: Iterable[str],
+    confirmed: Iterable[bool],
+    labels: Iterable[int | str],
+) -> tuple[Trial, ...]:
+    """The rows of a record from its settings, outcomes and variances, as Ax or a table has them."""
+    numbers = zip(*(map(tuple, part.tolist()) for part in data), strict=True)
+    about = zip(numbers, statuses, origins, confirmed, labels, strict=True)
+    return tuple(
+        Trial(x, y, variance, status, origin, confirmed=bool(vouched), label=label)
+        for (x, y, variance), status, origin, vouched, label in about
+    )
+
+
+def latest(readings: Iterable[Reading]) -> dict[int, Reading]:
+    """The reading at the highest progression, for each outcome that has any."""
+    return {reading.outcome: reading for reading in sorted(readings, key=itemgetter(0))}
 
 
 def are_roundings(values: Tensor, exact: Tensor) -> Tensor:

@@ -96,7 +96,7 @@ class AveragedOutcome(OutcomeModel):
             on_average, _ = moments(AveragedForecaster(each, scenarios), base.X)
             y = each.units.restore(each.units.standardize(y) - on_the_day + on_average)
         shared = base.space, base.given, base.prior, settled, y, base.Yvar, base.retrain, base.drift
-        return cls(*shared, base=base, scenarios=scenarios)
+        return cls(*shared, base.estimated, base=base, scenarios=scenarios)
 
     def forecaster(
         self, pending: Tensor | None = None, related: bool = False

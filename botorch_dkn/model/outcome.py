@@ -27,7 +27,7 @@ from botorch_dkn.model.forecasts import GaussianForecaster, JointForecaster, Mix
 from botorch_dkn.model.mixture import Mixture, weigh
 from botorch_dkn.model.model import DKNModel, model_on
 from botorch_dkn.model.plain import PlainForecaster
-from botorch_dkn.model.standard import standard_gp
+from botorch_dkn.model.standard import inferred_noise, standard_gp
 from botorch_dkn.model.target import TargetPrior
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.prior.outcome import Calibration
@@ -39,13 +39,14 @@ MOST_PENDING = 64  # the latest running trials, which are believed to come out a
 
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
-    """`n` measured values, with a prior or without.
+    """`n` values, with a prior or without.
 
     Attributes:
         given: The prior as the user gave it.
         prior: The same, placed on the target.
         retrain: Whether to refit its base kernel to these values.
         drift: Whether the target may have changed while they were measured.
+        estimated: Marks the values that are estimates from a trial's readings, if any are.
     """
 
     space: Space
@@ -56,6 +57,21 @@ class OutcomeModel:
     Yvar: Tensor
     retrain: bool = False
     drift: bool = False
+    estimated: Tensor | None = None
+
+    @property
+    def measured(self) -> Tensor:
+        """Marks the values that are measurements."""
+        if self.estimated is None:
+            return torch.ones(len(self.y), dtype=torch.bool)
+        return ~self.estimated
+
+    def rows(self, keep: Tensor) -> "OutcomeModel":
+        """The model of some of the values."""
+        estimated = None if self.estimated is None else self.estimated[keep]
+        return replace(
+            self, X=self.X[keep], y=self.y[keep], Yvar=self.Yvar[keep], estimated=estimated
+        )
 
     @property
     def calibration(self) -> Calibration:
@@ -94,18 +110,19 @@ class OutcomeModel:
     @property
     def current(self) -> Tensor:
         """The settings that were measured on the target as it is now."""
-        return self.X if self.stale is None else self.X[~self.stale]
+        return self.X[self.measured if self.stale is None else self.measured & ~self.stale]
 
     @cached_property
     def noisy(self) -> bool:
         """Whether measuring a setting again could teach anything."""
         if self.stale is not None:
             return True
-        if not self.Yvar.isnan().all():
-            return bool((self.Yvar > 0).any())
-        twins = (self.space.distances(self.X[-256:], self.X[-256:]) < 1e-6).triu(1)
+        X, y, Yvar = (part[self.measured] for part in (self.X, self.y, self.Yvar))
+        if not Yvar.isnan().all():
+            return bool((Yvar > 0).any())
+        twins = (self.space.distances(X[-256:], X[-256:]) < 1e-6).triu(1)
         if twins.any():
-            first, second = self.y[-256:][twins.nonzero().T]
+            first, second = y[-256:][twins.nonzero().T]
             return not torch.allclose(first, second, rtol=0, atol=1e-4 * float(self.y.std()))
         if self.prior is None:
             return False
@@ -158,7 +175,17 @@ class OutcomeModel:
     @cached_property
     def gp(self) -> SingleTaskGP:
         """BoTorch's standard model, in the user's units."""
-        return standard_gp(self.space, self.X, *(part[:, None] for part in self._now))
+        return standard_gp(self.space, self.X, *(part[:, None] for part in self._for_a_gp))
+
+    @cached_property
+    def _for_a_gp(self) -> tuple[Tensor, Tensor]:
+        """A standard GP uses variances only if all are known, so it first infers the others."""
+        y, Yvar = self._now
+        if self.estimated is None or not Yvar.isnan().any():
+            return y, Yvar
+        measured = self.rows(self.measured)
+        first = (measured if measured.varied else replace(self, estimated=None)).gp
+        return y, Yvar.where(~Yvar.isnan(), inferred_noise(first))
 
     def forecaster(
         self, pending: Tensor | None = None, related: bool = False
@@ -215,7 +242,7 @@ class OutcomeModel:
     def _standard(self) -> tuple[SingleTaskGP, Units]:
         spread = float(self.y.std()) if self.varied else float(self.y.abs().max()) or 1.0
         units = Units(center=float(self.y.mean()), scale=spread)
-        data = units.standardize(self._now[0]), self._now[1] / spread**2
+        data = units.standardize(self._for_a_gp[0]), self._for_a_gp[1] / spread**2
         return standard_gp(self.space, self.X, *(part[:, None] for part in data)), units
 
 

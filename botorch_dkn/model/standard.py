@@ -1,5 +1,7 @@
 """BoTorch's standard Gaussian process, on the same spaces and data as the deep kernel's."""
 
+from typing import cast
+
 import torch
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
@@ -40,3 +42,9 @@ def standard_gp(space: Space, X: Tensor, Y: Tensor, Yvar: Tensor) -> SingleTaskG
         except ModelFittingError:  # the starting values are restored, and are a fair guess
             return model.eval()
     return model
+
+
+def inferred_noise(model: SingleTaskGP) -> Tensor:
+    """The noise variance of a model from `standard_gp`, in the user's units."""
+    noise, transform = cast(Tensor, model.likelihood.noise), model.outcome_transform
+    return (noise.mean() * cast(Standardize, transform).stdvs.square()).detach().squeeze()

@@ -13,6 +13,8 @@ from botorch_dkn.model.kinds import Kinds, kinds_of
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import merge_members
 from botorch_dkn.prior.outcome import OutcomePrior
+from botorch_dkn.prior.remainder import RemainderPrior
+from botorch_dkn.prior.warp import Warp
 from botorch_dkn.space import Space
 from botorch_dkn.space.matching import SpaceMap
 from botorch_dkn.space.parameters import Categorical
@@ -86,6 +88,10 @@ class TargetPrior:
         """This prior, and the outcome's twin on the same target if it has one."""
         twin = self.outcome.twin
         return [self] if twin is None else [self, TargetPrior(twin, self.mapping, self.context)]
+
+    def on_learning_curves(self, X: Tensor) -> tuple[Warp, RemainderPrior | None, Tensor]:
+        """What an `Extrapolator` takes from the history, for trials at `X`."""
+        return self.outcome.units.warp, self.outcome.remainder, self.mapping(X)[0]
 
     def __call__(self, X: Tensor) -> Features:
         """The features of `... x n x d` settings in users' units."""

@@ -20,14 +20,14 @@ from botorch_dkn.decision.choose import Exhausted
 from botorch_dkn.decision.goal import check_shares
 from botorch_dkn.decision.remarks import BLENDS, remarks_on_blends
 from botorch_dkn.history.context import as_context
-from botorch_dkn.history.trials import Status
+from botorch_dkn.history.trials import RAN_WELL
 from botorch_dkn.model.placement import by_outcome
 from botorch_dkn.optuna.distributions import Setting, drawn_from, label
 from botorch_dkn.optuna.plans import MEANT, attributes_of, claim, whole
 from botorch_dkn.optuna.target import Target
 from botorch_dkn.prior import DKNPrior, learned_by
 from botorch_dkn.prior.variables import check_context_names
-from botorch_dkn.run import Warner
+from botorch_dkn.run import Run, Warner
 
 CONFIRMING = "If such values are measurements, call trial.set_user_attr('measured', True)."
 
@@ -133,6 +133,9 @@ class DKNSampler(BaseSampler):
             )
             warn("The constraints, the risk and max_step may not have been kept:", [note, cause])
 
+    def _run_with(self, study: Study, trial: FrozenTrial) -> Run:
+        return Target(study, trial, {}, {}, self._prior, self._options, judged=True).run
+
     @exclusive()  # so that each of several threads sees the others' plans
     def _values(
         self, study: Study, trial: FrozenTrial, asked: Mapping[str, BaseDistribution]
@@ -172,8 +175,18 @@ class DKNSampler(BaseSampler):
         try:
             run = run.asked(fixed=today, final=False)
         except Exhausted:  # a sampler must give a value, so a setting is run once more
-            run = run.keeping(Status.COMPLETED).asked(fixed=today, final=False)
+            run = run.keeping(*RAN_WELL).asked(fixed=today, final=False)
         return run.settings(run.trials.X[-1]) | held
+
+
+def run_with(study: Study, trial: FrozenTrial) -> Run:
+    """The study as its sampler sees it, with one trial last. Other samplers have no prior."""
+    sampler = whole(study).sampler
+    while isinstance(sampler, PartialFixedSampler):
+        sampler = sampler._base_sampler
+    return (sampler if isinstance(sampler, DKNSampler) else DKNSampler(None))._run_with(
+        study, trial
+    )
 
 
 def _priors(prior: DKNPrior | Mapping[str, DKNPrior] | None) -> list[DKNPrior]:

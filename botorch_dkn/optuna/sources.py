@@ -8,10 +8,13 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_dkn._util import as_list, listing, unknown_name, warn
+from botorch_dkn.history.as_task import task_of
+from botorch_dkn.history.readings import screened_as_history
 from botorch_dkn.history.task import SourceTask
+from botorch_dkn.history.trials import Trials
 from botorch_dkn.optuna import distributions as optuna_space
 from botorch_dkn.optuna.distributions import Setting, completed, setting_of
-from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
+from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names, trial_of
 from botorch_dkn.optuna.plans import MEANT
 from botorch_dkn.optuna.storages import studies_in
 from botorch_dkn.optuna.structure import Seen, with_rules
@@ -30,10 +33,11 @@ def tasks_from_studies(
     conditions: Sequence[str] = (),
     failures: bool = False,
 ) -> list[SourceTask]:
-    """The completed trials of past studies, ready for `meta_train`.
+    """The completed and the pruned trials of past studies, ready for `meta_train`.
 
     Each task has its study's distributions, direction and conditional parameters. Its outcomes are
-    the objectives, and the values from `set_constraint`.
+    the objectives, and the values from `set_constraint`. It has one row for each trial, and the
+    reported values as learning curves. A pruned trial's row holds the last of them.
 
     Args:
         studies: A study or a list of them. Or else a storage, its URL, or the path of an SQLite
@@ -44,16 +48,16 @@ def tasks_from_studies(
         failures: Whether to include the failed trials, so that the prior learns where runs fail.
 
     Returns:
-        A task for each study that has a completed trial.
+        A task for each study that has a completed trial, or a pruned one that has reported.
     """
     past = studies_in(studies)
     outcomes, context, conditions = as_list(outcomes), as_list(context), as_list(conditions)
-    usable = [study for study in past if any(trial.params for trial in _completed(study))]
+    usable = [study for study in past if any(trial.params for trial in _ran_well(study))]
     if not usable:
         raise ValueError("No study has a completed trial with parameters. Give other studies.")
     if empty := [study.study_name for study in past if study not in usable]:
         warn("Some studies were left out:", [f"No completed trial in {listing(empty)}."])
-    trials = [trial for study in usable for trial in _completed(study)]
+    trials = [trial for study in usable for trial in _ran_well(study)]
     unplanned = (trial for trial in trials if MEANT not in trial.system_attrs)
     distributions = {name: each for t in unplanned for name, each in t.distributions.items()}
     warn("Some choices cannot be told apart:", optuna_space.remarks_on_choices(distributions))
@@ -62,8 +66,11 @@ def tasks_from_studies(
     return [_task(study, outcomes, context, conditions, failures) for study in usable]
 
 
-def _completed(study: Study) -> list[FrozenTrial]:
-    return completed(study.get_trials(deepcopy=False))
+def _ran_well(study: Study) -> list[FrozenTrial]:
+    """The trials that ran well, to their end or until they were pruned."""
+    trials = study.get_trials(deepcopy=False)
+    pruned = [t for t in trials if t.state == TrialState.PRUNED and t.intermediate_values]
+    return sorted([*completed(trials), *pruned], key=lambda trial: trial.number)
 
 
 def _check_attributes(names: list[str], holders: Iterable[Study | FrozenTrial], what: str) -> None:
@@ -75,7 +82,7 @@ def _check_attributes(names: list[str], holders: Iterable[Study | FrozenTrial], 
 def _task(
     study: Study, further: list[str], context: list[str], conditions: list[str], failures: bool
 ) -> SourceTask:
-    done, objectives = _completed(study), objective_names(study)
+    done, objectives = _ran_well(study), objective_names(study)
     space = _space(done, conditions)
     failed = [t for t in study.trials if failures and t.state == TrialState.FAIL and t.params]
     trials = sorted([*done, *failed], key=lambda trial: trial.number)
@@ -88,19 +95,15 @@ def _task(
             return number_of(p, trial.user_attrs.get(p.name, math.nan))
         return number_of(p, setting[p.name]) if p.name in setting else idle_number(p)
 
-    settings = zip(trials, map(setting_of, trials), strict=True)
+    rows = []
+    for trial, found in zip(trials, results, strict=True):
+        setting = setting_of(trial)
+        x, y = [cell(p, trial, setting) for p in space], [found.get(n, math.nan) for n in names]
+        rows.append(trial_of(trial, x, y))
     minimizes = [direction == StudyDirection.MINIMIZE for direction in study.directions]
-    task = SourceTask(
-        [[cell(p, trial, setting) for p in space] for trial, setting in settings],
-        [[each.get(name, math.nan) for name in names] for each in results],
-        name=study.study_name,
-        space=space,
-        outcome=names,
-        minimize=minimizes[0],
-        context={name: study.user_attrs[name] for name in context if name in study.user_attrs},
-        failed=[trial.state == TrialState.FAIL for trial in trials],
-        conditions=conditions,
-    )
+    record = screened_as_history(Trials(space, names, tuple(rows), past=True), minimizes[0])
+    stated = {name: study.user_attrs[name] for name in context if name in study.user_attrs}
+    task = task_of(record, range(len(rows)), study.study_name, minimizes[0], stated, conditions)
     task.minimizes = dict(zip(objectives, minimizes, strict=True))
     return task
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import torch
@@ -13,11 +14,11 @@ from torch import Tensor
 
 from botorch_dkn import assumptions
 from botorch_dkn._util import listing
-from botorch_dkn.history.trials import Status, Trial, Trials
+from botorch_dkn.history.trials import Trial, Trials
 from botorch_dkn.model.placement import by_outcome, place
 from botorch_dkn.optuna import distributions as optuna_space
 from botorch_dkn.optuna.distributions import Setting, setting_of
-from botorch_dkn.optuna.outcomes import CONSTRAINT, measured, objective_names
+from botorch_dkn.optuna.outcomes import CONSTRAINT, STATUSES, measured, objective_names, trial_of
 from botorch_dkn.optuna.plans import PLAN, whole
 from botorch_dkn.optuna.structure import (
     Branches,
@@ -38,12 +39,6 @@ from botorch_dkn.space.reading import number_of
 from botorch_dkn.space.values import Value
 
 PREFIX = "params_"  # which `trials_dataframe` puts before each name
-STATUSES = {  # A pruned trial ran, and gave no result.
-    TrialState.COMPLETE: Status.COMPLETED,
-    TrialState.FAIL: Status.FAILED,
-    TrialState.PRUNED: Status.FAILED,
-    TrialState.RUNNING: Status.RUNNING,
-}
 
 
 class Target:
@@ -58,6 +53,7 @@ class Target:
         held: The values that it has already, or that something else will give it.
         prior: As for the sampler.
         options: The sampler's other arguments.
+        judged: Whether that trial is not being planned but judged, and so is the run's last.
 
     Attributes:
         held: Those values, under the run's names.
@@ -73,6 +69,7 @@ class Target:
         held: Mapping[str, Any],
         prior: DKNPrior | Mapping[str, DKNPrior] | None,
         options: Mapping[str, Any],
+        judged: bool = False,
     ) -> None:
         trials = whole(study).get_trials(deepcopy=False, states=list(STATUSES))
         self._others = [each for each in trials if each.number != trial.number]
@@ -84,6 +81,7 @@ class Target:
         self._seen = [
             self._seen_in(*pair) for pair in zip([*self._others, trial], asking, strict=True)
         ]
+        self._others += [trial] * judged
         self._branches: dict[str, Branches] = {}
         self.held = self.renamed(held)
         self.lapses = optuna_space.remarks_on_choices(self._distributions)
@@ -193,8 +191,9 @@ class Target:
             **stated,
         )
         run = self._safeguarded(setup, baseline, texts, options["risk"])
+        done = [each.state == TrialState.COMPLETE for each in self._others]
         for name in named:
-            if any(each and name not in each for each in results):
+            if any(name not in each for each in compress(results, done)):
                 self.lapses.append(f"Some trials lack {name!r}. Report it with set_user_attr.")
         rows = (self._row(run, *pair) for pair in zip(self._others, results, strict=True))
         return run.with_record(Trials(space, run.goal.outcomes, tuple(filter(None, rows))))
@@ -249,10 +248,7 @@ class Target:
                 return None
             x[-1] = idle_number(p) if math.isnan(x[-1]) else x[-1]
         at_rest = run.space.at_rest(torch.tensor(x, dtype=torch.float64)).tolist()
-        y = tuple(results.get(name, math.nan) for name in run.goal.outcomes)
-        unknown = (math.nan,) * len(y)
-        row = Trial(tuple(at_rest), y, unknown, STATUSES[trial.state], label=trial.number)
-        return row._replace(confirmed=trial.user_attrs.get("measured") is True)
+        return trial_of(trial, at_rest, [results.get(name, math.nan) for name in run.goal.outcomes])
 
 
 def _with_value(p: Parameter | None, name: str, value: Value) -> Parameter:

@@ -29,6 +29,7 @@ from botorch_dkn.prior.tensors import (
     group,
     margin_from,
     network_from,
+    remainder_from,
     summary_from,
     tensors_of,
 )
@@ -157,7 +158,8 @@ def _rebuild(
     failure = margin_from(group(tensors, "failure"), space.width, variables)
     task, units, idle = (stored["conventions"][part] for part in ("task", "units", "idle"))
     units = {name: str(unit) for name, unit in units.items()}
-    conventions = Conventions(task and str(task), units, dict(idle))
+    stage = stored["conventions"].get("progression")
+    conventions = Conventions(task and str(task), units, dict(idle), stage and str(stage))
     minimize, directed = bool(stored["minimize"]), bool(stored["directed"])
     blends = tuple((tuple(parts), float(total)) for parts, total in stored["blends"])
     if not all(set(parts) <= set(space.names) for parts, _ in blends):
@@ -204,6 +206,7 @@ def _outcome(
         _calibration(stored["calibration"]),
         context_from(tensors, variables, 2 + len(summary.scales)),
         twin and _outcome(twin | {"twin": None}, group(tensors, "twin"), space, variables, encoder),
+        remainder_from(tensors, space.width),
     )
     curves, embedding = prior(space.encode(space.bounds))
     size = float(prior.units.restore(curves.new_tensor([-1.0, 1.0])).abs().max())

@@ -14,6 +14,7 @@ from botorch_dkn.prior.coverage import Coverage, crowded_parts
 from botorch_dkn.prior.kernel import Embedding
 from botorch_dkn.prior.network import Network
 from botorch_dkn.prior.recipe import Recipe
+from botorch_dkn.prior.remainder import RemainderPrior
 from botorch_dkn.prior.warp import Units
 from botorch_dkn.space import Space
 
@@ -103,6 +104,7 @@ class OutcomePrior:
     """The frozen networks, the sources' curves, and the units that both are in.
 
     `twin` is a second prior of the same outcome, without the warp. Only version 1 files have one.
+    `remainder` is there if the history had learning curves.
     """
 
     name: str | None
@@ -113,6 +115,7 @@ class OutcomePrior:
     calibration: Calibration = field(default_factory=Calibration)
     context: ContextRegression | None = None
     twin: "OutcomePrior | None" = None
+    remainder: RemainderPrior | None = None
 
     @property
     def recipe(self) -> Recipe:

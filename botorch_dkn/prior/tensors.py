@@ -11,6 +11,7 @@ from botorch_dkn.prior.margin import Margin
 from botorch_dkn.prior.network import Network, weight_shapes
 from botorch_dkn.prior.outcome import OutcomePrior, SourceSummary
 from botorch_dkn.prior.recipe import Recipe
+from botorch_dkn.prior.remainder import RemainderPrior, remainder_shapes
 from botorch_dkn.prior.variables import Variables
 
 MAX_SOURCES, MAX_ANCHORS = 256, 1024
@@ -25,6 +26,7 @@ def tensors_of(prior: OutcomePrior) -> Tensors:
         groups["encoder"] = network.encoder.state_dict()
         groups["probe"] = probed(network.encoder, prior.summary.anchors.shape[1])
     groups["context"] = {} if context is None else context.tensors()
+    groups["remainder"] = {} if prior.remainder is None else prior.remainder.tensors()
     groups["twin"] = {} if prior.twin is None else tensors_of(prior.twin)
     return {
         f"{group}.{name}": tensor.detach().contiguous().clone()
@@ -78,6 +80,18 @@ def context_from(tensors: Tensors, variables: Variables, curves: int) -> Context
     shapes |= {"center": (C,), "spread": (C,), "components": (C - 2, curves), "relevance": (V,)}
     _check(found, shapes | {"log_inverse_lengths": (2, V), "log_variances": (3, C)})
     return ContextRegression(variables, **found)
+
+
+def remainder_from(tensors: Tensors, width: int) -> RemainderPrior | None:
+    """What learning curves say of a trial's remainder, if the history had any."""
+    if not (found := group(tensors, "remainder")):
+        return None
+    numbers = ("center", "scale", "end")
+    _check(found, remainder_shapes(width) | dict.fromkeys(numbers, ()))
+    center, scale, end = (float(found.pop(name)) for name in numbers)
+    if min(scale, end) <= 0:
+        raise ValueError("a scale is not a positive number")
+    return RemainderPrior(found, center, scale, end)
 
 
 def margin_from(tensors: Tensors, width: int, variables: Variables) -> Margin | None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from botorch_dkn import assumptions
 from botorch_dkn._util import count, percent, shown
 from botorch_dkn.run.standing import Standing, doubts
+from botorch_dkn.run.warner import on_stopped_answer
 
 
 class Advice(NamedTuple):
@@ -56,7 +57,7 @@ def _on_gain(gain: dict[str, float] | None) -> str:
 
 def cautions(standing: Standing) -> list[str]:
     """What to check before relying on the answer."""
-    found = []
+    found = [on_stopped_answer(standing["trial"])] if standing["stopped"] else []
     runs = standing["chance_of_running"]
     if runs is not None and runs < assumptions.DEPENDABLE:
         found.append(f"The answer may fail: its chance of running is {percent(runs)}.")

@@ -1,10 +1,11 @@
 """One run at one moment: its setup, its record, and all that follows from the two."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import pandas as pd
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from botorch_dkn._util import cached_property, count, warn
 from botorch_dkn.capacity import MAX_ROWS, check_limit
-from botorch_dkn.decision import answers, baseline
+from botorch_dkn.decision import answers, baseline, early_stopping
 from botorch_dkn.decision.choose import choose
 from botorch_dkn.decision.feasibility import broke
 from botorch_dkn.decision.goal import Goal
@@ -25,12 +26,13 @@ from botorch_dkn.decision.remarks import (
     remarks_on_drift,
 )
 from botorch_dkn.decision.stopping import Prospects, check_one_objective, check_tolerance, prospects
-from botorch_dkn.history import reports
+from botorch_dkn.history import readings, reports
+from botorch_dkn.history.as_task import task_of
 from botorch_dkn.history.task import UNNAMED, SourceTask
-from botorch_dkn.history.trials import Status, Trial, Trials
+from botorch_dkn.history.trials import ENDED, Status, Trial, Trials
 from botorch_dkn.model.placement import Placement, place
 from botorch_dkn.prior import learned_by
-from botorch_dkn.run.setup import Reading, Setup, Terms
+from botorch_dkn.run.setup import Setup, TableOptions, Terms
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import Conditions, table_of
 from botorch_dkn.space.constraints import Constraint
@@ -41,6 +43,7 @@ from botorch_dkn.space.values import as_cell
 from botorch_dkn.written.units import FRACTION
 
 Fixed = Mapping[str, Any] | None
+Answer = TypeVar("Answer")
 
 
 class View(NamedTuple):
@@ -164,7 +167,7 @@ class Run:
         if (x := self._anchored.baseline) is None:
             return None
         own = self.same_setting(self.trials.X, x)
-        ranked = (Status.COMPLETED, Status.RUNNING, Status.FAILED)
+        ranked = (Status.COMPLETED, Status.RUNNING, Status.STOPPED, Status.FAILED)
         return next((status for status in ranked if (own & self.trials.having(status)).any()), None)
 
     def remarks_on_drift(self) -> list[str]:
@@ -213,7 +216,7 @@ class Run:
         """The run with another seed for its choices."""
         return replace(self, setup=replace(self.setup, seed=seed))
 
-    def with_reading(self, reading: Reading) -> Self:
+    def with_reading(self, reading: TableOptions) -> Self:
         """The run with another way to read its table of trials."""
         return replace(self, setup=replace(self.setup, reading=reading))
 
@@ -265,7 +268,7 @@ class Run:
         tables = [self.setup.expected_conditions, self.placement.conditions]
         if set(names) - tables[0].keys() - tables[1].keys():
             known = ~(trials.unknown | trials.X.isnan()).any(-1)
-            ran = trials.having(Status.COMPLETED, Status.FAILED)
+            ran = trials.having(*ENDED)
             tables.append(table_of(self.space, trials.X[known & ran], names))
         elif self.models.conditions is not None:  # they do not depend on the trials
             return self.models.conditions
@@ -321,6 +324,15 @@ class Run:
         objectives = self.stated.optimised
         return self.with_record(reports.amended(self.reported, trial, changes, objectives))
 
+    def with_readings(self, trial: int, Y: Any, progression: Any) -> Self:
+        """With what one trial has reported at some progression."""
+        reports.check_number(self.reported, trial)
+        (results,) = reports.results_of(self.stated.outcomes, Y, None, 1)
+        values = {outcome: value for outcome, (value, _) in results.items()}
+        objectives = self.stated.optimised
+        record = readings.reported(self.reported, trial, values, progression, objectives)
+        return self.with_record(record)
+
     def cancelled(self, X: Any = None) -> Self:
         """Without the running trials at `X`, or without all of them."""
         X = self.trials.pending if X is None else self._rows(X, "X")
@@ -373,8 +385,21 @@ class Run:
     def recommend(self, fixed: Fixed = None) -> tuple[Tensor, float]:
         """The answer, and its forecast."""
         _, today = self.split(fixed)
-        x, forecast = answers.recommend(*self.view(fixed), untried=bool(today))
+        x, forecast = _answered(partial(answers.recommend, untried=bool(today)), self.view(fixed))
         return self.settled(x, today), forecast
+
+    def should_stop(self, trial: int) -> bool:
+        """Whether the rest of a running trial's cost is better spent on a new trial."""
+        reports.check_number(self.trials, trial)
+        return early_stopping.should_stop(*self.view(searching=True), int(trial))
+
+    def stopped_at(self, x: Tensor) -> int | None:
+        """The latest stopped trial at a setting, if no trial there was completed."""
+        same = self.same_setting(self.trials.X, x)
+        stopped = same & self.trials.having(Status.STOPPED)
+        if not stopped.any() or (same & self.trials.having(Status.COMPLETED)).any():
+            return None
+        return int(stopped.nonzero()[-1])
 
     def prospects(self, candidates: Any = None, fixed: Fixed = None) -> Prospects:
         """How much a feasible setting could still gain over the answer."""
@@ -409,11 +434,11 @@ class Run:
 
     def best(self) -> tuple[Tensor, float]:
         """The feasible setting that measured best under equal conditions, and its objective."""
-        return answers.best(*self.whole()[1:])
+        return _answered(lambda _, *rest: answers.best(*rest), self.whole())
 
     def pareto(self) -> tuple[Tensor, Tensor]:
         """The feasible settings that no other trial beats, and their objectives."""
-        return answers.pareto(*self.whole()[1:])
+        return _answered(lambda _, *rest: answers.pareto(*rest), self.whole())
 
     def table(self) -> pd.DataFrame:
         """The record as the user reads it."""
@@ -431,19 +456,10 @@ class Run:
 
     def to_task(self, name: str | None = None) -> SourceTask:
         """The finished trials as a past task."""
-        trials, rows, outcomes = self.trials, self.trials.finished, list(self.goal.outcomes)
-        task = SourceTask(
-            trials.X.masked_fill(trials.unknown, torch.nan)[rows],
-            trials.Y[rows],
-            None if trials.Yvar[rows].isnan().all() else trials.Yvar[rows],
-            name,
-            space=self.space,
-            outcome=None if outcomes == [UNNAMED] else outcomes,
-            minimize=self._direction(0),
-            context=self.placement.context,
-            failed=trials.having(Status.FAILED)[rows],
-            conditions=[self.space.names[i] for i in self.given],
-        )
+        outcomes, conditions = self.goal.outcomes, [self.space.names[i] for i in self.given]
+        about = name, self._direction(0), self.placement.context, conditions
+        task = task_of(self.trials, self.trials.finished, *about)
+        task.outcomes = [] if list(outcomes) == [UNNAMED] else task.outcomes
         task.conventions = self.placement.conventions
         directions = zip(outcomes, map(self._direction, range(len(outcomes))), strict=True)
         task.minimizes = {name: flag for name, flag in directions if flag is not None}
@@ -467,8 +483,9 @@ class Run:
         trials, goal = self.trials, self.goal
         parts = [count(len(trials.finished), "finished trial"), f"{len(trials.failed)} failed"]
         parts.append(f"{len(trials.pending)} running")
-        if cancelled := int(trials.having(Status.CANCELLED).sum()):
-            parts.append(f"{cancelled} cancelled")
+        for status in (Status.STOPPED, Status.CANCELLED):
+            if number := int(trials.having(status).sum()):
+                parts.append(f"{number} {status}")
         if len(goal.b):
             violations = int(broke(self.excess, trials).sum()) - len(trials.failed)
             parts.append(f"{violations} broke a constraint")
@@ -476,7 +493,9 @@ class Run:
             if len(goal.objectives) > 1:
                 parts.append(f"{len(self.pareto()[0])} on the front")
             else:
-                parts.append(f"best {self.best()[1]:.6g}")
+                x, value = self.best()
+                estimated = "" if self.stopped_at(x) is None else " (estimated)"
+                parts.append(f"best {value:.6g}{estimated}")
         trust = self.trust_by_outcome()
         each = [
             f"{p:.0%} for {name}" if len(trust) > 1 else f"{p:.0%}" for name, p in trust.items()
@@ -500,6 +519,16 @@ class Run:
         pool = self.settled(self._rows(candidates, "candidates"))
         check_limit(len(pool), MAX_ROWS, "candidates", "Use a sample.")
         return pool
+
+
+def _answered(find: Callable[..., Answer], view: View) -> Answer:
+    """What `find` makes of the completed trials, or if none qualifies, of the stopped ones too."""
+    try:
+        return find(*view)
+    except answers.NoAnswer:
+        if not view.trials.having(Status.STOPPED).any():
+            raise
+    return find(*view._replace(trials=view.models.as_if_completed(view.goal, view.trials)))
 
 
 def _rebuilt(setup: Setup, reported: Trials) -> Run:

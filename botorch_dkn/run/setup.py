@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class TableOptions:
     """How the command line reads a run's table of trials.
 
     Attributes:
@@ -43,6 +43,7 @@ class Reading:
         outcome: The outcomes' columns, where they are not named as in the history.
         encoding: A text file's encoding.
         decimal: Its decimal mark.
+        progression: The column of the progression, where it is not named as in the history.
         context: What the table stated when the run was saved.
     """
 
@@ -51,6 +52,7 @@ class Reading:
     outcome: Sequence[str] = ()
     encoding: str | None = None
     decimal: str | None = None
+    progression: str | None = None
     context: Context = field(default_factory=dict)
 
 
@@ -83,7 +85,7 @@ class Setup:
     baseline: Mapping[str, Any] = field(default_factory=dict)
     conditions: tuple[str, ...] = ()
     expected_conditions: Table = field(default_factory=dict)
-    reading: Reading = field(default_factory=Reading)
+    reading: TableOptions = field(default_factory=TableOptions)
     terms: Terms | None = None
 
     def __post_init__(self) -> None:

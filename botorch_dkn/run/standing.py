@@ -74,6 +74,8 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     with contextlib.suppress(answers.NoAnswer):
         found["importance"] = run.importance().sort_values(ascending=False).to_dict()
     found["trials"] = {str(status): int(run.trials.having(status).sum()) for status in Status}
+    running = run.trials.having(Status.RUNNING).nonzero()[:, 0].tolist()
+    found["should_stop"] = [run.trials.label(n) for n in running if run.should_stop(n)]
     models = zip(goal.outcomes, run.models.outcomes, strict=True)
     found["changed"] = [name for name, model in models if model.stale is not None]
     found["hardly_explored"] = run.hardly_explored()
@@ -112,7 +114,7 @@ def _baseline(run: Run, answer: Standing, today: Fixed) -> Standing | None:
 @torch.no_grad()
 def _described(run: Run, view: View, x: Tensor) -> Standing:
     goal, models, X = view.goal, view.models, x[None]
-    forecasts = {}
+    forecasts, stopped = {}, run.stopped_at(x)
     for name, model in zip(goal.outcomes, models.outcomes, strict=True):
         ends = map(float, answers.interval(model, X))
         forecasts[name] = _finite(
@@ -125,7 +127,8 @@ def _described(run: Run, view: View, x: Tensor) -> Standing:
         chances[text] = None if missed is None else max(chances.get(text, 1.0) - missed, 0.0)
     return {
         "parameters": run.settings(x),
-        "trial": _trial_at(run, x),
+        "trial": _trial_at(run, x) if stopped is None else run.trials.label(stopped),
+        "stopped": stopped is not None,
         "outcomes": forecasts,
         "constraints": chances,
         "broken_under": _broken_under(view, x),

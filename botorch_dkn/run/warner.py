@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from botorch_dkn._util import listing, warn
 from botorch_dkn.decision.remarks import remarks_on_coverage, remarks_on_goal
 from botorch_dkn.decision.steps import last_setting, remarks_on_gaps, within_step
 from botorch_dkn.history.reports import with_cells
-from botorch_dkn.history.trials import USER, Status
+from botorch_dkn.history.trials import ENDED, USER, Status
 from botorch_dkn.run.run import Run
 from botorch_dkn.space.conditionals import remarks_on_idle
 from botorch_dkn.space.conditions import remarks_on_table
@@ -16,6 +18,7 @@ from botorch_dkn.wording import option
 HEADINGS = {  # while a constraint waits for the baseline, by the status of its trial
     None: "The baseline has no result yet, so it is suggested as soon as that is possible:",
     Status.RUNNING: "The baseline has no result yet. Complete its trial:",
+    Status.STOPPED: "The baseline's trial was stopped early. Run it again, to its end:",
     Status.FAILED: "The baseline has failed. If that was an accident, run it again:",
     Status.COMPLETED: "The baseline's trial lacks an outcome. Add that to it, or run it again:",
 }
@@ -24,6 +27,21 @@ UNEXPLORED = (
     "narrow the bounds. Otherwise allow for more trials."
 )
 DRIFT = "The system seems to have changed:"
+
+
+def about_answer(run: Run, X: Tensor) -> None:
+    """Says, each time, if the answer's `... x d` settings are those of stopped trials."""
+    numbers = (run.stopped_at(x) for x in X.view(-1, len(run.space)))
+    notes = [on_stopped_answer(run.trials.label(n)) for n in numbers if n is not None]
+    warn("No completed trial qualifies as the answer:", notes[:5])
+
+
+def on_stopped_answer(trial: int | str) -> str:
+    """That the answer is this trial, which was stopped."""
+    return (
+        f"Trial {trial} was stopped early, so its outcomes are estimates. Run its settings to the "
+        "end before you rely on them."
+    )
 
 
 class Warner:
@@ -78,7 +96,7 @@ class Warner:
         ]
         status = run.baseline_status
         heading = HEADINGS[status]
-        ended = status in (Status.FAILED, Status.COMPLETED)
+        ended = status in ENDED
         if not (notes and ended and self.unsaid([heading])):
             notes = self.unsaid(notes)
         notes += [

@@ -10,7 +10,7 @@ from botorch_dkn.tables.header import PARAMETER_PREFIX, key
 from botorch_dkn.written.numbers import BLANK
 
 COMPLETE, FAILED, RUNNING, CANCELLED = "completed", "failed", "running", "cancelled"
-STOPPED = "stopped"  # it ran, and was ended before it had a result
+STOPPED = "stopped"  # it ran, and was ended early
 UNKNOWN = "unknown"  # an unfamiliar word
 _STATES = {
     word: state
@@ -92,7 +92,8 @@ def marked_parameters(names: Collection[str]) -> list[str]:
 def our_own(names: Collection[str]) -> list[str]:
     """The columns that this library adds to its own tables of trials, if this is one of them."""
     if {"status", "origin", "feasible"} <= set(names):
-        return [name for name in names if name in ("trial", "status", "origin", "feasible")]
+        columns = ("trial", "status", "origin", "progression", "feasible")
+        return [name for name in names if name in columns]
     own = r"(.+_)?(predicted|lower_90|upper_90)|chosen_by|chance_(within_limits|of_running)"
     return [name for name in names if re.fullmatch(own, name)] if "chosen_by" in names else []
 

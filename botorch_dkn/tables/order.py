@@ -18,12 +18,12 @@ _NUMBERING = re.compile(
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def numbering(records: Records, used: Collection[str]) -> Column | None:
-    """The column in which the table numbers its trials, if it has one."""
+def numbering(records: Records, used: Collection[str], repeats: bool = False) -> Column | None:
+    """The column in which the table numbers its trials, if any. A number may have `repeats`."""
     for name, column in records.columns.items():
         if name not in used and _NUMBERING.fullmatch(key(name)):
             filled = column.text[column.text != ""]
-            if len(filled) and filled.is_unique:
+            if len(filled) and (repeats or filled.is_unique):
                 return column
     return None
 

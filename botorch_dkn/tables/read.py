@@ -15,9 +15,15 @@ from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import described
 from botorch_dkn.space.parameters import Categorical, Parameter
 from botorch_dkn.tables import blanks, exports, kinds, roles
-from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener
 from botorch_dkn.tables.header import require
+from botorch_dkn.tables.progression import (
+    CHANGING,
+    changing,
+    last_rows,
+    progression_of,
+    stopped_rows,
+)
 from botorch_dkn.tables.records import Records
 from botorch_dkn.wording import option
 
@@ -49,6 +55,11 @@ class Tasks(list[SourceTask]):
                 + f", and {len(y) - len(finite):,} without a number"
                 * (len(finite) < len(y))
             )
+        if any(task.curves for task in self):
+            stopped = sum(int(task.stopped.sum()) for task in self)
+            lines.append(
+                f"a row for each trial, with its learning curve; {stopped:,} stopped early"
+            )
         lines += described(self.space, self[0].conditions)
         if stated := dict.fromkeys(name for task in self for name in task.context):
             lines.append(f"context: {listing(stated, 30)}")
@@ -64,6 +75,7 @@ def read_tasks(
     task: str | None = None,
     context: str | Iterable[str] | None = None,
     conditions: str | Iterable[str] | None = None,
+    progression: str | None = None,
     parameters: Iterable[str] | None = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
@@ -71,7 +83,7 @@ def read_tasks(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Tasks:
-    """Reads a log with one row for each trial. Print the result to see what was found.
+    """Reads a log with a row for each trial or reading. Print the result to see what it found.
 
     Anything that was left out or assumed is listed in one `DKNWarning`.
 
@@ -83,6 +95,8 @@ def read_tasks(
             one task.
         context: The columns that hold each system's context, such as its payload.
         conditions: The columns that the world set anew for each trial, such as the weather.
+        progression: The column that says how far a trial had got, such as the epoch, if the log has
+            a row for each reading. A task's rows with equal settings then make one learning curve.
         parameters: The columns that were tuned. The default is every column that does not look
             like a time, a counter, a note or another outcome.
         space: The parameters with their kinds and bounds, in place of those inferred.
@@ -112,24 +126,22 @@ def read_tasks(
     if not any(len(table.cells) for table in tables):
         raise ValueError(f"{tables[0].label} has a header and no rows. Add a row for each trial.")
     own = None if space is None else Space(space)
-    records = Records.of(tables, task, decimal, notes, kinds.choices_of(own) if own else None)
+    choices = kinds.choices_of(own) if own else None
+    records = Records.of(tables, task, decimal, notes, choices, progression)
     named = {
         "outcome": wanted,
         "task": task,
         "context": context,
         "condition": conditions,
+        "progression": progression,
     }
     by_world = _roles(records, named)["condition"]
     listed = own.names if own else [parameters] if isinstance(parameters, str) else parameters
     named["parameter"] = [n for n in listed or () if records.column(n).name not in by_world]
     given = _roles(records, named)
     records, state, states = records.states([n for names in given.values() for n in names])
-    for unfinished, why in (
-        (exports.RUNNING, "Still running"),
-        (exports.STOPPED, "Pruned or stopped early"),
-        (exports.CANCELLED, "Cancelled"),
-    ):
-        records, states = records.without(states == unfinished, why), states[states != unfinished]
+    stage = next(iter(given["progression"]), None)
+    records, states = _with_results(records, states, stage)
     results = [records.columns[name].as_outcome() for name in given["outcome"]]
     for column in results:
         if not np.isfinite(column.numbers.values).any():
@@ -147,7 +159,7 @@ def read_tasks(
         records = _as_exported(records, chosen, ids, ~failed)
     if own is None and parameters is None:
         taken = {state, *(name for group in given.values() for name in group)}
-        chosen, left_out = _choose(records, results[0], taken, ids)
+        chosen, left_out = _choose(records, results[0].name, taken, ids, stage)
     if inferred := own is None:
         settings = [c for name, c in records.columns.items() if name in (*chosen, *by_world)]
         notes += [note for column in settings for note in kinds.slips(column)]
@@ -182,19 +194,37 @@ def read_tasks(
     units = {
         name: column.unit for name, column in numeric.items() if column.is_numeric and column.unit
     }
-    conventions = Conventions(next(iter(given["task"]), None), units, idle)
+    conventions = Conventions(next(iter(given["task"]), None), units, idle, stage)
     about: dict[str, Any] = {"space": own, "outcome": given["outcome"], "minimize": minimize}
     about["conditions"] = by_world
-    tasks = []
+    tasks, at = [], None if stage is None else progression_of(records, stage)
     for i, rows in pd.Series(np.flatnonzero(usable)).groupby(ids[usable]):
-        tasks.append(
-            SourceTask(
-                X[rows], Y[rows], None, names[i], context=contexts[i], failed=failed[rows], **about
-            )
-        )
+        about |= {"context": contexts[i], "failed": failed[rows]}
+        if at is not None:
+            stopped = stopped_rows(X[rows], at[rows], states[rows])
+            about |= {"progression": at[rows], "stopped": stopped}
+        tasks.append(SourceTask(X[rows], Y[rows], None, names[i], **about))
         tasks[-1].conventions = conventions
     warn("Reading the history took some judgement:", notes)
     return Tasks(tasks, own, left_out)
+
+
+def _with_results(
+    records: Records, states: np.ndarray, progression: str | None
+) -> tuple[Records, np.ndarray]:
+    """The rows that can be used, and their states. An unfinished trial needs a progression."""
+    unusable = {exports.CANCELLED: "Cancelled"}
+    if progression is None:
+        unusable = {
+            exports.RUNNING: "Still running",
+            exports.STOPPED: "Pruned or stopped early",
+        } | unusable
+    for state, why in unusable.items():
+        if (marked := states == state).any():
+            records, states = records.without(marked, why), states[~marked]
+            if state == exports.STOPPED:
+                records.notes[-1] += f" To learn from them, give {option('progression')}."
+    return records, states
 
 
 def _as_exported(records: Records, named: list[str], ids: np.ndarray, ran: np.ndarray) -> Records:
@@ -235,11 +265,19 @@ def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:
 
 
 def _choose(
-    records: Records, result: Column, taken: set[str | None], ids: np.ndarray
+    records: Records, result: str, taken: set[str | None], ids: np.ndarray, progression: str | None
 ) -> tuple[list[str], dict[str, str]]:
-    free = {name: column for name, column in records.columns.items() if name not in taken}
-    order = list(records.columns)
-    chosen, left_out, doubtful = roles.choose(free, result, order, ids)
+    names, unsteady = [name for name in records.columns if name not in taken], list[str]()
+    if progression is not None:  # the rules are for a table that has one row for each trial
+        unsteady = changing(records, progression, names)
+        names = [name for name in names if name not in unsteady]
+        rows = last_rows(records, progression, names)
+        records, ids = records.rows(rows), ids[rows]
+    free, order = {name: records.columns[name] for name in names}, list(records.columns)
+    chosen, left_out, doubtful = roles.choose(
+        free, records.columns[result].as_outcome(), order, ids
+    )
+    left_out |= dict.fromkeys(unsteady, CHANGING)
     check_limit(len(chosen), MAX_PARAMETERS, "parameters", "Name those that you tune.")
     by_reason = {why: [n for n in left_out if left_out[n] == why] for why in left_out.values()}
     reasons = "; ".join(f"{listing(names, 30)} ({why})" for why, names in by_reason.items())

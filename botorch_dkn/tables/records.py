@@ -13,7 +13,7 @@ from botorch_dkn.history.context import Context
 from botorch_dkn.tables import exports
 from botorch_dkn.tables.columns import Column, join
 from botorch_dkn.tables.files import Table
-from botorch_dkn.tables.header import key, require
+from botorch_dkn.tables.header import find, key, require
 from botorch_dkn.wording import option
 from botorch_dkn.written.numbers import BLANK
 
@@ -49,10 +49,12 @@ class Records:
         decimal: str | None,
         notes: list[str],
         choices: Collection[str] | None = None,
+        progression: str | None = None,
     ) -> "Records":
         """Joins the tables, and drops their rows of units, totals, footnotes and progress reports.
 
         `choices` are all the categories that a trial may hold, if they are known.
+        If the table has the column `progression`, a trial's earlier readings are kept too.
         """
         columns, labels = join(tables, decimal, notes), [table.label for table in tables]
         places = np.array([(i, row) for i, t in enumerate(tables) for row in t.cells.index], int)
@@ -62,6 +64,8 @@ class Records:
         )
         records = cls(columns, names, places.reshape(-1, 2), labels, notes)
         records = records.without(~records._is_trial(choices), "Not a trial of any task")
+        if progression is not None and find(progression, records.columns):
+            return records
         records = records.without(records._superseded(), "Not the last report of its trial")
         return records.without(records._early(), "From an early round, on fewer n_resources")
 
@@ -104,7 +108,9 @@ class Records:
             if textual and (found := exports.states(name, column.text, self.notes)) is not None:
                 strange = found == exports.UNKNOWN
                 words = listing(column.text[strange].unique())
-                why = f"{name!r} is {words}, and not completed, running, failed or cancelled"
+                why = (
+                    f"{name!r} is {words}, and not completed, running, stopped, failed or cancelled"
+                )
                 return self.without(strange, why), name, found[~strange]
         return self, None, np.full(len(self.tasks), "", dtype=object)
 

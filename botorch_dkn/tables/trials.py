@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from botorch_dkn._util import exclusive, listing, warn
-from botorch_dkn.capacity import MAX_OBSERVATIONS, check_limit
+from botorch_dkn.capacity import MAX_OBSERVATIONS, MAX_READINGS, check_limit
 from botorch_dkn.history.context import Context
 from botorch_dkn.history.failures import SENTINEL
 from botorch_dkn.history.task import Conventions, check_variances
-from botorch_dkn.history.trials import ORIGINS, USER, Status, Trials
+from botorch_dkn.history.trials import ORIGINS, USER, Status, Trials, trials_of
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditionals import remarks_on_idle
 from botorch_dkn.space.parameters import Categorical
@@ -24,6 +24,7 @@ from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener, Table
 from botorch_dkn.tables.header import find, key
 from botorch_dkn.tables.order import labels_of, numbering, order_in_time
+from botorch_dkn.tables.progression import DEFAULT, Line, merged, progression_of
 from botorch_dkn.tables.records import Records
 from botorch_dkn.written.numbers import Numbers
 from botorch_dkn.written.text import tidy
@@ -75,6 +76,8 @@ class Expected(NamedTuple):
         shows_chance: Whether `suggest` prints a chance after the forecasts in CSV.
         timed: Whether the order of the trials in time matters.
         conditions: The columns of the space that the world sets. They may be blank, or absent.
+        progression: The column that the table has if its rows are readings.
+        history_end: The progression at which the history's trials ended, or 0.
     """
 
     space: Space
@@ -87,6 +90,8 @@ class Expected(NamedTuple):
     shows_chance: bool
     timed: bool
     conditions: Sequence[str] = ()
+    progression: str = DEFAULT
+    history_end: float = 0.0
 
 
 @exclusive()
@@ -120,17 +125,20 @@ def read_trials(
             )
         tables, task = named, ()
     choices = [*kinds.choices_of(space), *chain.from_iterable(expected.context.values())]
-    records = Records.of(tables, None, decimal, opener.notes, choices)
+    records = Records.of(tables, None, decimal, opener.notes, choices, expected.progression)
     records, constant = _one_system(records, expected.conventions, [*space.names, *outcomes], task)
     used = [find(name, records.columns) or name for name in (*space.names, *outcomes)]
     used += expected.context
-    numbers = numbering(records, used)
+    stage = find(expected.progression, [name for name in records.columns if name not in used])
+    used += [stage] if stage else []
+    numbers = numbering(records, used, repeats=stage is not None)
     labels = dict(zip(records.places[:, 1], labels_of(records, numbers), strict=True))
     if expected.timed:
         records = records.rows(order_in_time(records, used))
     records, state, states = records.states(used)
     remedy = "Running trials count too. Keep those that matter."
-    check_limit(len(records.tasks), MAX_OBSERVATIONS, f"trials in {records.where}", remedy)
+    limit, what = (MAX_READINGS, "readings") if stage else (MAX_OBSERVATIONS, "trials")
+    check_limit(len(records.tasks), limit, f"{what} in {records.where}", remedy)
 
     units = {**expected.conventions.units, **space.units}
 
@@ -158,7 +166,7 @@ def read_trials(
                 f"{name!r} is {role}, but has no column, so no trial has a value of it. The "
                 f"columns are {listing(records.columns, 30)}: rename one, or add it."
             )
-    Y, statuses = _results(records, results, expected.objectives, states)
+    Y, statuses = _results(records, results, expected.objectives, states, stage is not None)
     empty = np.isnan(X[:, tuned]).all(1)
     records.notes.extend(remarks_on_idle(space, space.overruled(torch.from_numpy(X))))
     X = space.at_rest(torch.from_numpy(X)).numpy()
@@ -179,15 +187,19 @@ def read_trials(
     # Another tool calls a trial complete whenever its function returned, even with a penalty.
     vouched = (states == exports.COMPLETE) & (not exports.bookkeeping(records.columns))
     vouched &= ~(abs(Y) >= SENTINEL).any(1)
-    trials = Trials.of(
-        space,
-        list(results),
+    rows = trials_of(
         (torch.from_numpy(X[kept]), torch.from_numpy(Y[kept]), torch.from_numpy(Yvar[kept])),
         map(Status, statuses[kept]),
         origins,
         vouched[kept],
         [labels[row] for row in records.places[kept, 1]],
     )
+    if stage is not None:
+        lines = list(map(Line, rows, progression_of(records, stage)[kept].tolist(), states[kept]))
+        objectives = [list(results).index(name) for name in expected.objectives]
+        rows = tuple(merged(lines, objectives, expected.history_end))
+        rows = rows if numbers else tuple(r._replace(label=n) for n, r in enumerate(rows))
+    trials = Trials(space, list(results), rows)
     return TrialTable(trials, context, tables[0], constant, numbers.name if numbers else None)
 
 
@@ -200,22 +212,26 @@ def _variances(records: Records, outcome: str) -> np.ndarray:
 
 
 def _results(
-    records: Records, columns: dict[str, Column], objectives: list[str], states: np.ndarray
+    records: Records,
+    columns: dict[str, Column],
+    objectives: list[str],
+    states: np.ndarray,
+    readings: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `n x m` outcomes, and each row's status.
 
     A row is running until every objective has a value, unless its status column, or a word in the
-    place of an objective, says that it failed or was cancelled.
+    place of an objective, says that it failed, was stopped or was cancelled. If the rows are
+    `readings`, a value in a running trial's row is no surprise.
     """
     needed = [columns[name] for name in objectives]
-    states = np.where(states == exports.STOPPED, exports.FAILED, states)
     for column in needed:
         words = column.text.where(np.isnan(column.numbers.values), "").map(exports.state_of)
         states = np.where(words == exports.CANCELLED, exports.CANCELLED, states)
     Y, failed = records.outcomes(list(columns.values()), states)
     blank = np.array([records.unanswered(column) for column in needed])
     failed |= (np.isnan([column.numbers.values for column in needed]) & ~blank).any(0)
-    waiting, marked = blank.any(0), states == exports.RUNNING
+    waiting, marked = blank.any(0), (states == exports.RUNNING) & (not readings)
     if exports.bookkeeping(records.columns):  # a tool logs a running trial's progress
         Y[marked], waiting, failed = np.nan, waiting | marked, failed & ~marked
     elif (filled := marked & ~waiting & ~failed).any():
@@ -223,13 +239,14 @@ def _results(
             f"Marked as running, but filled in, so counted as completed: {records.named(filled)}. "
             "Change the status to say so."
         )
-    if (unfilled := (states == exports.COMPLETE) & waiting & ~failed).any():
+    if (unfilled := (states == exports.COMPLETE) & waiting & ~failed).any() and not readings:
         records.notes.append(
             f"Marked as completed, but without a result, so counted as running: "
             f"{records.named(unfilled)}. Fill it in, or mark it as failed."
         )
-    choices = [exports.CANCELLED, exports.FAILED, exports.RUNNING]
-    return Y, np.select([states == exports.CANCELLED, failed, waiting], choices, exports.COMPLETE)
+    marks = [states == exports.CANCELLED, failed, states == exports.STOPPED, waiting]
+    choices = [exports.CANCELLED, exports.FAILED, exports.STOPPED, exports.RUNNING]
+    return Y, np.select(marks, choices, exports.COMPLETE)
 
 
 def _absent(name: str, rows: int) -> Column:

@@ -29,6 +29,7 @@ from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.batches import Dataset, sized
 from botorch_dkn.training.calibration import calibrate
 from botorch_dkn.training.loop import Trainer
+from botorch_dkn.training.remainder import train_remainder, with_finals
 from botorch_dkn.training.skew import find_warp, warped
 from botorch_dkn.training.summarize import summarize, train_context
 
@@ -52,6 +53,7 @@ def meta_train(
     Messy logs are repaired, with one `DKNWarning` that says how. Ctrl-C stops the training and
     returns the best prior so far, also with a warning. Each outcome is learned by networks of its
     own. If the logs have three failed trials or more, the prior also learns where trials fail.
+    If they have learning curves, it also learns how those go on.
 
     Args:
         tasks: One log for each past system.
@@ -169,6 +171,12 @@ class _Learner:
         rng, warp = torch.Generator().manual_seed(self.seed), Warp()
         if recipe.warp and recipe.adaptive and not self.interrupted:
             warp = find_warp(logs, self.space, signs, torch.Generator().manual_seed(self.seed))
+        remainder = None
+        if not self.interrupted:
+            with self._interruptible():
+                own = torch.Generator().manual_seed(self.seed)
+                remainder = train_remainder(logs, self.space, warp, recipe.steps, own)
+        logs = [with_finals(log, self.space, warp, remainder) for log in logs]
         data = Dataset(warped(logs, warp), self.space, recipe, rng)
         encoder = (
             None if self.encoder is None else own_copy(self.encoder, self.space.width, self.seed)
@@ -184,7 +192,8 @@ class _Learner:
         counts = (self.seed, len(logs), len(y), float(y.min()), float(y.max()), trainer.steps)
         crowded = crowded_parts(self.space.encode(torch.cat([log.X for log in logs])), self.space)
         record = Training(self.recipe, *counts, False, tuple(trainer.curve), crowded)
-        prior = OutcomePrior(name, Units(warp, center, scale), network, summary, record)
+        units = Units(warp, center, scale)
+        prior = OutcomePrior(name, units, network, summary, record, remainder=remainder)
         if recipe.adaptive and not self.interrupted:
             with self._interruptible():
                 found = calibrate(

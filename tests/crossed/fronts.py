@@ -26,7 +26,12 @@ def optimizer_of(s):
     optimizer = DKNOptimizer(s.prior, space=s.space, fixed=s.held, **goal, **s.options)
     for number, trial in enumerate(s.past):
         optimizer.add_pending(trial.setting)
-        if trial.status == "failed":
+        for epoch, loss in trial.readings.items():
+            optimizer.report(number, {"loss": loss}, progression=epoch)
+        optimizer.should_stop(number)
+        if trial.status == "stopped":
+            optimizer.amend(number, status="stopped")
+        elif trial.status == "failed":
             optimizer.amend(number, math.nan)
         elif trial.status == "completed":
             optimizer.amend(number, {"loss": trial.results["loss"]})
@@ -80,7 +85,11 @@ def in_ax(s, folder):
     )
     for trial in s.past:
         index = client.attach_trial(trial.setting)
-        if trial.status == "failed":
+        for epoch, loss in trial.readings.items():
+            client.attach_data(index, {"loss": loss}, epoch)
+        if trial.status == "stopped":
+            client.mark_trial_early_stopped(index)
+        elif trial.status == "failed":
             client.mark_trial_failed(index)
         elif trial.status == "completed":
             client.complete_trial(index, trial.results)
@@ -112,7 +121,11 @@ def in_optuna(s, folder):
     for past in s.past:
         study.enqueue_trial(past.setting)
         trial = begun()
-        if past.status == "failed":
+        for epoch, loss in past.readings.items():
+            trial.report(loss, epoch)
+        if past.status == "stopped":
+            study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+        elif past.status == "failed":
             study.tell(trial, state=optuna.trial.TrialState.FAIL)
         elif past.status == "completed":
             trial.set_user_attr("heat", past.results["heat"])

@@ -109,6 +109,12 @@ class Past:
     setting: dict
     results: dict
     status: str
+    epochs: int = 0
+
+    @property
+    def readings(self):
+        """The loss after each epoch that it has reported."""
+        return {epoch: self.results["loss"] + 0.3**epoch for epoch in range(1, self.epochs + 1)}
 
 
 @dataclass
@@ -144,6 +150,10 @@ class Scenario:
             setting = found.valid_setting(rng)
             status = rng.choice(["completed"] * 5 + ["failed", "running"])
             found.past.append(Past(setting, results_at(space, setting), status))
+        if rng.random() < 0.5:
+            for trial in found.past:
+                trial.status = rng.choice([trial.status, trial.status, "stopped"])
+                trial.epochs = 4 if trial.status == "completed" else rng.randint(1, 3)
         return found
 
     def valid_setting(self, rng):

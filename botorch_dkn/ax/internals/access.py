@@ -13,6 +13,7 @@ from botorch_dkn.ax.generators import DKNGenerators
 from botorch_dkn.ax.options import Options
 
 SEED = "botorch_dkn_seed"  # the property of an experiment that holds its client's seed
+EARLY_STOPPING = "botorch_dkn_early_stopping"  # and the one with our early-stopping options
 
 
 def experiment_of(source: object) -> Experiment | None:

@@ -45,7 +45,9 @@ class DKNSurrogate(Surrogate):
         model, keys = self.target.model(dataset.outcome_names[0])
         if len(dataset.X) < len(keys):  # a fold of a cross-validation
             assert dataset.Yvar is not None
-            model = replace(model, X=dataset.X, y=dataset.Y[:, 0], Yvar=dataset.Yvar[:, 0])
+            model = replace(
+                model, X=dataset.X, y=dataset.Y[:, 0], Yvar=dataset.Yvar[:, 0], estimated=None
+            )
         if model.prior is None and not len(model.y):  # holds the metric's place; nothing reads it
             with quiet():
                 return SingleTaskGP(dataset.X, dataset.Y, outcome_transform=None)

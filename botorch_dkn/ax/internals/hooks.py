@@ -1,4 +1,4 @@
-"""The three functions of Ax that are wrapped, because Ax has no hook in their place.
+"""The few functions of Ax that are wrapped, because Ax has no hook in their place.
 
 Importing wraps nothing. That happens once a strategy of ours is built or read.
 """
@@ -16,7 +16,8 @@ from ax.storage.sqa_store.with_db_settings_base import WithDBSettingsBase
 from botorch_dkn._util import exclusive
 from botorch_dkn.ax.answer import best_trial
 from botorch_dkn.ax.database import check_size
-from botorch_dkn.ax.internals.access import SEED, strategy_options
+from botorch_dkn.ax.early_stopping import DKNEarlyStoppingStrategy
+from botorch_dkn.ax.internals.access import EARLY_STOPPING, SEED, strategy_options
 from botorch_dkn.ax.sources import in_order
 
 
@@ -26,6 +27,7 @@ def wrap_ax() -> None:
     _answer_for_our_strategies()
     _note_the_clients_seed()
     _read_trials_in_order()
+    _remember_early_stopping()
 
 
 @functools.cache
@@ -74,6 +76,7 @@ def _note_the_clients_seed() -> None:
                 check_size(generation_strategy._nodes)
             if isinstance(self, Client):
                 _keep_seed(self)
+                _keep_early_stopping(self)
         return original(self, generation_strategy)
 
     WithDBSettingsBase._save_generation_strategy_to_db_if_possible = save  # type: ignore[method-assign]  # Ax has no hook
@@ -96,3 +99,42 @@ def _read_trials_in_order() -> None:
         return original(experiment, in_order(trials_json), *args, **kwargs)
 
     decoder.trials_from_json = read
+
+
+@functools.cache
+def _remember_early_stopping() -> None:
+    """Keeps our early-stopping strategy on a `Client`'s experiment, and restores it from there.
+
+    Ax stores no such strategy, so a client that was loaded would silently stop by a percentile.
+    """
+    set_strategy, choose = (
+        Client.set_early_stopping_strategy,
+        Client._early_stopping_strategy_or_choose,
+    )
+
+    @functools.wraps(set_strategy)
+    def remember(self: Client, early_stopping_strategy: Any) -> None:
+        set_strategy(self, early_stopping_strategy)
+        _keep_early_stopping(self)
+
+    @functools.wraps(choose)
+    def restore(self: Client) -> Any:
+        experiment = self._maybe_experiment
+        stored = None if experiment is None else experiment._properties.get(EARLY_STOPPING)
+        if self._maybe_early_stopping_strategy is None and stored is not None:
+            set_strategy(self, DKNEarlyStoppingStrategy(**stored))
+        _keep_early_stopping(self)
+        return choose(self)
+
+    Client.set_early_stopping_strategy = remember  # type: ignore[method-assign]  # Ax has no hook
+    Client._early_stopping_strategy_or_choose = restore  # type: ignore[method-assign]  # Ax has no hook
+
+
+def _keep_early_stopping(client: Client) -> None:
+    strategy, experiment = client._maybe_early_stopping_strategy, client._maybe_experiment
+    if strategy is None or experiment is None:
+        return
+    options = strategy.options if isinstance(strategy, DKNEarlyStoppingStrategy) else None
+    if experiment._properties.get(EARLY_STOPPING) != options:
+        experiment._properties[EARLY_STOPPING] = options
+        client._update_experiment_properties_in_db(experiment)

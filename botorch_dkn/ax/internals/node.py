@@ -87,7 +87,8 @@ def _state(experiment: Experiment) -> tuple:
         (index, trial.status, len(trial.abandoned_arms), trial.run_metadata.get("measured"))
         for index, trial in experiment.trials.items()
     ]
-    data = experiment.lookup_data().full_df[["mean", "sem"]].to_numpy(float).tobytes()
+    table = experiment.lookup_data().full_df
+    data = table.filter(["mean", "sem", "step"]).to_numpy(float).tobytes()
     setup = repr(experiment.search_space), repr(experiment.optimization_config)
     return id(experiment), statuses, data, setup
 
