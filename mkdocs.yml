@@ -13,6 +13,7 @@ nav:
   - Constraints and context: constraints.md
   - Conditions: conditions.md
   - Runs: runs.md
+  - Early stopping: early-stopping.md
   - The answer, and when to stop: stopping.md
   - Data and command line: data.md
   - Method: method.md

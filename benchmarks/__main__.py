@@ -16,6 +16,7 @@ from benchmarks import (
     ax_timing,
     conditions,
     drift,
+    early_stopping,
     families,
     field,
     gains,
@@ -44,6 +45,7 @@ PARTS = (
     "plant",
     "ax",
     "optuna",
+    "early-stopping",
     "paper",
     "speed",
 )
@@ -117,6 +119,7 @@ def _jobs(args: argparse.Namespace) -> Jobs:
                 jobs[part, system, seed] = partial(job, system, seed, quick)
         for model in list(samplers.MODELS)[: 1 if quick else None]:
             jobs["optuna", model, seed] = partial(samplers.study, model, seed, quick)
+        jobs["early-stopping", "MLP", seed] = partial(early_stopping.study, seed, quick)
         for case in ax_regret.CASES[:1] if quick else ax_regret.CASES:
             for method in ax_regret.METHODS:
                 jobs["ax", case, method, seed] = partial(

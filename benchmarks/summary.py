@@ -153,6 +153,25 @@ def _plant(results: Results) -> list[str]:
     return [_table("Commissioning", ["risk", "extra kW", *marks, "saving"], rows)] if rows else []
 
 
+def _early_stopping(results: Results) -> list[str]:
+    found = [result for key, result in results.items() if key[0] == "early-stopping"]
+    runs = {name: np.concatenate([each[name] for each in found]) for name in next(iter(found), ())}
+    ours, rows = next(iter(runs.values()), None), []
+    for method, figures in runs.items():
+        (mean, last), (stopped, winners) = figures[:, :2].mean(0), figures[:, 2:].sum(0)
+        cells = [f"{mean:.3f}", _difference(figures[:, 0], ours[:, 0]), f"{last:.3f}"]
+        rows.append([method, *cells, f"{winners:.0f} of {stopped:.0f}"])
+    header = ["method", "mean regret", "less the first's", "at the end", "stopped, but better"]
+    return [_table("Early stopping", header, rows)] if rows else []
+
+
+def _difference(theirs: np.ndarray, ours: np.ndarray) -> str:
+    """The mean of the paired differences, and its standard error."""
+    differences = theirs - ours
+    error = differences.std() / max(len(differences) - 1, 1) ** 0.5
+    return f"{differences.mean():+.4f} ± {error:.4f}"
+
+
 def _paper(results: Results, folder: Path) -> list[str]:
     curves, errors = (_pooled(results, "paper", field) for field in ("curves", "fit errors"))
     if not curves:
@@ -195,6 +214,7 @@ def summarise(results: Results, folder: Path) -> str:
         *_plant(results),
         *_field(results, "drift", "Under drift", ["regret"]),
         *_field(results, "optuna", "In Optuna", ["mean regret", "last trial"]),
+        *_early_stopping(results),
         *_field(results, "conditions", "With a day's weather", ["regret"]),
     ]
     return "\n".join([*regrets, *_coverage(results), *_paper(results, folder), *_speed(results)])

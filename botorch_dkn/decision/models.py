@@ -207,8 +207,7 @@ class Models:
         (unfinished, estimates), rows = self.estimates(outcome), self.informing(outcome)
         y = trials.Y[:, outcome].masked_scatter(unfinished, estimates.y)
         Yvar = trials.Yvar[:, outcome].masked_scatter(unfinished, estimates.variance)
-        estimated = unfinished if unfinished.any() else None
-        data = trials.X, y, Yvar, self._retrain, self.drift, estimated
+        data = trials.X, y, Yvar, self._retrain, self.drift, unfinished
         model = OutcomeModel(trials.space, given, prior, *data).rows(rows)
         unknown = trials.unknown[rows]
         if self.conditions is None or prior is None or not unknown.any():

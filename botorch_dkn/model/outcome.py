@@ -68,7 +68,7 @@ class OutcomeModel:
 
     def rows(self, keep: Tensor) -> "OutcomeModel":
         """The model of some of the values."""
-        estimated = None if self.estimated is None else self.estimated[keep]
+        estimated = None if self.measured[keep].all() else ~self.measured[keep]
         return replace(
             self, X=self.X[keep], y=self.y[keep], Yvar=self.Yvar[keep], estimated=estimated
         )
