@@ -69,8 +69,8 @@ def chances_in_words(standing: Standing) -> list[str]:
 
 def remarks(standing: Standing) -> list[str]:
     """The trials, the trust and any change, in words."""
-    counted = {status: n for status, n in standing["trials"].items() if n or status != "stopped"}
-    found = [f"Trials: {', '.join(f'{n} {status}' for status, n in counted.items())}."]
+    counts = ", ".join(f"{number} {status}" for status, number in standing["trials"].items())
+    found = [f"Trials: {counts}."]
     if hopeless := standing["should_stop"]:
         found.append(
             "These running trials will very probably not give the answer, so stop them and mark "

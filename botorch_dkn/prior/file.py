@@ -69,6 +69,9 @@ def to_bytes(learned: Learned) -> bytes:
         tensors |= {f"{i}.{name}": tensor for name, tensor in tensors_of(part).items()}
     if learned.failure is not None:
         tensors |= {f"failure.{name}": t.clone() for name, t in learned.failure.tensors().items()}
+    conventions = asdict(learned.conventions)
+    if conventions["progression"] is None:
+        del conventions["progression"]
     described = {
         "space": space_to_json(learned.space),
         "minimize": learned.minimize,
@@ -79,7 +82,7 @@ def to_bytes(learned: Learned) -> bytes:
         "usual": learned.usual,
         "blends": learned.blends,
         "context": [asdict(variable) for variable in learned.variables],
-        "conventions": asdict(learned.conventions),
+        "conventions": conventions,
         "outcomes": [_described(outcome) for outcome in learned.outcomes],
         "encoder": None if encoder is None else class_name(encoder),
     }

@@ -73,7 +73,8 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     found["importance"] = {}
     with contextlib.suppress(answers.NoAnswer):
         found["importance"] = run.importance().sort_values(ascending=False).to_dict()
-    found["trials"] = {str(status): int(run.trials.having(status).sum()) for status in Status}
+    counts = {str(status): int(run.trials.having(status).sum()) for status in Status}
+    found["trials"] = {status: n for status, n in counts.items() if n or status != Status.STOPPED}
     running = run.trials.having(Status.RUNNING).nonzero()[:, 0].tolist()
     found["should_stop"] = [run.trials.label(n) for n in running if run.should_stop(n)]
     models = zip(goal.outcomes, run.models.outcomes, strict=True)
