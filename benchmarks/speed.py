@@ -40,6 +40,15 @@ def loops(n_tasks: int, rows: int) -> list[SourceTask]:
     return tasks
 
 
+def with_curves(task: SourceTask, readings: int) -> SourceTask:
+    """The same trials as learning curves that rise to their outcomes. Half are stopped."""
+    at = torch.arange(1, readings + 1).repeat(len(task))
+    X, Y = (part.repeat_interleave(readings, 0) for part in (task.X, task.Y))
+    kept = (torch.arange(len(at)) // readings % 2 == 0) | (at <= readings // 4)
+    Y = Y - (-8 * at[:, None] / readings).exp()
+    return SourceTask(X[kept], Y[kept], progression=at[kept])
+
+
 class _PlainDKN(gpytorch.models.ExactGP):
     def __init__(self) -> None:
         super().__init__(None, None, gpytorch.likelihoods.GaussianLikelihood())
@@ -142,21 +151,38 @@ def ask(quick: bool) -> dict:
         optimizer.tell(target.X[:15], target.Y[:15])
         optimizer.chance_near_optimum(0.05 * float(target.Y.max() - target.Y.min()))
 
+    def verdict(target: SourceTask) -> None:
+        optimizer = DKNOptimizer(of_curves)
+        optimizer.tell(target.X[:15], target.Y[:15])
+        optimizer.add_pending(target.X[15])
+        optimizer.report(15, target.Y[15] - 0.2, progression=2)
+        optimizer.should_stop(15)
+
+    curves = [with_curves(task, 10) for task in tasks[:sources]]
+    of_curves = meta_train(curves, bounds=CUBE, **({"steps": 20} if quick else {}))
     work = {"standard GP": partial(suggest, None), "DKN": partial(suggest, prior)}
-    work["DKN, the stopping signal"] = signal
+    work |= {"DKN, the stopping signal": signal, "DKN, report and should_stop": verdict}
     times = [[seconds(partial(each, t)) for each in work.values()] for t in tasks[sources:]]
     return dict(zip(work, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 
-def _footprint(n_tasks: int, rows: int, candidates: int = 0, trials: int = 0) -> dict:
+def _footprint(
+    n_tasks: int, rows: int, candidates: int = 0, trials: int = 0, readings: int = 0
+) -> dict:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     tasks = loops(n_tasks, rows)
     meta_train(tasks[:2], bounds=CUBE, steps=2)
-    work = partial(meta_train, tasks, bounds=CUBE)
+
+    def train() -> DKNPrior:
+        return meta_train(
+            [with_curves(t, readings) for t in tasks] if readings else tasks, bounds=CUBE
+        )
+
+    work: Callable[[], object] = train
     if trials:
-        optimizer, (target,) = DKNOptimizer(work()), loops(1, trials)
+        optimizer, (target,) = DKNOptimizer(train()), loops(1, trials)
         optimizer.tell(target.X, target.Y)
         work = partial(optimizer.ask, candidates=torch.rand(candidates, 3) if candidates else None)
     elapsed = seconds(work)
@@ -171,6 +197,9 @@ def scale(quick: bool) -> dict:
     cases |= {} if quick else {"ask after 2,000 trials": (20, 50, 0, 2000)}
     for n_tasks, rows in () if quick else ((100, 200), (1000, 200), (10, 2000), (10, 20_000)):
         cases[f"train on {n_tasks:,} tasks of {rows:,} rows"] = (n_tasks, rows)
+    for n_tasks, rows, readings in () if quick else ((100, 200, 100), (10, 2000, 100)):
+        name = f"train on {n_tasks:,} tasks of {rows:,} curves of {readings} readings"
+        cases[name] = (n_tasks, rows, 0, 0, readings)
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:

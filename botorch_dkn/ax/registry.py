@@ -23,7 +23,7 @@ def register() -> None:
             generator_class=DKNGenerator,
             transforms=[],
             standard_adapter_kwargs={
-                "data_loader_config": DataLoaderConfig(fit_only_completed_map_metrics=True)
+                "data_loader_config": DataLoaderConfig(fit_only_completed_map_metrics=False)
             },
             not_saved_generator_kwargs=["priors"],
         )

@@ -95,9 +95,10 @@ class Target:
         return row.where(~row.isnan(), self.run.settled(row))
 
     @property
-    def completed(self) -> list[Key]:
-        """The arms that have a measurement of every objective."""
-        return _marked(self.results.keys, self.run.trials.having(Status.COMPLETED))
+    def answering(self) -> list[Key]:
+        """The arms that have a measurement of every objective, or else those that were stopped."""
+        completed, stopped = map(self.run.trials.having, (Status.COMPLETED, Status.STOPPED))
+        return _marked(self.results.keys, completed if completed.any() else stopped)
 
     def _goal(self, config: OptimizationConfig) -> Goal:
         """The objectives and constraints. The baseline is the status quo."""

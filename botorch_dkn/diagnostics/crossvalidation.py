@@ -110,7 +110,8 @@ def cross_validate(
     if len(judged) < 2:
         raise ValueError(
             f"A diagnosis needs two tasks with {MIN_ROWS} usable rows each, and there are "
-            f"{len(judged)}. Add systems or trials; a prior can be trained without one."
+            f"{len(judged)}. Stopped trials do not count. Add systems or trials; a prior can be "
+            "trained without a diagnosis."
         )
     results: dict[int, Result] = {}
     relevance: dict[str, list[float]] = {}

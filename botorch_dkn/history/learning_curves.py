@@ -27,14 +27,17 @@ class Glimpse(NamedTuple):
     """What `n` learning curves had shown by each of `k` progressions.
 
     Attributes:
-        value: The `n x k` values then.
-        changes: Their changes since each of the `EARLIER` moments, in a last dimension.
-        covered: The share of each progression that lies after the first reading.
+        value: The `n x k` values then, without what may be a spike.
+        doubt: What was taken for a spike.
+        changes: The values' changes since each of the `EARLIER` moments, in a last dimension.
+        gaps: Likewise, the shares of each progression that lie before the first reading, and after
+            the reading before the latest.
     """
 
     value: Tensor
+    doubt: Tensor
     changes: Tensor
-    covered: Tensor
+    gaps: Tensor
 
     @property
     def recent(self) -> Tensor:
@@ -139,13 +142,40 @@ class LearningCurves(NamedTuple):
         share = ((progression - start) / (stop - start)).where(stop > start, 0.0)
         return self.values.gather(1, left).lerp(self.values.gather(1, right), share)
 
-    def glimpse(self, progression: Tensor, since: Tensor | None = None) -> Glimpse:
-        """What each had shown by `n x k` progressions, if its readings had begun only `since`."""
-        since = self.progression[:, :1] if since is None else since
-        moments = progression[..., None] * progression.new_tensor([1.0, *EARLIER])
-        seen = self.at(moments.maximum(since[..., None]).flatten(1)).view_as(moments)
-        covered = (1 - since / progression).nan_to_num(0, 0, 0).clamp_min(0)
-        return Glimpse(seen[..., 0], seen[..., :1] - seen[..., 1:], covered)
+    def glimpse(self, progression: Tensor) -> Glimpse:
+        """What each had shown by `n x k` progressions.
+
+        A single reading may be a spike. So each earlier one is the median of itself and its two
+        neighbours. By Tukey's rule for the end of a series, the latest is:
+
+            value = median(latest, previous, previous + 2 (previous - the one before))
+        """
+        latest, steady = self.at(progression), self._without_spikes()
+        earlier = torch.searchsorted(self.progression.contiguous(), progression.contiguous())
+        one_back, two_back = ((earlier - back).clamp_min(0) for back in (1, 2))
+        previous = _median(self.values.gather(1, two_back), self.values.gather(1, one_back), latest)
+        line = 3 * previous - 2 * steady.values.gather(1, two_back)
+        value = _median(latest, previous, line).where(earlier >= 2, latest)
+
+        # After the previous reading, the curve is a line to that value.
+        since = self.progression.gather(1, one_back)
+        moments = progression[..., None] * progression.new_tensor(EARLIER)
+        share = (moments - since[..., None]) / (progression - since)[..., None]
+        on_the_line = previous[..., None].lerp(value[..., None], share.nan_to_num().clamp(0, 1))
+        seen = steady.at(moments.flatten(1)).view_as(moments)
+        seen = on_the_line.where(moments >= since[..., None], seen)
+        gaps = torch.stack([self.progression[:, :1] / progression, 1 - since / progression], -1)
+        gaps = gaps.nan_to_num(1.0).clamp(0, 1)
+        return Glimpse(value, latest - value, value[..., None] - seen, gaps)
+
+    def _without_spikes(self) -> "LearningCurves":
+        places = torch.arange(width := self.values.shape[1])
+        left, right = (self.values[:, (places + step).clamp(0, width - 1)] for step in (-1, 1))
+        return self._replace(values=_median(left, self.values, right))
+
+
+def _median(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return a.minimum(b).maximum(a.maximum(b).minimum(c))
 
 
 def _averaged(

@@ -85,9 +85,11 @@ def _diverged(trials: Trials, outcome: int, sign: float, size: float) -> Tensor:
     if not judged.any():
         return judged
     y = last.where(judged, finals)
-    held = max(size, trials.learning_curves(outcome).starting_size)
-    size = max(held, typical_size(y[y.abs() < SENTINEL]))
+    usual, U = typical_size(y[y.abs() < SENTINEL]), trials.space.encode(trials.X)
     if not sign:
-        return judged & absurd(y, size)
-    U = trials.space.encode(trials.X)
-    return judged & (last.isnan() | penalties(U, -sign * y, size, held))
+        return judged & absurd(y, max(size, usual))
+    marked = judged & penalties(U, -sign * y, max(size, usual), size)
+    if marked.any():  # an early reading may be far beyond every final value
+        held = max(size, trials.learning_curves(outcome).starting_size)
+        marked &= penalties(U, -sign * y, max(held, usual), held)
+    return marked | judged & last.isnan()

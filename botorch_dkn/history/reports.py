@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import listing, unknown_name
+from botorch_dkn._util import as_tensor, listing, unknown_name
 from botorch_dkn.history.failures import SENTINEL, absurd, penalties, typical_size
 from botorch_dkn.history.readings import screened_readings
 from botorch_dkn.history.task import UNNAMED, check_variances
@@ -52,6 +52,17 @@ def results_of(outcomes: Sequence[str], Y: Any, Yvar: Any, rows: int) -> list[Re
     check_variances(Yvar[Y.isfinite()], "Yvar")
     pairs = zip(Y.tolist(), Yvar.tolist(), strict=True)
     return [{i: (y[i], variance[i]) for i in given} for y, variance in pairs]
+
+
+def one_reading(trials: Trials, Y: Any) -> dict[int, float]:
+    """The values that the user reports at one progression, by the places of their outcomes."""
+    named = named_columns(Y, "Y", trials.space)
+    if settings := [n for n in named or () if n in trials.space.names and n not in trials.outcomes]:
+        raise ValueError(f"{listing(settings)} is no outcome. State it with amend or tell.")
+    if named is None and as_tensor(Y, "Y").numel() > len(trials.outcomes):
+        raise ValueError("Y has more values than there are outcomes. Report one reading at a time.")
+    (results,) = results_of(trials.outcomes, Y, None, 1)
+    return {outcome: value for outcome, (value, _) in results.items()}
 
 
 def told(

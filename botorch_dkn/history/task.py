@@ -158,9 +158,10 @@ class SourceTask:
         rows = TrialRows.by_settings(self.X, progression)
         self.curves = tuple(rows.curves(y) for y in self.Y.T)
         self.Yvar = None if self.Yvar is None else rows.last(self.Yvar, self.Y)
+        stopped = rows.short(self.Y) if infer_stopped else rows.any(self.stopped)
         self.X, self.Y = self.X[rows.first], rows.last(self.Y, self.Y)
         self.failed = rows.any(self.failed)
-        self.stopped = (rows.short if infer_stopped else rows.any(self.stopped)) & ~self.failed
+        self.stopped = stopped & ~self.failed
 
     @property
     def outcome(self) -> str | None:

@@ -40,21 +40,20 @@ class TrialRows:
         return torch.bincount(self.trial[marked], minlength=len(self.first)) > 0
 
     def last(self, values: Tensor, known: Tensor) -> Tensor:
-        """For each trial and column, the value in the latest row in which `known` is not NaN."""
-        order = self.progression.nan_to_num(torch.inf).argsort(stable=True)
-        ranks = torch.arange(len(order))[:, None].where(~known[order].isnan(), -1)
-        latest = ranks.new_full((len(self.first), ranks.shape[1]), -1)
-        latest.scatter_reduce_(0, self.trial[order, None].expand_as(ranks), ranks, "amax")
-        return values[order].gather(0, latest.clamp_min(0)).where(latest >= 0, torch.nan)
+        """For each trial and column, the mean at the last progression where `known` is not NaN."""
+        trial, shape = self.trial[:, None].expand_as(values), (len(self.first), values.shape[1])
+        at = self.progression.nan_to_num(torch.inf)[:, None].where(~known.isnan(), -1.0)
+        latest = at.new_zeros(shape).scatter_reduce(0, trial, at, "amax")
+        counted = at == latest.gather(0, trial)
+        total = at.new_zeros(shape).scatter_add(0, trial, values.where(counted, 0.0))
+        return total / at.new_zeros(shape).scatter_add(0, trial, counted.double())
 
     def curves(self, values: Tensor) -> LearningCurves:
         """The learning curves of one outcome."""
         return LearningCurves.of(self.trial, self.progression, values, len(self.first))
 
-    @property
-    def short(self) -> Tensor:
-        """Marks the trials that have neither got near the longest progression, nor final values."""
-        if not len(self.trial):
-            return self.any(self.trial > 0)
-        longest = self.progression.nan_to_num().max()
-        return ~self.any(~(self.progression < NEARLY_WHOLE * longest))
+    def short(self, Y: Tensor) -> Tensor:
+        """Marks the trials that have no outcome near the longest progression, and no final one."""
+        measured = ~Y.isnan().all(-1)
+        longest = max(self.progression[measured].nan_to_num().tolist(), default=0.0)
+        return ~self.any(measured & ~(self.progression < NEARLY_WHOLE * longest))

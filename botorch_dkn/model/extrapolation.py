@@ -8,7 +8,8 @@ progression, how a guess errs on this system. With `k` for a Matérn kernel of t
     l_i = CATCHING_UP (1 - passed) (v_i - mean(v))
 
 That is a Student-t process, so those curves also revise its scale, and weigh the guesses. One guess
-needs no history. The others come from the networks of a `RemainderPrior`.
+needs no history. The others come from the networks of a `RemainderPrior`. Whatever was taken for a
+spike in a trial's last reading adds to that trial's own variance.
 """
 
 import math
@@ -121,7 +122,7 @@ class Extrapolator:
         If nothing shows how curves end, the longest at least bring the others to one progression.
         """
         finals, reached = self.warp(self.finals), self.curves.reached
-        if not self._has_whole and self.prior is None:
+        if not self._has_whole and not self._ends:
             finals = self._warped.last.where(reached == self._own_end, torch.nan)
         rows = ((reached >= 0) & ~finals.isnan()).nonzero()[-MOST_WHOLE:, 0]
         return rows, finals[rows]
@@ -135,9 +136,8 @@ class Extrapolator:
         """Where trials may end, for the history's guess. The system may count in other steps."""
         if self.prior is None:
             return []
-        furthest = float(self.curves.reached.nan_to_num().max())
-        ends = {max(self.prior.end, furthest)} if furthest <= self.prior.end else set()
-        return sorted(ends | {self._own_end} if self._has_whole or not ends else ends)
+        as_before = self.curves.reached.nan_to_num().max() <= self.prior.end
+        return sorted({*[self.prior.end] * bool(as_before), *[self._own_end] * self._has_whole})
 
     @cached_property
     def _spread(self) -> float:
@@ -190,10 +190,12 @@ class Extrapolator:
         value = cases.glimpse.value
         usual = (known * value[:, :-1]).sum(-1, keepdim=True) / count[:, None]
         lead = assumptions.CATCHING_UP * self._left(cases) * (value - usual).nan_to_num(0.0)
-        lever = lead / scale
+        moving = (known * cases.remainders[:, :-1]).any(-1, keepdim=True)  # a size stays as it is
+        lever = moving * lead / scale
         points = self.U[cases.rows] / (assumptions.LENGTHSCALE * math.sqrt(self.U.shape[1]))
         K = shared + local * matern(points, points) + lever[..., None] * lever[:, None]
-        L = cholesky(K * usable[..., None] * usable[:, None] + own * torch.eye(K.shape[-1]))
+        alone = own + (usable * cases.glimpse.doubt / scale).square()
+        L = cholesky(K * usable[..., None] * usable[:, None] + alone.diag_embed())
 
         errors = known * ((cases.remainders - centre) / scale)[:, :-1]
         whitened = whiten(L[:, :-1, :-1], errors[..., None])[..., 0]

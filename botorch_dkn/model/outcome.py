@@ -225,7 +225,11 @@ class OutcomeModel:
 
     @cached_property
     def _plain(self) -> JointForecaster | None:
-        return PlainForecaster(self.space, self.X, *self._now) if len(self.y) else None
+        """Estimates that agree may all be wrong alike, so alone they do not show a small scale."""
+        if not len(self.y):
+            return None
+        least = 0.0 if self.measured.any() else float(self.Yvar.mean())
+        return PlainForecaster(self.space, self.X, *self._now, least)
 
     @cached_property
     def _settled(self) -> JointForecaster | None:

@@ -31,13 +31,16 @@ LEVEL = 100.0  # the variance of a constant, which leaves the level free
 class PlainForecaster:
     """A mixture of Matérn processes, given values `y` at `X` with the noise variances `Yvar`.
 
-    Values that do not differ say nothing of the scale. It is then taken to be their size.
+    Values that do not differ say nothing of the scale. It is then taken to be their size. It is
+    never below the root of the variance `least`.
     """
 
     mixed = False
 
     @torch.no_grad()
-    def __init__(self, space: Space, X: Tensor, y: Tensor, Yvar: Tensor) -> None:
+    def __init__(
+        self, space: Space, X: Tensor, y: Tensor, Yvar: Tensor, least: float = 0.0
+    ) -> None:
         varied = bool(y.max() > y.min())
         spread = float(y.std()) if varied else float(y.abs().max()) or 1.0
         self.units, self._space = Units(center=float(y.mean()), scale=spread), space
@@ -49,6 +52,7 @@ class PlainForecaster:
             points = U[rows] / lengths
             evidence, scales = _weighed(LEVEL + matern(points, points), noise, known[rows], z[rows])
             log_joint = log_joint + evidence
+        scales = scales.clamp_min(least**0.5 / spread)
         # Each component costs a Cholesky factor, which after many trials only one is worth.
         alive = log_joint >= log_joint.max() + (NEGLIGIBLE if len(y) <= MOST_WEIGHED else 0)
         self.log_weights, self.scales = log_joint[alive].log_softmax(0), scales[alive]

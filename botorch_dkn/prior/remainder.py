@@ -23,7 +23,7 @@ SMALL_CHANGE = 0.25  # standardised: the inputs are linear in a change up to her
 
 def remainder_shapes(width: int) -> dict[str, tuple[int, ...]]:
     """The name and shape of each weight, for settings with `width` encoded columns."""
-    sizes = [width + 4 + len(EARLIER), *HIDDEN, 2]
+    sizes = [width + 5 + len(EARLIER), *HIDDEN, 2]
     shapes: dict[str, tuple[int, ...]] = {}
     for i, (inputs, outputs) in enumerate(pairwise(sizes)):
         shapes |= {f"weight{i}": (MEMBERS, inputs, outputs), f"bias{i}": (MEMBERS, 1, outputs)}
@@ -57,8 +57,8 @@ class RemainderPrior:
         value = ((glimpse.value - self.center) / self.scale).asinh()
         changes = (glimpse.changes / (SMALL_CHANGE * self.scale)).asinh()
         passed = passed.clamp(0, 1)
-        singles = torch.stack([2 * passed - 1, 2 * passed.sqrt() - 1, glimpse.covered, value], -1)
-        return torch.cat([settings, singles, changes], dim=-1)
+        singles = torch.stack([2 * passed - 1, 2 * passed.sqrt() - 1, value], -1)
+        return torch.cat([settings, singles, glimpse.gaps, changes], dim=-1)
 
     def by_member(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Each member's standardised centres and log scales, for its own rows of inputs."""

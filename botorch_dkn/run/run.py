@@ -327,8 +327,7 @@ class Run:
     def with_readings(self, trial: int, Y: Any, progression: Any) -> Self:
         """With what one trial has reported at some progression."""
         reports.check_number(self.reported, trial)
-        (results,) = reports.results_of(self.stated.outcomes, Y, None, 1)
-        values = {outcome: value for outcome, (value, _) in results.items()}
+        values = reports.one_reading(self.reported, Y)
         objectives = self.stated.optimised
         record = readings.reported(self.reported, trial, values, progression, objectives)
         return self.with_record(record)
@@ -407,6 +406,8 @@ class Run:
         view, pool, answer = self.view(fixed, searching=True), self._pool(candidates), None
         with contextlib.suppress(answers.NoAnswer):
             answer = self.settled(self.recommend(fixed)[0])
+        if answer is not None and self.stopped_at(answer) is not None:
+            return Prospects()  # nothing can be promised of a value that was never measured
         return prospects(*view, self.setup.seed, pool, answer)
 
     def chance_near_optimum(

@@ -1,5 +1,6 @@
 """What a user should hear about a run. Every front says it through a `Warner`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -32,8 +33,12 @@ DRIFT = "The system seems to have changed:"
 def about_answer(run: Run, X: Tensor) -> None:
     """Says, each time, if the answer's `... x d` settings are those of stopped trials."""
     numbers = (run.stopped_at(x) for x in X.view(-1, len(run.space)))
-    notes = [on_stopped_answer(run.trials.label(n)) for n in numbers if n is not None]
-    warn("No completed trial qualifies as the answer:", notes[:5])
+    about_stopped([run.trials.label(number) for number in numbers if number is not None])
+
+
+def about_stopped(trials: Sequence[int | str]) -> None:
+    """Says that these stopped trials are given as the answer, if there are any."""
+    warn("No completed trial qualifies as the answer:", [*map(on_stopped_answer, trials[:5])])
 
 
 def on_stopped_answer(trial: int | str) -> str:

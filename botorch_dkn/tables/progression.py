@@ -1,5 +1,6 @@
 """Tables that have a row for each reading of a trial, and a column for its progression."""
 
+import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -11,9 +12,12 @@ from botorch_dkn.history.learning_curves import check_progression
 from botorch_dkn.history.trial_rows import NEARLY_WHOLE, TrialRows
 from botorch_dkn.history.trials import Reading, Status, Trial
 from botorch_dkn.tables import exports
+from botorch_dkn.tables.header import key
 from botorch_dkn.tables.records import Records
+from botorch_dkn.wording import option
 
 DEFAULT = "progression"  # the column's name in the library's own tables
+_PROGRESSION = r"epoch|(global|training)?(step|iter|iteration)|round|progression"
 CHANGING = "changes within a trial"
 
 
@@ -60,13 +64,49 @@ def last_rows(records: Records, name: str, settings: Collection[str]) -> np.ndar
     return np.sort(cells.iloc[order].drop_duplicates(keep="last").index.to_numpy())
 
 
-def stopped_rows(X: np.ndarray, progression: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """Marks the rows of one task's trials that are said to have been stopped, or ended early."""
+def stopped_rows(
+    X: np.ndarray, Y: np.ndarray, progression: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Marks the rows of one task's stopped trials, and gives the state of each trial that is short.
+
+    A trial was stopped if a row says so, or if it is short and none says that it was completed.
+    """
     rows = TrialRows.by_settings(torch.from_numpy(X), torch.from_numpy(progression))
     stopped, completed = (
         rows.any(torch.from_numpy(states == state)) for state in (exports.STOPPED, exports.COMPLETE)
     )
-    return ((stopped | rows.short) & ~completed)[rows.trial].numpy()
+    short = rows.short(torch.from_numpy(Y))
+    said = np.select([completed.numpy(), stopped.numpy()], [exports.COMPLETE, exports.STOPPED], "")
+    return ((stopped | short) & ~completed)[rows.trial].numpy(), said[short.numpy()]
+
+
+def remarks_on_short(said: list[str], trials: int) -> list[str]:
+    """Notes on the trials that ended early, by what their rows say of them, if that is doubtful."""
+    notes, early = [], f"before {NEARLY_WHOLE:.0%} of their task's longest progression"
+    if 2 * (silent := said.count("")) > trials:
+        notes.append(
+            f"{silent:,} of {trials:,} trials end {early}, so they count as stopped. If they were "
+            "completed, say so in a column 'status'. Check too that every row of a trial has the "
+            "same settings and conditions."
+        )
+    if completed := said.count(exports.COMPLETE):
+        notes.append(
+            f"{completed:,} of {trials:,} trials are marked as completed, but end {early}. Their "
+            "last readings count as final. If they were stopped, change or drop their status."
+        )
+    return notes
+
+
+def remarks_on_unnamed(records: Records, settings: Collection[str]) -> list[str]:
+    """A note if the rows look like readings, though no column was named as the progression."""
+    for name in (name for name in records.columns if re.fullmatch(_PROGRESSION, key(name))):
+        others = [other for other in settings if other != name and other in records.columns]
+        if others and 2 * len(last_rows(records, name, others)) <= len(records.tasks):
+            return [
+                f"Rows with equal settings differ in {name!r}, and each was taken for a whole "
+                f"trial. If they are one trial's readings, give {option('progression', name)}."
+            ]
+    return []
 
 
 class Line(NamedTuple):
@@ -78,9 +118,8 @@ class Line(NamedTuple):
 
 
 def merged(lines: list[Line], objectives: list[int], history_end: float) -> Iterator[Trial]:
-    """One trial for the rows of each. Unless its rows say otherwise, it runs until the end."""
-    end = np.nanmax([history_end, *(line.progression for line in lines)])
-    return (_trial(group, objectives, NEARLY_WHOLE * end) for group in _groups(lines))
+    """One trial for the rows of each."""
+    return (_trial(group, objectives, history_end) for group in _groups(lines))
 
 
 def _groups(lines: list[Line]) -> list[list[Line]]:
@@ -98,7 +137,7 @@ def _groups(lines: list[Line]) -> list[list[Line]]:
     return groups
 
 
-def _trial(lines: list[Line], objectives: list[int], nearly_whole: float) -> Trial:
+def _trial(lines: list[Line], objectives: list[int], end: float) -> Trial:
     first, lines = (
         lines[0].trial,
         sorted(lines, key=lambda line: np.nan_to_num(line.progression, nan=np.inf)),
@@ -109,7 +148,7 @@ def _trial(lines: list[Line], objectives: list[int], nearly_whole: float) -> Tri
         for outcome, y in enumerate(line.trial.y)
         if not np.isnan([line.progression, y]).any()
     )
-    status = _status(lines, nearly_whole)
+    status = _status(lines, end)
     counted = [x.trial for x in lines if status == Status.COMPLETED or np.isnan(x.progression)]
     y, variance = np.full((2, len(lines[0].trial.y)), np.nan)
     for each in counted:
@@ -122,14 +161,16 @@ def _trial(lines: list[Line], objectives: list[int], nearly_whole: float) -> Tri
     return trial._replace(status=status, readings=readings, confirmed=confirmed)
 
 
-def _status(lines: list[Line], nearly_whole: float) -> Status:
-    """What any of a trial's rows says of its end, or else how far it has got."""
+def _status(lines: list[Line], end: float) -> Status:
+    """What any of a trial's rows says, or else whether it has got to the history's `end`."""
     for status in (Status.CANCELLED, Status.FAILED, Status.STOPPED):
         if any(line.trial.status == status for line in lines):
             return status
 
+    furthest = np.nanmax([0, *(line.progression for line in lines)])
+
     def ends(line: Line) -> bool:
-        far = line.progression >= nearly_whole and line.state != exports.RUNNING
+        far = 0 < end == line.progression == furthest and line.state != exports.RUNNING
         final = line.trial.status == Status.COMPLETED and (far or np.isnan(line.progression))
         return final or line.state == exports.COMPLETE
 

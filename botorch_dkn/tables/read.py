@@ -22,6 +22,8 @@ from botorch_dkn.tables.progression import (
     changing,
     last_rows,
     progression_of,
+    remarks_on_short,
+    remarks_on_unnamed,
     stopped_rows,
 )
 from botorch_dkn.tables.records import Records
@@ -197,14 +199,18 @@ def read_tasks(
     conventions = Conventions(next(iter(given["task"]), None), units, idle, stage)
     about: dict[str, Any] = {"space": own, "outcome": given["outcome"], "minimize": minimize}
     about["conditions"] = by_world
-    tasks, at = [], None if stage is None else progression_of(records, stage)
+    tasks, short, at = [], list[str](), None if stage is None else progression_of(records, stage)
     for i, rows in pd.Series(np.flatnonzero(usable)).groupby(ids[usable]):
         about |= {"context": contexts[i], "failed": failed[rows]}
         if at is not None:
-            stopped = stopped_rows(X[rows], at[rows], states[rows])
+            stopped, said = stopped_rows(X[rows], Y[rows], at[rows], states[rows])
+            short += said.tolist()
             about |= {"progression": at[rows], "stopped": stopped}
         tasks.append(SourceTask(X[rows], Y[rows], None, names[i], **about))
         tasks[-1].conventions = conventions
+    notes += remarks_on_short(short, sum(map(len, tasks)))
+    if stage is None:
+        notes += remarks_on_unnamed(records, [column.name for column in settings])
     warn("Reading the history took some judgement:", notes)
     return Tasks(tasks, own, left_out)
 

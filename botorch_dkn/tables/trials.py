@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain, count
+from itertools import chain, compress, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,13 +24,17 @@ from botorch_dkn.tables.columns import Column
 from botorch_dkn.tables.files import Opener, Table
 from botorch_dkn.tables.header import find, key
 from botorch_dkn.tables.order import labels_of, numbering, order_in_time
-from botorch_dkn.tables.progression import DEFAULT, Line, merged, progression_of
+from botorch_dkn.tables.progression import DEFAULT, Line, merged, progression_of, remarks_on_unnamed
 from botorch_dkn.tables.records import Records
 from botorch_dkn.written.numbers import Numbers
 from botorch_dkn.written.text import tidy
 
 FORECAST = ("predicted", "lower_90", "upper_90")  # `suggest` prints these, and then `chosen_by`
 VARIANCE = "{}_variance"  # the column of an outcome's noise variance
+UNENDED = (
+    "Some trials have readings and no final value, so they count as running. If one has ended, "
+    "write completed or stopped in a column 'status'."
+)
 _SYSTEM = r"(rig|machine|system|task|plant|unit|device|site|line|dataset)(id|name|no)?"
 
 
@@ -178,7 +182,6 @@ def read_trials(
     variables = {n: alike(n, n) for n in expected.context if find(n, records.columns)}
     context = records.contexts(variables, np.zeros(len(X), int), latest=True).get(0, {})
     constant |= {} if state in (None, "xopt_error") else {str(state): "running"}
-    warn("Reading the trials took some judgement:", records.notes)
     kept = ~(empty | np.isnan(X[:, tuned]).any(1))
     stated = [n for n in exports.our_own(records.columns) if n in ("chosen_by", "origin")]
     chosen_by = records.columns[stated[0]].text if stated else statuses
@@ -199,6 +202,13 @@ def read_trials(
         objectives = [list(results).index(name) for name in expected.objectives]
         rows = tuple(merged(lines, objectives, expected.history_end))
         rows = rows if numbers else tuple(r._replace(label=n) for n, r in enumerate(rows))
+        if state is None and any(r.readings and r.status == Status.RUNNING for r in rows):
+            records.notes.append(UNENDED)
+    else:
+        records.notes.extend(
+            remarks_on_unnamed(records, [c.name for c in compress(settings, tuned)])
+        )
+    warn("Reading the trials took some judgement:", records.notes)
     trials = Trials(space, list(results), rows)
     return TrialTable(trials, context, tables[0], constant, numbers.name if numbers else None)
 

@@ -20,7 +20,7 @@ FEWEST_CURVES, MOST_CURVES = 2 * MEMBERS, 4096
 STEPS = (150, 400)  # the recipe's steps are held within these
 BATCH, SCORED, CHECK_EVERY = 128, 1024, 25
 STEP_SIZE, WEIGHT_DECAY = 0.02, 0.1
-LATE_STARTS = 0.2  # the share of the examples that hide their early readings, as a user may
+SPARSE = 0.4  # the share of its readings that a curve's copy keeps: a target may report less
 
 
 class _Examples(NamedTuple):
@@ -84,19 +84,29 @@ def _examples(
     enough_tasks = len(task[rows].unique()) >= MEMBERS
     fold = task[rows].unique(return_inverse=True)[1] if enough_tasks else torch.arange(len(rows))
     at, values = LearningCurves.joined([log.curves for log in logs if log.curves]).rows(rows)
-    U = space.encode(torch.cat([log.X for log in logs])[rows])
-    finals = warp(torch.cat([log.y for log in logs])[rows])
+    U = space.encode(torch.cat([log.X for log in logs])[rows]).repeat(2, 1)
+    finals = warp(torch.cat([log.y for log in logs])[rows]).repeat(2)
+    curves = _with_sparse_copies(LearningCurves(at, warp(values)), rng)
 
-    late, start = torch.rand(2, *at.shape, generator=rng, dtype=torch.float64)
-    first_shown = (late < LATE_STARTS) * start * torch.arange(1, at.shape[1] + 1)
-    glimpse = LearningCurves(at, warp(values)).glimpse(at, at.gather(1, first_shown.long()))
-    passed = at / ends[task[rows], None]
-    kept = at.diff(prepend=at[:, :1] - 1) > 0  # the others only pad a short curve
+    glimpse = curves.glimpse(curves.progression)
+    passed = curves.progression / ends[task[rows]].repeat(2)[:, None]
+    kept = _distinct(curves)
     return _Examples(
         prior.inputs(U, glimpse, passed)[kept],
         (finals[:, None] - glimpse.value)[kept] / prior.scale,
-        (fold % MEMBERS)[:, None].expand_as(at)[kept],
+        (fold % MEMBERS).repeat(2)[:, None].expand_as(kept)[kept],
     )
+
+
+def _with_sparse_copies(curves: LearningCurves, rng: Generator) -> LearningCurves:
+    kept = _distinct(curves) & (torch.rand(curves.values.shape, generator=rng) < SPARSE)
+    readings = kept.nonzero()[:, 0], curves.progression[kept], curves.values[kept]
+    return LearningCurves.joined([curves, LearningCurves.of(*readings, len(kept))])
+
+
+def _distinct(curves: LearningCurves) -> Tensor:
+    """Marks the readings that are no padding."""
+    return curves.progression.diff(prepend=curves.progression[:, :1] - 1) > 0
 
 
 def _trained(

@@ -66,6 +66,15 @@ def test_if_every_trial_was_stopped_there_is_still_an_answer_and_a_history(curve
     assert task.curves[0].reached.tolist() == [2, 2, 2, 10]
 
 
+def test_a_frontier_of_stopped_trials_comes_with_a_warning(curve_prior):
+    client = client_for(curve_prior, objective="-loss, size")
+    for x in (SLOW_WINNER, FAIR, [0.1, 0.1]):
+        client.attach_data(index := attached(client, x, 4), {"size": x[0]})
+        client.mark_trial_early_stopped(index)
+    with pytest.warns(DKNWarning, match="was stopped early"):
+        assert {index for *_, index, _ in client.get_pareto_frontier()} == {0, 1}
+
+
 def test_the_orchestrator_stops_poor_trials(curve_prior):
     epochs, settings = {}, {}
 

@@ -42,6 +42,43 @@ def test_without_a_history_it_judges_by_the_whole_curves_of_the_run(factor):
     assert not optimizer.should_stop(run_for(optimizer, SLOW_WINNER, 3, factor=factor))
 
 
+@pytest.mark.parametrize("cold", [False, True])
+@pytest.mark.parametrize("spike", [0.3, 5.0])
+def test_one_spike_stops_no_winner_but_a_lasting_rise_does(curve_prior, cold, spike):
+    optimizer = DKNOptimizer(**COLD) if cold else DKNOptimizer(curve_prior)
+    for x in (FAIR, [0.5, 0.4]):
+        run_for(optimizer, x, 10)
+    number, curve = run_for(optimizer, SLOW_WINNER, 4), losses(SLOW_WINNER)[0]
+    optimizer.report(number, curve[4] + spike, progression=5)
+    assert not optimizer.should_stop(number)
+    assert optimizer.predict([SLOW_WINNER])["loss"].item() < 0.4
+    optimizer.report(number, curve[5], progression=6)
+    assert not optimizer.should_stop(number)
+    for epoch in (6, 7, 8):
+        optimizer.report(number, curve[5] + 0.3, progression=epoch)
+    assert optimizer.should_stop(number)
+
+
+def test_readings_that_agree_but_still_fall_promise_nothing(curve_prior):
+    for start in (COLD, {"prior": curve_prior}):  # the history knows of no such long trials
+        optimizer = DKNOptimizer(**start)
+        for b in (0.59, 0.6, 0.61):
+            run_for(optimizer, [0.05, b], 3, "stopped", step=100)
+        lower = optimizer.predict([[0.05, 0.6]], noise=False)["loss_lower_90"].item()
+        assert lower < losses([0.05, 0.6])[0, 2] - 0.2
+        assert optimizer.chance_near_optimum(0.1) == 0
+
+
+def test_an_outcome_that_never_changes_is_judged_at_once():
+    optimizer = DKNOptimizer(**COLD, constraints=["size <= 3"])
+    for x, size, epochs in ((FAIR, 1.0, 10), (SLOW_WINNER, 3.6, 1)):
+        number = run_for(optimizer, x, epochs)
+        for epoch in range(1, epochs + 1):
+            optimizer.report(number, {"size": size}, progression=epoch)
+    optimizer.amend(0, {"size": 1.0})
+    assert optimizer.should_stop(number)
+
+
 def test_it_heeds_constraints_the_front_and_the_baseline(curve_prior):
     def verdict(size, **goal):
         optimizer = DKNOptimizer(curve_prior, outcomes=["loss", "size"], **goal)
@@ -165,11 +202,17 @@ def test_a_run_file_keeps_readings_and_a_report_can_be_corrected(curve_prior, tm
 
 
 @pytest.mark.parametrize(
-    ("trial", "progression", "message"),
-    [(1, 1, "No trial has the number"), (0, -1, "negative"), (0, math.nan, "Give one number")],
+    ("trial", "Y", "progression", "message"),
+    [
+        (1, 0.5, 1, "No trial has the number"),
+        (0, 0.5, -1, "negative"),
+        (0, 0.5, math.nan, "Give one number"),
+        (0, [0.5, 0.4], 2, "one reading at a time"),
+        (0, {"loss": 0.5, "a": 0.1}, 2, "'a' is no outcome"),
+    ],
 )
-def test_a_report_is_checked(trial, progression, message):
+def test_a_report_is_checked(trial, Y, progression, message):
     optimizer = DKNOptimizer(**COLD)
     optimizer.ask()
     with pytest.raises(ValueError, match=message):
-        optimizer.report(trial, 0.5, progression=progression)
+        optimizer.report(trial, Y, progression=progression)

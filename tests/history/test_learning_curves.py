@@ -51,6 +51,12 @@ def test_rows_with_equal_settings_make_one_trial():
     assert stated.stopped.tolist() == [False, False, True, False]
 
 
+def test_blank_readings_are_none_and_repeats_are_averaged():
+    X, Y = [[0.2]] * 3 + [[0.7]] * 3, [5, math.nan, math.nan, 4, 1, 2]
+    task = SourceTask(X, Y, progression=[1, 2, 3, 1, 3, 3])
+    assert (task.Y[:, 0].tolist(), task.stopped.tolist()) == ([5, 1.5], [True, False])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

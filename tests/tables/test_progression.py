@@ -8,7 +8,7 @@ import pytest
 
 from botorch_dkn import DKNOptimizer, DKNWarning, read_tasks
 from botorch_dkn.cli import main
-from tests.helpers import losses, points, run_for
+from tests.helpers import SQUARE, losses, points, run_for
 
 
 def log(lengths, tasks=3):
@@ -46,7 +46,7 @@ def test_a_status_column_says_which_trials_were_stopped():
     words = table["trial"].map({0: "pruned", 1: "completed", 2: "running", 3: "failed"})
     table["status"] = words.where(last, "running")
     options = {"outcome": "loss", "parameters": ["a", "b"]}
-    with pytest.warns(DKNWarning, match="Marked as failed"):
+    with pytest.warns(DKNWarning, match="1 of 4 trials are marked as completed, but end before"):
         (task,) = read_tasks(table, progression="epoch", **options)
     assert task.stopped.tolist() == [True, False, True, False]
     assert task.failed.tolist() == [False, False, False, True]
@@ -54,6 +54,26 @@ def test_a_status_column_says_which_trials_were_stopped():
         read_tasks(table, **options)
     with pytest.raises(ValueError, match="'epoch' is 'last' in row"):
         read_tasks(table.replace({"epoch": {10: "last"}}), progression="epoch", **options)
+
+
+@pytest.mark.parametrize(
+    ("progression", "message"),
+    [(None, "If they are one trial's readings, give progression="), ("epoch", "3 of 4 trials end")],
+)
+def test_a_log_that_may_be_misread_is_pointed_out(progression, message):
+    with pytest.warns(DKNWarning, match=message):
+        read_tasks(
+            log([10, 3, 3, 3], 1), outcome="loss", parameters=["a", "b"], progression=progression
+        )
+
+
+def test_a_trial_that_has_just_begun_is_running(tmp_path, capsys):
+    DKNOptimizer(None, space=SQUARE, objective="-loss").save(run := str(tmp_path / "run"))
+    log([3], 1).to_csv(table := str(tmp_path / "trials.csv"), index=False)
+    assert main(["status", run, table, "--progression", "epoch"]) == 0
+    said = capsys.readouterr()
+    assert "1 running, 0 completed" in said.out
+    assert "write completed or stopped" in said.err
 
 
 def test_the_command_line_learns_curves_and_says_which_trial_to_stop(tmp_path, capsys):

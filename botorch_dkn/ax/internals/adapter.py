@@ -98,7 +98,7 @@ class DKNAdapter(TorchAdapter):
         self, experiment_data: ExperimentData, search_space: SearchSpace
     ) -> ExperimentData:
         """Ax's best point, frontier and cross-validation see only the arms that ran well."""
-        good = set(self.target.completed)
+        good = set(self.target.answering)
         arms, observed = experiment_data.arm_data, experiment_data.observation_data
         kept = (frame.loc[[key[:2] in good for key in frame.index]] for frame in (arms, observed))
         return super()._set_and_filter_training_data(ExperimentData(*kept), search_space)

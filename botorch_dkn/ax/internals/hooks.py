@@ -19,12 +19,14 @@ from botorch_dkn.ax.database import check_size
 from botorch_dkn.ax.early_stopping import DKNEarlyStoppingStrategy
 from botorch_dkn.ax.internals.access import EARLY_STOPPING, SEED, strategy_options
 from botorch_dkn.ax.sources import in_order
+from botorch_dkn.run.warner import about_stopped
 
 
 @exclusive()
 def wrap_ax() -> None:
     """Wraps the functions, unless that has been done."""
     _answer_for_our_strategies()
+    _remark_on_our_frontiers()
     _note_the_clients_seed()
     _read_trials_in_order()
     _remember_early_stopping()
@@ -52,6 +54,23 @@ def _answer_for_our_strategies() -> None:
         return ours or original(*shared, trial_indices, use_model_predictions)
 
     BestPointMixin._get_best_trial = staticmethod(choose)  # type: ignore[method-assign]  # Ax has no hook
+
+
+@functools.cache
+def _remark_on_our_frontiers() -> None:
+    """Says so if `get_pareto_frontier` has only stopped trials. The frontier stays Ax's own."""
+    original = BestPointMixin._get_pareto_optimal_parameters
+
+    @functools.wraps(original)
+    def find(
+        experiment: Experiment, generation_strategy: GenerationStrategy, *args: Any, **kwargs: Any
+    ) -> Any:
+        found = original(experiment, generation_strategy, *args, **kwargs)
+        if strategy_options(generation_strategy) is not None:
+            about_stopped([i for i in found if experiment.trials[i].status.is_early_stopped])
+        return found
+
+    BestPointMixin._get_pareto_optimal_parameters = staticmethod(find)  # type: ignore[method-assign]  # Ax has no hook
 
 
 @functools.cache
