@@ -17,6 +17,7 @@ from botorch_dkn.space.parameters import Categorical, Parameter
 from botorch_dkn.tables import blanks, exports, kinds, roles
 from botorch_dkn.tables.files import Opener
 from botorch_dkn.tables.header import require
+from botorch_dkn.tables.order import numbering
 from botorch_dkn.tables.progression import (
     CHANGING,
     changing,
@@ -273,17 +274,19 @@ def _roles(records: Records, named: dict[str, Any]) -> dict[str, list[str]]:
 def _choose(
     records: Records, result: str, taken: set[str | None], ids: np.ndarray, progression: str | None
 ) -> tuple[list[str], dict[str, str]]:
-    names, unsteady = [name for name in records.columns if name not in taken], list[str]()
+    names, ruled_out = [name for name in records.columns if name not in taken], dict[str, str]()
     if progression is not None:  # the rules are for a table that has one row for each trial
-        unsteady = changing(records, progression, names)
-        names = [name for name in names if name not in unsteady]
+        ruled_out = dict.fromkeys(changing(records, progression, names), CHANGING)
+        if (numbers := numbering(records, [*filter(None, taken)], repeats=True)) is not None:
+            ruled_out[numbers.name] = "a run number"
+        names = [name for name in names if name not in ruled_out]
         rows = last_rows(records, progression, names)
         records, ids = records.rows(rows), ids[rows]
     free, order = {name: records.columns[name] for name in names}, list(records.columns)
     chosen, left_out, doubtful = roles.choose(
         free, records.columns[result].as_outcome(), order, ids
     )
-    left_out |= dict.fromkeys(unsteady, CHANGING)
+    left_out |= ruled_out
     check_limit(len(chosen), MAX_PARAMETERS, "parameters", "Name those that you tune.")
     by_reason = {why: [n for n in left_out if left_out[n] == why] for why in left_out.values()}
     reasons = "; ".join(f"{listing(names, 30)} ({why})" for why, names in by_reason.items())

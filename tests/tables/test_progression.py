@@ -40,6 +40,14 @@ def test_what_changes_within_a_trial_is_no_parameter(shuffled):
         assert task.Y.equal(losses(task.X).gather(1, epochs[:, None] - 1))
 
 
+def test_a_blank_setting_costs_its_row_and_does_not_make_the_trials_number_a_parameter():
+    table = log([10, 2, 10, 4], 1)
+    table.loc[0, "a"] = np.nan
+    with pytest.warns(DKNWarning, match="No usable value of 'a'"):
+        (task,) = read_tasks(table, outcome="loss", progression="epoch")
+    assert (task.space.names, len(task)) == (["a", "b"], 4)
+
+
 def test_a_status_column_says_which_trials_were_stopped():
     table = log([10, 2, 4, 3], 1)
     last = table["epoch"] == table.groupby("trial")["epoch"].transform("max")
