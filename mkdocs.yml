@@ -8,6 +8,7 @@ nav:
   - Overview: index.md
   - BoTorch: botorch.md
   - Ax: ax.md
+  - A fleet from nothing: fleet.md
   - Optuna: optuna.md
   - Search spaces: spaces.md
   - Constraints and context: constraints.md

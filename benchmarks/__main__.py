@@ -6,6 +6,7 @@ import json
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -19,6 +20,7 @@ from benchmarks import (
     early_stopping,
     families,
     field,
+    fleet,
     gains,
     paper,
     peers,
@@ -35,6 +37,8 @@ from botorch_dkn.files import write_atomically
 
 PARTS = (
     "regret",
+    "long",
+    "fleet",
     "coverage",
     "limits",
     "context",
@@ -92,15 +96,21 @@ def _jobs(args: argparse.Namespace) -> Jobs:
     quick, seeds = args.quick, range(1 if args.quick else args.seeds)
     usual = ["pid"] if quick else families.REPORTED
     chosen = {n: families.FAMILIES[n] for n in (usual if args.families is None else args.families)}
+    draws = dict.fromkeys(chosen, len(seeds))
     for path, task, outcome, direction in args.table:
         tasks = read_tasks(path, task=task, outcome=outcome, minimize=direction == "min")
-        chosen[Path(path).name.partition(".")[0]] = partial(families.tabulated, tasks)
+        chosen[name := Path(path).name.partition(".")[0]] = partial(families.tabulated, tasks)
+        draws[name] = 1 if quick else families.draws_of(len(tasks), len(seeds))
     jobs: Jobs = {}
+    for name, family in chosen.items():
+        for seed, method in product(range(draws[name]), args.methods):
+            jobs["regret", name, method, seed] = partial(regret.regret, family, method, seed, quick)
     for seed in seeds:
         for name, family in chosen.items():
-            for method in args.methods:
-                job = partial(regret.regret, family, method, seed, quick)
-                jobs["regret", name, method, seed] = job
+            if name in regret.LONG_FAMILIES or name not in families.FAMILIES:
+                for method in regret.LONG_METHODS:
+                    job = partial(regret.regret, family, method, seed, quick, long=True)
+                    jobs["long", name, method, seed] = job
             if name not in families.USELESS | families.HARD:
                 jobs["coverage", name, seed] = partial(regret.coverage, family, seed, quick)
             if name in stopping.FAMILIES or name not in families.FAMILIES:
@@ -111,6 +121,7 @@ def _jobs(args: argparse.Namespace) -> Jobs:
             jobs["gains", count, seed] = partial(gains.study, count, seed, quick)
         for path in ["ramp"] if quick else drift.PATHS:
             jobs["drift", path, seed] = partial(drift.study, path, seed, quick)
+        jobs["fleet", "pid", seed] = partial(fleet.study, seed, quick)
         jobs["conditions", "building", seed] = partial(conditions.study, seed, quick)
         for goal in plant.GOALS[:1] if quick else plant.GOALS:
             jobs["plant", *goal, seed] = partial(plant.study, *goal, seed, quick)

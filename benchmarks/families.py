@@ -3,6 +3,7 @@
 Every outcome here is maximised.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +17,7 @@ from botorch_dkn.space import Space
 from botorch_dkn.systems import Building, CartPole, PaperSystem, PIDLoop, System, source_tasks
 
 POOL, SOURCES, ROWS, TARGETS = 1024, 20, 50, 8
+SMALL_TABLE = 40  # tasks
 
 
 @dataclass(frozen=True)
@@ -65,17 +67,29 @@ def simulated(family: type[System], seed: int) -> Draw:
     return Draw(family.space, sources, targets)
 
 
-def tabulated(tasks: list[SourceTask], seed: int) -> Draw:
-    """A fifth of a table's tasks, eight at most, as targets; fifty rows of each other as a log.
+def held_out(tasks: int) -> int:
+    """How many of a table's tasks are the targets of one draw: a fifth, and eight at most."""
+    return max(1, min(TARGETS, tasks // 5))
 
-    Consecutive seeds take the targets from one shuffled list in turn.
+
+def draws_of(tasks: int, seeds: int) -> int:
+    """How many draws a table gets. A small one gets enough to make every task a target once."""
+    every = math.ceil(tasks / held_out(tasks))
+    return every if tasks <= SMALL_TABLE else min(seeds, every)
+
+
+def tabulated(tasks: list[SourceTask], seed: int) -> Draw:
+    """Some of a table's tasks as targets, and fifty rows of each other one as a log.
+
+    Consecutive seeds take the targets from one shuffled list in turn, and the last takes the rest.
     """
-    held = max(1, min(TARGETS, len(tasks) // 5))
+    held = held_out(len(tasks))
+    left = len(tasks) - seed * held % len(tasks)
     order = np.roll(np.random.default_rng(7).permutation(len(tasks)), -seed * held)
     rng, sources, targets = np.random.default_rng(seed), [], []
     for place, task in enumerate(tasks[i] for i in order):
         y = task.Y[:, 0] * (-1 if task.minimize else 1)
-        if place < held:
+        if place < min(held, left):
             targets.append(Target(task.X, y, y))
         else:
             rows = rng.permutation(len(y))[:ROWS]

@@ -12,6 +12,8 @@ from botorch_dkn import DKNOptimizer, meta_train
 from botorch_dkn.diagnostics.replay import replay
 
 OBSERVATIONS = (0, 3, 10)
+TRIALS, LONG_TRIALS, LONG_TARGETS = 20, 60, 3
+LONG_FAMILIES, LONG_METHODS = ("pid", "building", "scrambled"), ("DKN", "SingleTaskGP")
 
 
 def drawn(family: Family, seed: int, quick: bool) -> Draw:
@@ -26,9 +28,10 @@ def gaps(target: Target, y: Tensor) -> Tensor:
     return ((best - y) / (best - worst)).nan_to_num(1.0)
 
 
-def regret(family: Family, method: str, seed: int, quick: bool) -> dict:
-    """One method's curves on each target of one draw."""
-    draw, trials = drawn(family, seed, quick), 4 if quick else 20
+def regret(family: Family, method: str, seed: int, quick: bool, long: bool = False) -> dict:
+    """One method's curves on each target of one draw, or `long` ones on its first few."""
+    draw, trials = drawn(family, seed, quick), 4 if quick else LONG_TRIALS if long else TRIALS
+    draw = replace(draw, targets=draw.targets[: LONG_TARGETS if long else None])
     try:
         start = METHODS[method](draw, seed)
         pairs = enumerate(draw.targets, 100 * seed)

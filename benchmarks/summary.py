@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks import pairs
+from benchmarks.families import FAMILIES
 from botorch_dkn.diagnostics.page import png
 from botorch_dkn.files import write_atomically
 from botorch_dkn.plots import plot_regret
@@ -43,6 +45,31 @@ def _regret(results: Results, part: str, where: str) -> list[str]:
     return [
         _table(f"Mean regret {where}, and its standard error", ["family", *methods], means),
         _table(f"Regret late in the run, {where}", header, late),
+    ]
+
+
+def _paired(results: Results, part: str, title: str, since: int = 0) -> list[str]:
+    """Each other method's regret less ours, by family, and then over all the real tables."""
+    means = {key: runs[:, since:].mean(1) for key, runs in _pooled(results, part, "curves").items()}
+    families, methods = _labels(means)
+    both = {
+        (family, method): (theirs, means[family, "DKN"])
+        for (family, method), theirs in means.items()
+        if method != "DKN" and len(theirs) == len(means.get((family, "DKN"), ()))
+    }
+    if not (methods := [method for method in methods if any(key[1] == method for key in both)]):
+        return []
+    rows = [
+        [family, str(len(ours := means[family, "DKN"])), f"{ours.mean():.4f}"]
+        + [pairs.in_words(*both[family, m]) if (family, m) in both else "-" for m in methods]
+        for family in families
+    ]
+    real = {m: [v for k, v in both.items() if k[1] == m and k[0] not in FAMILIES] for m in methods}
+    totals = [[method, *pairs.overall(found)] for method, found in real.items() if found]
+    header = ["against", "our regret over its", "ahead", "level", "behind"]
+    return [
+        _table(f"{title}: each method's less ours", ["family", "targets", "DKN", *methods], rows),
+        *[_table(f"{title}, on the real tables", header, totals)] * bool(totals),
     ]
 
 
@@ -159,17 +186,10 @@ def _early_stopping(results: Results) -> list[str]:
     ours, rows = next(iter(runs.values()), None), []
     for method, figures in runs.items():
         (mean, last), (stopped, winners) = figures[:, :2].mean(0), figures[:, 2:].sum(0)
-        cells = [f"{mean:.3f}", _difference(figures[:, 0], ours[:, 0]), f"{last:.3f}"]
+        cells = [f"{mean:.3f}", pairs.in_words(figures[:, 0], ours[:, 0]), f"{last:.3f}"]
         rows.append([method, *cells, f"{winners:.0f} of {stopped:.0f}"])
     header = ["method", "mean regret", "less the first's", "at the end", "stopped, but better"]
     return [_table("Early stopping", header, rows)] if rows else []
-
-
-def _difference(theirs: np.ndarray, ours: np.ndarray) -> str:
-    """The mean of the paired differences, and its standard error."""
-    differences = theirs - ours
-    error = differences.std() / max(len(differences) - 1, 1) ** 0.5
-    return f"{differences.mean():+.4f} ± {error:.4f}"
 
 
 def _paper(results: Results, folder: Path) -> list[str]:
@@ -205,6 +225,13 @@ def summarise(results: Results, folder: Path) -> str:
     """Writes the pictures into `folder`, and returns the tables."""
     _draw_families(results, folder)
     regrets = [*_regret(results, "regret", "on pools"), *_regret(results, "ax", "in Ax")]
+    regrets += _paired(results, "regret", "Mean regret")
+    long = max(
+        (len(run) for runs in _pooled(results, "long", "curves").values() for run in runs),
+        default=0,
+    )
+    regrets += _paired(results, "long", "Regret in the second half of a long run", long // 2)
+    regrets += _field(results, "fleet", "A fleet's history", ["regret"])
     regrets += _field(results, "limits", "Under a constraint", ["regret", "share broken"])
     regrets += _field(results, "context", "With context", ["regret"])
     regrets += [

@@ -33,6 +33,7 @@ LENGTHSCALE_SPREAD = 0.7  # the standard deviation of its logarithm
 NOISE_SPREAD = 2.0  # likewise for the noise of an unrelated target
 PLAIN_LENGTHS = (0.5, 1.0, 2.0)  # without a history: factors on the fitted length scales
 PLAIN_NOISES = (1e-6, 1e-4, 1e-2, 0.3)  # and the noise variances that go with each, over the scale
+EARLY_TRIALS = 10  # after which the trust is also stated, once it has fallen
 FEWEST_TO_FIT = 4  # trials that the plain kernel is fitted from
 MOST_CONTEXT = 0.97  # the largest weight of the context: the rest lets trials overrule it
 LATER_CONTEXT = 0.5  # multiplies that weight from the second trial on, when hedging costs nothing

@@ -17,6 +17,7 @@ MAX_OUTCOMES = 20
 MAX_CONTEXT = 200
 MAX_CONSTRAINTS = 100
 MAX_EXPRESSION = 1_000  # characters
+MAX_NOTE = 100_000  # characters
 MAX_NESTING = 32  # brackets, signs and powers within each other
 
 

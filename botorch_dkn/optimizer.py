@@ -399,6 +399,17 @@ class DKNOptimizer:
         """
         return self._run.importance()
 
+    def resemblance(self) -> pd.Series:
+        """Which past systems this one is most like, by its context and its objective's trials.
+
+        Sources whose curves were averaged in training share their probability.
+
+        Returns:
+            For each task of `prior.sources`, the probability that this system is most like that
+            one, if it is like any. They add up to 1. Without a prior, there are none.
+        """
+        return self._run.resemblance()
+
     def to_task(self, name: str | None = None) -> SourceTask:
         """Turns the run into history for later systems.
 
@@ -490,7 +501,12 @@ class DKNOptimizer:
 
     @property
     def trust(self) -> float:
-        """The probability that this system is related to the sources. It is 0 without a prior."""
+        """The probability that the history explains this system's trials better than a plain GP.
+
+        It is 0 without a prior. If it falls within the first trials, the system is unlike the
+        history. After many trials it often falls on a similar system too, once those trials say
+        more than the history can.
+        """
         return self._run.trust
 
     @property

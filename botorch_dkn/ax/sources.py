@@ -7,9 +7,10 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from ax.core.auxiliary_source import AuxiliarySource
 from ax.core.experiment import Experiment
 from ax.core.parameter import FixedParameter
 from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
@@ -21,6 +22,7 @@ from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
 from botorch_dkn.history.as_task import task_of
 from botorch_dkn.history.readings import screened_as_history
+from botorch_dkn.history.renaming import Renaming
 from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.history.trials import Status
 from botorch_dkn.space.parameters import Categorical, Parameter, Real
@@ -33,6 +35,7 @@ def tasks_from_experiments(
     context: Sequence[Mapping[str, Any] | None] | Mapping[str, Any] | None = None,
     failures: bool = False,
     conditions: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
 ) -> list[SourceTask]:
     """The completed and the early-stopped trials of past Ax experiments, ready for `meta_train`.
 
@@ -41,13 +44,16 @@ def tasks_from_experiments(
 
     Args:
         experiments: One or a list of `Experiment`s, `Client`s, paths of their JSON snapshots, or
-            such snapshots as dictionaries.
+            such snapshots as dictionaries. An `AuxiliarySource` brings its choice of trials and
+            metrics, and its maps of names.
         metric: The metric to learn, or a list of them. The default is the first experiment's only
             objective.
         context: For each experiment in turn, what is known about its system.
         failures: Whether to include the trials marked as failed, so that the prior learns where
             runs fail. Leave it off if they failed for other reasons than their settings.
         conditions: The parameters or metrics that the world set anew for each trial.
+        rename: New names for parameters and metrics, by their old ones, as `{"lr": "rate"}`. The
+            other arguments take the new names.
 
     Returns:
         A task for each experiment that has a completed or a stopped trial.
@@ -56,28 +62,28 @@ def tasks_from_experiments(
         ValueError: If a snapshot cannot be read, or no completed trial has a metric.
     """
     single = isinstance(experiments, str | Mapping) or not isinstance(experiments, Iterable)
-    past = [opened(source)[0] for source in ([experiments] if single else experiments)]
-    contexts = [context] if isinstance(context, Mapping) else list(context or [None] * len(past))
-    if len(contexts) != len(past):
+    sources = [experiments] if single else list(experiments)
+    contexts = [context] if isinstance(context, Mapping) else list(context or [None] * len(sources))
+    if len(contexts) != len(sources):
         raise ValueError(
-            f"There are {len(past)} experiments and {len(contexts)} contexts. Give a list with one "
-            "dictionary for each, empty where none is known."
+            f"There are {len(sources)} experiments and {len(contexts)} contexts. Give a list with "
+            "one dictionary for each, empty where none is known."
         )
-    if metric is None:
-        config = past[0].optimization_config if past else None
-        if config is None or len(config.objective.metric_names) != 1:
-            raise ValueError("There is no single objective to learn. Name a metric with metric=.")
-        metric = config.objective.metric_names[0]
-    metrics, spaces = outcome_names(metric), [e.search_space for e in past]
-    tuned = {p.name: declared(p, s) for s in spaces for p in s.tunable_parameters.values()}
-    names = [e.name if e.has_name else f"experiment {i}" for i, e in enumerate(past)]
+    renaming = Renaming.of(rename)
+    past = [
+        each
+        for i, pair in enumerate(zip(sources, contexts, strict=True))
+        for each in _pasts(i, *pair, renaming)
+    ]
+    renaming.check_used({name for each in past for name in each.names})
+    metrics = outcome_names(_only_objective(past) if metric is None else metric)
+    tuned = {p.name: p for each in past for p in each.tuned}
     given = as_list(conditions)
     wanted = tuned | {name: _condition(name, past) for name in given if name not in tuned}
-    described = zip(past, names, contexts, strict=True)
-    tasks = [_task(*each, metrics, wanted, given, failures) for each in described]
+    tasks = [_task(each, metrics, wanted, given, failures) for each in past]
     for i, name in enumerate(metrics):
         if all(task.Y[:, i].isnan().all() for task in tasks):
-            found = sorted({name for e in past for name in e.metrics})
+            found = sorted({each.renaming.new(name) for each in past for name in each.metrics})
             raise ValueError(
                 f"No completed trial has the metric {name!r}. The experiments have "
                 f"{listing(found) or 'none'}: name one of them, or complete some trials."
@@ -88,11 +94,61 @@ def tasks_from_experiments(
     return [task for task in tasks if task]
 
 
-def _condition(name: str, past: list[Experiment]) -> Parameter:
+class _Past(NamedTuple):
+    """One experiment, the `metrics` of it that may be used, and the new names for its own."""
+
+    experiment: Experiment
+    name: str
+    context: Mapping[str, Any] | None
+    metrics: list[str]
+    renaming: Renaming
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.experiment.search_space.parameters, *self.metrics]
+
+    @property
+    def tuned(self) -> list[Parameter]:
+        space = self.experiment.search_space
+        return [
+            self.renaming.parameter(declared(p, space)) for p in space.tunable_parameters.values()
+        ]
+
+    def own(self, name: str) -> str:
+        """What this experiment calls a new name. Its own metric of that name may be another."""
+        return self.renaming.old(name, sorted(self.names, key=lambda own: own not in self.renaming))
+
+
+def _pasts(place: int, source: Any, context: Any, renaming: Renaming) -> list[_Past]:
+    """One for a source, or one for each metric if an `AuxiliarySource` maps several to one."""
+    experiment = opened(source)[0]
+    name = experiment.name if experiment.has_name else f"experiment {place}"
+    past = _Past(experiment, name, context, list(experiment.metrics), renaming)
+    if not isinstance(source, AuxiliarySource):
+        return [past]
+    past = past._replace(metrics=list(source.metric_names or past.metrics))
+    parameters = {old: new for new, old in source.transfer_param_config.items()}
+    choices = {new: sorted(old) for new, old in source.transfer_metric_config.items() if old}
+    found = []
+    for k in range(max(map(len, choices.values()), default=1)):
+        metrics = {olds[min(k, len(olds) - 1)]: new for new, olds in choices.items()}
+        own = Renaming(renaming | parameters | metrics)
+        found.append(past._replace(name=name if not k else f"{name} ({k + 1})", renaming=own))
+    return found
+
+
+def _only_objective(past: list[_Past]) -> str:
+    config = past[0].experiment.optimization_config if past else None
+    if config is None or len(config.objective.metric_names) != 1:
+        raise ValueError("There is no single objective to learn. Name a metric with metric=.")
+    return past[0].renaming.new(config.objective.metric_names[0])
+
+
+def _condition(name: str, past: list[_Past]) -> Parameter:
     """A condition that arrived as a metric, over the range of its values."""
-    frames = (experiment.lookup_data().df for experiment in past)
-    values = [x for df in frames for x in df["mean"][df["metric_name"] == name] if math.isfinite(x)]
-    if not values:
+    frames = ((each.experiment.lookup_data().df, each.own(name)) for each in past)
+    values = [x for df, own in frames for x in df["mean"][df["metric_name"] == own]]
+    if not (values := [x for x in values if math.isfinite(x)]):
         raise ValueError(
             f"No experiment has a tunable parameter or a metric {name!r}. Name one as a condition."
         )
@@ -100,21 +156,23 @@ def _condition(name: str, past: list[Experiment]) -> Parameter:
 
 
 def _task(
-    experiment: Experiment,
-    name: str,
-    context: Mapping[str, Any] | None,
+    past: _Past,
     metrics: list[str],
     tuned: dict[str, Parameter],
     conditions: list[str],
     failures: bool,
 ) -> SourceTask:
+    """The experiment is read under its own names, and then gets the new ones."""
+    experiment, name, context, usable, renaming = past
+    metrics, conditions = list(map(past.own, metrics)), list(map(past.own, conditions))
+    tuned = {past.own(key): replace(p, name=past.own(key)) for key, p in tuned.items()}
     # What this experiment held constant or derived is still a setting, if another one tuned it.
     categorical = [key for key, p in tuned.items() if isinstance(p, Categorical)]
     held = [key for key in categorical if key in experiment.search_space.nontunable_parameters]
     measured = [tuned[key] for key in conditions if key not in experiment.search_space.parameters]
     columns = Columns(experiment.search_space, tuned, held, measured=measured)
     results, known = results_of(experiment, columns, None, conditions), experiment.metrics
-    signatures = [known[metric].signature if metric in known else metric for metric in metrics]
+    signatures = [known[metric].signature if metric in usable else "" for metric in metrics]
     directions = {metric: _minimized(experiment, metric) for metric in metrics}
     trials = replace(results.trials(columns.space, signatures, ()), outcomes=metrics)
     stopped = trials.having(Status.STOPPED)
@@ -133,7 +191,7 @@ def _task(
     task.constants = {
         p.name: p.value for p in fixed if isinstance(p, FixedParameter) and p.value is not None
     }
-    return task
+    return renaming.task(task)
 
 
 def _minimized(experiment: Experiment, name: str) -> bool | None:

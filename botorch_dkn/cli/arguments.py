@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 RECIPES = ("default", "paper")  # named here, since `prior.recipe` would import PyTorch
 _READING = "--outcome --task --parameters --sheet --encoding --decimal"
+_BOUNDS = "a range, to which you may add :STEP and :log, or a list NAME=A,B,C"
 # The flags that each release added. An abbreviation means what it did when it was first accepted.
 _RELEASES = {
     "inspect": [_READING, "--context", "--conditions"],
@@ -21,21 +22,32 @@ _RELEASES = {
         "--append --task --context --objective --max-step --bounds --fixed --constraint --risk "
         "--sheet",
         "--save --drift --no-drift",
+        "--without --expected-conditions --baseline --overwrite",
     ],
     "status": [
         "--tolerance --format --report --outcome --task --context --objective --max-step --bounds "
-        "--fixed --drift --no-drift --constraint --risk --sheet --encoding --decimal --seed"
+        "--fixed --drift --no-drift --constraint --risk --sheet --encoding --decimal --seed",
+        "--without --expected-conditions --baseline --overwrite",
     ],
     "demo": ["--output --seed"],
 }
 _EXAMPLES = {
     "demo": ["demo"],
     "example": ["example history.csv"],
-    "inspect": ["inspect history.csv --task rig --outcome cost", "inspect logs/ --outcome cost"],
+    "inspect": [
+        "inspect history.csv --task rig --outcome cost",
+        "inspect logs/ --outcome cost",
+        "inspect prior.safetensors",
+    ],
+    "start": [
+        "start unit.dkn --bounds kp=0.1:5:log taps=2:30:1 mode=eco,fast --outcome cost --minimize",
+        "start unit.dkn --bounds kp=0:5 --outcome cost heat --minimize --constraint 'heat <= 8'",
+    ],
     "train": [
         "train history.csv --task rig --outcome cost --minimize -o prior.safetensors",
         "train history.csv --task rig --outcome cost overshoot --context lag --minimize -o prior",
         "train logs/ --outcome yield --maximize -o prior.safetensors --report report.html",
+        "train unit-1.dkn unit-2.dkn snapshot.json old.csv -o prior.safetensors --note 'spring'",
     ],
     "suggest": [
         "suggest prior.safetensors",
@@ -84,7 +96,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         if words[i] == "--outcome" and os.path.exists(os.path.expanduser(words[i + 2])):
             words[i : i + 2] = [f"--outcome={words[i + 1]}"]
     args = parser().parse_args(words)
-    if args.command in ("suggest", "status") and args.task and len(args.task) == 1:
+    if args.command in ("start", "suggest", "status") and args.task and len(args.task) == 1:
         args.task = args.task[0].split("=", 1)
     return args
 
@@ -110,15 +122,18 @@ def parser() -> argparse.ArgumentParser:
     example = command("example", "Write a simulated history of PID commissioning to try things on.")
     example.add_argument("output", nargs="?", default="history.csv", help="the file to write")
 
-    inspect = command("inspect", "Print what is read from a history.")
+    inspect = command("inspect", "Print what a history, a prior or a run file holds.")
     train = command("train", "Learn a prior from a history.")
     for each in (inspect, train):
         each.add_argument(
-            "history", nargs="+", help="CSV, TSV, Excel or Parquet files, or a folder"
+            "history",
+            nargs="+",
+            help="tables (CSV, TSV, Excel, Parquet), folders of them, run files or Ax snapshots",
         )
         each.add_argument(
-            "--outcome", required=True, help="each trial's results", **_many("COLUMN")
+            "--outcome", help="each trial's results; a run file knows its own", **_many("COLUMN")
         )
+        each.add_argument("--rename", help="a name that has changed", **_many("OLD=NEW"))
         each.add_argument("--context", help="what is known about each system", **_many("COLUMN"))
         each.add_argument(
             "--conditions", help="what the world set for each trial", **_many("COLUMN")
@@ -127,11 +142,27 @@ def parser() -> argparse.ArgumentParser:
             "--task", metavar="COLUMN", help="the system (default: one for each file)"
         )
         each.add_argument("--parameters", nargs="+", metavar="COLUMN", help="the tuned settings")
-    direction = train.add_mutually_exclusive_group(required=True)
-    direction.add_argument(
-        "--minimize", action="store_true", help="a smaller first outcome is better"
+    start = command("start", "Write a run file for a system that has no history yet.")
+    start.add_argument("save", metavar="RUN", help="the file to write")
+    start.add_argument(
+        "--bounds", required=True, help=f"each parameter: {_BOUNDS}", **_many("NAME=LOW:HIGH")
     )
-    direction.add_argument("--maximize", action="store_true", help="a larger one is better")
+    start.add_argument("--outcome", required=True, help="what each trial measures", **_many("NAME"))
+    start.add_argument(
+        "--conditions", help="those of --bounds that the world sets", **_many("NAME")
+    )
+    _add_goal(start)
+    for each in (start, train):
+        direction = each.add_mutually_exclusive_group()
+        for flag, less in (("--minimize", True), ("--maximize", False)):
+            words = f"a {'smaller' if less else 'larger'} first outcome is better"
+            direction.add_argument(
+                flag, dest="minimize", action="store_const", const=less, help=words
+            )
+    train.add_argument(
+        "--bounds", help=f"in place of the history's: {_BOUNDS}", **_many("NAME=LOW:HIGH")
+    )
+    train.add_argument("--note", help="any text to keep with the prior")
     train.add_argument("-o", "--output", required=True, metavar="PRIOR", help="the file to write")
     train.add_argument("--report", metavar="HTML", help="also check whether transfer helps")
     train.add_argument("--recipe", choices=RECIPES, default="default", help="how to train")
@@ -144,7 +175,6 @@ def parser() -> argparse.ArgumentParser:
     suggest.add_argument(
         "--append", action="store_true", help="add the settings to a CSV of trials"
     )
-    suggest.add_argument("--save", metavar="RUN", help="store the prior, the goal and the trials")
     status.add_argument(
         "--tolerance", type=float, metavar="GAIN", help="the least gain that is worth another trial"
     )
@@ -152,7 +182,8 @@ def parser() -> argparse.ArgumentParser:
     status.add_argument("--report", metavar="HTML", help="also write a page to hand over")
     for each in (suggest, status):
         _add_run(each)
-    for each, use in ((train, ", for the report to try"), (suggest, ""), (status, "")):
+        each.add_argument("--save", metavar="RUN", help="store the prior, the goal and the trials")
+    for each, use in ((train, ", for the report to try"), (start, ""), (suggest, ""), (status, "")):
         each.add_argument(
             "--constraint", help=f"a constraint such as 'overshoot <= 5'{use}", **_many("TEXT")
         )
@@ -163,7 +194,7 @@ def parser() -> argparse.ArgumentParser:
             help=f"of trials that may break a constraint{use}",
         )
 
-    for each in (inspect, train, suggest, status):
+    for each in (inspect, train, start, suggest, status):
         each.add_argument(
             "--progression",
             metavar="COLUMN",
@@ -172,7 +203,7 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument("--sheet", help="the sheet to read from a workbook")
         each.add_argument("--encoding", help="of a text file, if the guess is wrong")
         each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    for each in (demo, train, suggest, status):
+    for each in (demo, train, start, suggest, status):
         each.add_argument(
             "--overwrite",
             action="store_true",
@@ -193,13 +224,23 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     )
     add("trials", nargs="?", help="its trials so far; a blank outcome is running")
     add("--outcome", help="if not named as in the history", **_many("COLUMN"))
+    add("--bounds", help=f"in place of the prior's: {_BOUNDS}", **_many("NAME=LOW:HIGH"))
+    add("--without", help="parameters that this system lacks", **_many("NAME"))
+    _add_goal(command)
+
+
+def _add_goal(command: argparse.ArgumentParser) -> None:
+    """The arguments that say what is known about a system, and what its run is after."""
+    add = command.add_argument
     add("--task", help="this system's rows in a file of several", **_many("[COLUMN=]NAME"))
     add("--context", help="what is known about this system", **_many("NAME=VALUE"))
     add("--objective", help="what to maximise, as -cost or '-cost, -energy'")
     add("--max-step", type=float, metavar="SHARE", help="of each range, between trials")
-    add("--bounds", help="other bounds, with :STEP, or a list A,B,C", **_many("NAME=LOW:HIGH"))
-    add("--without", help="parameters that this system lacks", **_many("NAME"))
-    add("--fixed", help="values to hold, or today's; NAME= lets one go", **_many("NAME=VALUE"))
+    add(
+        "--fixed",
+        help="values to hold, or today's conditions; give no value to stop holding one",
+        **_many("NAME=VALUE"),
+    )
     add("--expected-conditions", metavar="TABLE", help="the conditions to be best for")
     add("--baseline", help="the setting that is in use today", **_many("NAME=VALUE"))
     add("--drift", action=argparse.BooleanOptionalAction, help="the system may change over time")

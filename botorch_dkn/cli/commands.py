@@ -3,28 +3,28 @@
 from argparse import Namespace
 from pathlib import Path
 
-from botorch_dkn._util import listing, redirected
+from botorch_dkn._util import redirected
+from botorch_dkn.cli.history import prepared, read_sources
+from botorch_dkn.cli.inspecting import inspect
 from botorch_dkn.cli.output import note, say
 from botorch_dkn.cli.saving import check_output, same_file
+from botorch_dkn.cli.start import start
 from botorch_dkn.cli.status import status
 from botorch_dkn.cli.suggest import suggest
 from botorch_dkn.diagnostics.crossvalidation import cross_validate, safety_for
 from botorch_dkn.files import write_atomically
-from botorch_dkn.history.sources import prepare
 from botorch_dkn.prior import learned_by
 from botorch_dkn.prior.destination import TABLE_SUFFIXES
 from botorch_dkn.prior.file import to_bytes
 from botorch_dkn.systems import example_history
-from botorch_dkn.tables.read import Tasks, read_tasks
-from botorch_dkn.tables.roles import CONTEXT
 from botorch_dkn.training.train import train
 from botorch_dkn.wording import on_the_command_line
 
 
 def run(args: Namespace) -> int:
     """Runs a command and returns its exit status."""
-    commands = {"demo": _demo, "example": _example, "inspect": _inspect, "train": _train}
-    commands |= {"suggest": suggest, "status": status}
+    commands = {"demo": _demo, "example": _example, "inspect": inspect, "train": _train}
+    commands |= {"start": start, "suggest": suggest, "status": status}
     with on_the_command_line(), redirected(lambda message: note(f"warning: {message}")):
         try:
             commands[args.command](args)
@@ -49,22 +49,6 @@ def _example(args: Namespace) -> None:
     say(f"Wrote {args.output}. Next: botorch-dkn inspect {args.output} --task rig --outcome cost")
 
 
-def _read(args: Namespace) -> Tasks:
-    options = ("outcome", "task", "context", "parameters", "sheet", "encoding", "decimal")
-    stated = {name: getattr(args, name) for name in options}
-    return read_tasks(
-        args.history, conditions=args.conditions, progression=args.progression, **stated
-    )
-
-
-def _inspect(args: Namespace) -> None:
-    say(tasks := _read(args))
-    if stated := [name for name, why in tasks.left_out.items() if why == CONTEXT]:
-        say(f"To learn from each system's context, name {listing(stated, 30)} with --context.")
-    if not args.conditions:
-        say("If the world sets a column, as it does the weather, name it with --conditions.")
-
-
 def _train(args: Namespace) -> None:
     outputs = [path for path in (args.output, args.report) if path is not None]
     for i, path in enumerate(outputs):
@@ -75,16 +59,16 @@ def _train(args: Namespace) -> None:
                 "own, such as prior.safetensors or report.html."
             )
         check_output(args, path, "page" if i else "prior", args.history)
-    tasks = _read(args)
+    sources = read_sources(args)
     options = {"recipe": args.recipe, "seed": args.seed}
     options |= {} if args.steps is None else {"steps": args.steps}
-    history = prepare(tasks, None, args.minimize)
+    history = prepared(sources, args)
     if args.report is None and (args.constraint or args.risk):
         raise ValueError(
             "--constraint and --risk are for the report. Add --report, or give them to suggest."
         )
     safety = safety_for(history, args.constraint, args.risk)
-    prior = train(history, **options)
+    prior = train(history, note=args.note, **options)
     write_atomically(args.output, to_bytes(learned_by(prior)))
     say(f"{prior}\nWrote {args.output}")
     if learned_by(prior).interrupted:
@@ -94,6 +78,6 @@ def _train(args: Namespace) -> None:
 
         note("Checking whether transfer helps. This trains three more priors.")
         diagnosis = cross_validate(history, safety=safety, **options)
-        page = report_page(prior, diagnosis, [str(tasks), *history.repairs])
+        page = report_page(prior, diagnosis, [str(sources), *history.repairs])
         write_atomically(args.report, page.encode())
         say(f"\n{diagnosis}\nWrote {args.report}")

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from botorch_dkn._util import unknown_name
 from botorch_dkn.space import Space
@@ -14,6 +14,9 @@ from botorch_dkn.space.parameters import Categorical, Integer, Parameter, Real
 from botorch_dkn.space.reading import column_of
 from botorch_dkn.space.values import NONE, distinct, is_number
 from botorch_dkn.tables.header import find
+
+LOG = ":log"
+_COMMA = r",(?![^(\[]*[)\]])"  # but not one within a list
 
 
 def named_values(space: Space, items: list[str] | None, flag: str) -> dict[str, Any]:
@@ -99,13 +102,37 @@ def without(space: Space, names: list[str] | None) -> Space:
     return Space(p for p in space if p.name not in lacking) if lacking else space
 
 
+def declared(items: list[str]) -> Space:
+    """A space from the same forms alone. Whole bounds with the step 1 make an `Integer`."""
+
+    def first_guess(name: str, text: str) -> Parameter:
+        parts = [part.strip() for part in re.split("[,:]", text.removesuffix(LOG))]
+        if not all(NUMBER.fullmatch(part.lstrip("+-")) for part in parts):
+            if ":" in text and "," not in text:
+                raise ValueError(f"--bounds has {name}={text}. Write it as {name}=LOW:HIGH.")
+            return Categorical(name, distinct(part.strip() for part in re.split(_COMMA, text)))
+        numbers = [float(part) for part in parts]
+        whole = not any(x % 1 for x in numbers) and (":" not in text or numbers[2:] == [1])
+        return Integer(name, 0, 1) if whole else Real(name, 0, 1)
+
+    given = pairs(items, "--bounds", "name", [])
+    space = Space(first_guess(name, text) for name, text in given.items())
+    numeric = [f"{p.name}={given[p.name]}" for p in space if not isinstance(p, Categorical)]
+    return bounded(space, numeric)
+
+
 def bounded(space: Space, items: list[str] | None) -> Space:
-    """The space with `kp=0.1:5`, `kp=0.1:5:0.1` for steps, `threads=8,16` or `mode=eco,fast`."""
+    """The space with `kp=0.1:5`, `kp=0.1:5:0.1` for steps, `threads=8,16` or `mode=eco,fast`.
+
+    Numbers that are followed by `:log` get a log scale.
+    """
     given = pairs(items, "--bounds", "parameter", space.names)
 
     def changed(p: Parameter, text: str) -> Parameter:
         if isinstance(p, Categorical):
-            return _choosing(p, re.split(r",(?![^(\[]*[)\]])", text))  # but not within a list
+            return _choosing(p, re.split(_COMMA, text))
+        if text.endswith(LOG):
+            return replace(cast(Real, changed(p, text.removesuffix(LOG))), log=True)
         if "," in text and ":" not in text:
             return _listing(p, [_value(space, p.name, part) for part in text.split(",")])
         if len(parts := text.split(":")) not in (2, 3):
@@ -114,8 +141,9 @@ def bounded(space: Space, items: list[str] | None) -> Space:
             _value(space, p.name, t) if t else old
             for t, old in zip(parts, (p.lower, p.upper), strict=False)
         )
-        if len(parts) == 3 or (isinstance(p, Integer) and (lower % 1 or upper % 1)):
-            step = _number(p.name, parts[2]) if len(parts) == 3 else None
+        step = _number(p.name, parts[2]) if len(parts) == 3 else None
+        whole = isinstance(p, Integer) and not (lower % 1 or upper % 1) and step in (None, 1)
+        if not whole and (step is not None or isinstance(p, Integer)):
             return Real(p.name, lower, upper, step=step, **_scale(p, lower))
         return replace(p, lower=lower, upper=upper, values=None, **_scale(p, lower))
 

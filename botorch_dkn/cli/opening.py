@@ -58,7 +58,7 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
         stored = Setup(prior, prior.space)
     else:
         stored = saved.setup
-    setup = _flagged(stored, args, saved)
+    setup = flagged(stored, args, saved)
     if args.bounds:
         setup = _trimmed(setup, saved, path, args)
     expected, table = _expected(setup), None
@@ -69,7 +69,7 @@ def open_run(args: Namespace, path: Path | None) -> Opened:
     elif args.trials is None and args.command == "status":
         idle = [f"--{flag} is about a table of trials." for flag in READING if getattr(args, flag)]
         warn("An option does not apply:", idle)
-    setup = _with_context(setup, args, expected, table)
+    setup = with_context(setup, args, table)
 
     run, warner = Run.start(setup), Warner(CONFIRMING)
     warner.about_setup(run)
@@ -121,8 +121,8 @@ def open_snapshot(args: Namespace) -> Run:
         what = "a table of trials" if given[0] == "trials" else f"--{given[0]}"
         raise ValueError(f"An Ax snapshot has its own goal and trials. Leave out {what}.")
     stored = run_of(args.prior)
-    setup = _flagged(stored.setup, args, None)
-    setup = _with_context(setup, args, _expected(setup), None)
+    setup = flagged(stored.setup, args, None)
+    setup = with_context(setup, args, None)
     run, warner = Run.start(setup).with_record(stored.reported), Warner(IN_AX)
     warner.about_setup(run)
     warn(f"This command overrules the goal in {args.prior}:", changed_options(stored.setup, setup))
@@ -145,11 +145,9 @@ def read_table(
         return read_trials(path, expected, (), sheet, reading.encoding, reading.decimal)
 
 
-def _with_context(
-    setup: Setup, args: Namespace, expected: Expected, table: TrialTable | None
-) -> Setup:
+def with_context(setup: Setup, args: Namespace, table: TrialTable | None) -> Setup:
     """The flags overrule the table, and the table overrules the run file where it has changed."""
-    context, reading = setup.context, setup.reading
+    context, reading, expected = setup.context, setup.reading, _expected(setup)
     if table is not None:
         news = {k: v for k, v in table.context.items() if reading.context.get(k) != v}
         context, reading = context | news, replace(reading, context=table.context)
@@ -157,7 +155,7 @@ def _with_context(
     return replace(setup, context=context | _typed(stated, expected), reading=reading)
 
 
-def _flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
+def flagged(stored: Setup, args: Namespace, saved: Run | None) -> Setup:
     """The stored setup with whatever the flags change."""
     changes: dict[str, Any] = {n: getattr(args, n) for n in FLAGS if getattr(args, n) is not None}
     if "objective" in changes:
@@ -260,7 +258,7 @@ def _typed(stated: dict[str, str], expected: Expected) -> Context:
 
     def value(name: str, text: str) -> float | str:
         try:
-            return float(text) if name in expected.ranges else text
+            return text if expected.context.get(name) else float(text)
         except ValueError:
             return text
 

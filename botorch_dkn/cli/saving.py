@@ -43,7 +43,7 @@ def check_replacement(args: Namespace, run: Run) -> None:
             f"with a table that has all its trials or with none. Otherwise give another name, or "
             f"{ON_PURPOSE}."
         )
-    if not same_file(args.save, args.prior):
+    if args.command == "start" or not same_file(args.save, args.prior):
         warn(f"This replaces the goal in {args.save}:", changed_options(setup, run.setup))
 
 

@@ -201,6 +201,11 @@ class Models:
                 return min(found)
         return 0.0
 
+    def leading(self, goal: Goal) -> OutcomeModel | None:
+        """The first model that has a prior: of an objective, or else of any outcome."""
+        models = [*self.used_by(goal.objectives), *self.outcomes]
+        return next((model for model in models if model.prior is not None), None)
+
     def _model(self, outcome: int) -> OutcomeModel:
         trials, name = self.record, self.record.outcomes[outcome]
         given, prior = self.placement.given.get(name), self.placement.priors.get(name)

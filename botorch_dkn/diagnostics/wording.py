@@ -1,6 +1,7 @@
 """Where a run stands, as the sentences and tables that the screen and the page share."""
 
 from botorch_dkn._util import percent, shown
+from botorch_dkn.assumptions import EARLY_TRIALS
 from botorch_dkn.decision.remarks import remarks_on_coverage
 from botorch_dkn.run.standing import Standing
 from botorch_dkn.wording import with_unit
@@ -80,6 +81,15 @@ def remarks(standing: Standing) -> list[str]:
     if trust := standing["trust_by_outcome"]:
         each = ", ".join(f"{percent(chance)} for {name}" for name, chance in trust.items())
         found.append(f"Trust in the history: {each}.")
+    if (early := standing["early_trust"]) is not None:
+        found.append(
+            f"It was {percent(early)} after the first {EARLY_TRIALS} trials. The system's own "
+            "trials now say more than the history can, which is usual in a long run."
+        )
+    like = standing["resemblance"]
+    if len(set(like.values())) > 1 and (early or standing["trust"] >= 0.5):
+        each = ", ".join(f"{name} ({percent(chance)})" for name, chance in like.items())
+        found.append(f"The past systems that are most like this one: {each}.")
     if context := standing["context"]:
         found.append(f"Context: {_pairs(context)}.")
     if changed := standing["changed"]:

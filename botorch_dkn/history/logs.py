@@ -44,6 +44,7 @@ class OutcomeLog:
     """One outcome's `n` values in one task. `merit` is the first outcome, to be maximised.
 
     If the task has learning `curves`, `stopped` marks the values that are only a last reading.
+    `tasks` has the task's place in its history, or several places if this log pools them.
     """
 
     X: Tensor
@@ -53,6 +54,7 @@ class OutcomeLog:
     context: Context
     curves: LearningCurves | None = None
     stopped: Tensor | None = None
+    tasks: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.X)
@@ -60,10 +62,10 @@ class OutcomeLog:
     def rows(self, keep: Tensor) -> "OutcomeLog":
         """The same task with only some rows."""
         X, y, Yvar, merit = (part[keep] for part in (self.X, self.y, self.Yvar, self.merit))
+        kept = replace(self, X=X, y=y, Yvar=Yvar, merit=merit)
         if self.curves is None or self.stopped is None:
-            return OutcomeLog(X, y, Yvar, merit, self.context)
-        curves, stopped = self.curves.rows(keep), self.stopped[keep]
-        return OutcomeLog(X, y, Yvar, merit, self.context, curves, stopped)
+            return kept
+        return replace(kept, curves=self.curves.rows(keep), stopped=self.stopped[keep])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,8 @@ class History:
 
     def outcome_logs(self, outcome: int) -> list[OutcomeLog]:
         """One outcome in each task that has it."""
-        return [found for log in self.logs if len(found := self.outcome_log(log, outcome))]
+        logs = (self.outcome_log(log, outcome) for log in self.logs)
+        return [replace(log, tasks=(place,)) for place, log in enumerate(logs) if len(log)]
 
     @property
     def has_failures(self) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_dkn._util import as_list, count, listing, warn
 from botorch_dkn.capacity import MAX_CELLS, MAX_ROWS, MAX_TASKS, check_limit
+from botorch_dkn.history.duplicates import remarks_on_duplicates
 from botorch_dkn.history.failures import (
     STILL_MEASURED,
     absurd,
@@ -108,7 +109,12 @@ def prepare(
         space,
         outcomes,
         bool(minimize),
-        [*repairs.notes(), *notes, *remarks_on_scales(tasks, space)],
+        [
+            *repairs.notes(),
+            *notes,
+            *remarks_on_scales(tasks, space),
+            *remarks_on_duplicates(logs)[:3],
+        ],
         conventions,
         directed,
         condition_names(named, space),

@@ -193,6 +193,16 @@ class SourceTask:
         task.conditions = names
         return task
 
+    def with_outcomes(self, names: list[str]) -> "SourceTask":
+        """The same log with some of its outcomes, in another order."""
+        task, places = copy.copy(self), [self.outcomes.index(name) for name in names]
+        directions = {name: self.direction(name) for name in names}
+        task.outcomes, task.minimize, task.Y = names, directions[names[0]], self.Y[:, places]
+        task.minimizes = {name: flag for name, flag in directions.items() if flag is not None}
+        task.Yvar = None if self.Yvar is None else self.Yvar[:, places]
+        task.curves = tuple(self.curves[i] for i in places) if self.curves else ()
+        return task
+
     def __len__(self) -> int:
         return len(self.X)
 

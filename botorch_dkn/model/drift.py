@@ -98,6 +98,7 @@ def steady_without_prior(space: Space, X: Tensor, y: Tensor) -> Steady:
         dof=assumptions.DOF * ones[:, 0],
         related=never,
         free=never,
+        sources=-ones.long(),
     )
     units = Units(center=float(y.mean()), scale=float(y.std()))
     return Steady(rows, kinds, units, torch.ones_like(U[:, :1]), 1 + matern(points, points))

@@ -37,6 +37,7 @@ class Kinds(NamedTuple):
     dof: Tensor  # J
     related: Tensor  # J booleans
     free: Tensor  # J booleans: whether its level is nearly free
+    sources: Tensor  # J x K: the curve that each component resembles, or -1 for none
 
     def take(self, kinds: Tensor) -> "Kinds":
         """Some of the kinds, by their places or by a mark."""
@@ -50,6 +51,7 @@ class _Around(NamedTuple):
     means: Tensor
     scales: Tensor
     covariance: Tensor
+    sources: Tensor
 
 
 def kinds_of(prior: OutcomePrior, context: Context, reliance: float) -> Kinds:
@@ -103,6 +105,7 @@ def _kind(prior: OutcomePrior, name: str, share: float, around: _Around) -> Kind
         dof=means.new_tensor(assumptions.DOF),
         related=torch.tensor(name != "unrelated"),
         free=torch.tensor(name in FREE),
+        sources=around.sources.expand(count),
     )
 
 
@@ -133,7 +136,7 @@ def _around_sources(sources: Sources) -> _Around:
     deviations[:, 0] += _offsets(sources)
     unbiased = shares / (1 - shares.square().sum()).clamp_min(0.5)  # Bessel's correction
     covariance = (1 - rho**2) * deviations.T @ (unbiased[:, None] * deviations)
-    return _Around(shares, means, scales**rho, covariance)
+    return _Around(shares, means, scales**rho, covariance, torch.arange(len(shares)))
 
 
 def _around_context(prior: OutcomePrior, context: Context) -> tuple[float, _Around | None]:
@@ -167,7 +170,9 @@ def _around_context(prior: OutcomePrior, context: Context) -> tuple[float, _Arou
     covariance = components.T @ (variances[2:, None] * components)
     covariance += variances[1] * sources.average.outer(sources.average)
     covariance[0, 0] += variances[0] / scale**2
-    around = _Around(kept.values.softmax(0), means, scale[None], (1 - rho**2) * covariance)
+    around = _Around(
+        kept.values.softmax(0), means, scale[None], (1 - rho**2) * covariance, kept.indices - 1
+    )
     weight = regression.weight * (1 - stated.novelty.max() / 2)
     return float(weight), around
 
@@ -188,7 +193,8 @@ def _around_nothing(sources: Sources) -> _Around:
     constant = torch.eye(sources.shapes.shape[1], dtype=torch.float64)[:1]
     one = constant.new_ones(1)
     level = sources.shares @ sources.levels
-    return _Around(one, level * constant, one, _level_variance(sources) * constant.T @ constant)
+    covariance = _level_variance(sources) * constant.T @ constant
+    return _Around(one, level * constant, one, covariance, torch.tensor([-1]))
 
 
 def _as_trained(prior: OutcomePrior) -> Kinds:
@@ -213,6 +219,7 @@ def _as_trained(prior: OutcomePrior) -> Kinds:
         dof=tensor(GAUSSIAN),
         related=torch.tensor(True),
         free=torch.tensor(False),
+        sources=torch.tensor([-1]),
     )
     unrelated = Kinds(
         log_prior=tensor([kind.share]).log(),
@@ -224,6 +231,7 @@ def _as_trained(prior: OutcomePrior) -> Kinds:
         dof=tensor(assumptions.DOF),
         related=torch.tensor(False),
         free=torch.tensor(True),
+        sources=torch.tensor([-1]),
     )
     return _stacked([trained, unrelated])
 

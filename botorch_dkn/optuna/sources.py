@@ -10,6 +10,7 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_dkn._util import as_list, listing, unknown_name, warn
 from botorch_dkn.history.as_task import task_of
 from botorch_dkn.history.readings import screened_as_history
+from botorch_dkn.history.renaming import Renaming
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.history.trials import Trials
 from botorch_dkn.optuna import distributions as optuna_space
@@ -32,6 +33,7 @@ def tasks_from_studies(
     context: Sequence[str] = (),
     conditions: Sequence[str] = (),
     failures: bool = False,
+    rename: Mapping[str, str] | None = None,
 ) -> list[SourceTask]:
     """The completed and the pruned trials of past studies, ready for `meta_train`.
 
@@ -46,6 +48,8 @@ def tasks_from_studies(
         context: The studies' user attributes that describe their systems.
         conditions: The trials' user attributes that the world set anew for each trial.
         failures: Whether to include the failed trials, so that the prior learns where runs fail.
+        rename: New names for parameters, objectives and attributes, by their old ones, as
+            `{"lr": "rate"}`. The other arguments take the new names.
 
     Returns:
         A task for each study that has a completed trial, or a pruned one that has reported.
@@ -61,9 +65,19 @@ def tasks_from_studies(
     unplanned = (trial for trial in trials if MEANT not in trial.system_attrs)
     distributions = {name: each for t in unplanned for name, each in t.distributions.items()}
     warn("Some choices cannot be told apart:", optuna_space.remarks_on_choices(distributions))
-    _check_attributes([*outcomes, *conditions], trials, "trial")
-    _check_attributes(context, usable, "study")
-    return [_task(study, outcomes, context, conditions, failures) for study in usable]
+    renaming = Renaming.of(rename)
+    holders: list[Study | FrozenTrial] = [*trials, *usable]
+    known = {name for each in holders for name in each.user_attrs}
+    known |= {name for trial in trials for name in trial.params}
+    renaming.check_used(known | {name for study in usable for name in objective_names(study)})
+    _check_attributes([*outcomes, *conditions], trials, "trial", renaming)
+    _check_attributes(context, usable, "study", renaming)
+    tasks = []
+    for study in usable:
+        own = [*study.user_attrs, *{name for t in _ran_well(study) for name in t.user_attrs}]
+        named = ([renaming.old(n, own) for n in names] for names in (outcomes, context, conditions))
+        tasks.append(renaming.task(_task(study, failures, *named)))
+    return tasks
 
 
 def _ran_well(study: Study) -> list[FrozenTrial]:
@@ -73,14 +87,16 @@ def _ran_well(study: Study) -> list[FrozenTrial]:
     return sorted([*completed(trials), *pruned], key=lambda trial: trial.number)
 
 
-def _check_attributes(names: list[str], holders: Iterable[Study | FrozenTrial], what: str) -> None:
-    known = dict.fromkeys(name for holder in holders for name in holder.user_attrs)
+def _check_attributes(
+    names: list[str], holders: Iterable[Study | FrozenTrial], what: str, renaming: Renaming
+) -> None:
+    known = dict.fromkeys(renaming.new(name) for holder in holders for name in holder.user_attrs)
     if unknown := [name for name in names if name not in known]:
         raise unknown_name(f"user attribute of a {what} called", unknown[0], known)
 
 
 def _task(
-    study: Study, further: list[str], context: list[str], conditions: list[str], failures: bool
+    study: Study, failures: bool, further: list[str], context: list[str], conditions: list[str]
 ) -> SourceTask:
     done, objectives = _ran_well(study), objective_names(study)
     space = _space(done, conditions)

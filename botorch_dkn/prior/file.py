@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_dkn.capacity import MAX_CONTEXT, check_limit
 from botorch_dkn.history.task import Conventions, outcome_names
+from botorch_dkn.prior.audit import Ledger, Roster
 from botorch_dkn.prior.container import Format, NeedsCode
 from botorch_dkn.prior.encoder import OtherEncoder, class_name
 from botorch_dkn.prior.learned import Learned
@@ -69,6 +70,8 @@ def to_bytes(learned: Learned) -> bytes:
         tensors |= {f"{i}.{name}": tensor for name, tensor in tensors_of(part).items()}
     if learned.failure is not None:
         tensors |= {f"failure.{name}": t.clone() for name, t in learned.failure.tensors().items()}
+    if learned.roster is not None:
+        tensors["roster"] = learned.roster.to_tensor()
     conventions = asdict(learned.conventions)
     if conventions["progression"] is None:
         del conventions["progression"]
@@ -86,6 +89,7 @@ def to_bytes(learned: Learned) -> bytes:
         "outcomes": [_described(outcome) for outcome in learned.outcomes],
         "encoder": None if encoder is None else class_name(encoder),
     }
+    described |= {"note": learned.note} if learned.note else {}
     return PRIOR.pack({key: json.dumps(value) for key, value in described.items()}, tensors)
 
 
@@ -170,6 +174,7 @@ def _rebuild(
     learned = Learned(space, minimize, outcomes, failure, variables, conventions, directed, blends)
     minimizes = {name: bool(flag) for name, flag in stored.get("minimizes", {}).items()}
     learned = replace(learned, leading=bool(stored["leading"]), minimizes=minimizes)
+    learned = replace(learned, roster=_roster(tensors, outcomes), note=str(stored.get("note", "")))
     if version < 4:
         learned = from_the_anchors(learned)
     else:
@@ -210,6 +215,7 @@ def _outcome(
         context_from(tensors, variables, 2 + len(summary.scales)),
         twin and _outcome(twin | {"twin": None}, group(tensors, "twin"), space, variables, encoder),
         remainder_from(tensors, space.width),
+        Ledger(**ledger) if (ledger := group(tensors, "ledger")) else None,
     )
     curves, embedding = prior(space.encode(space.bounds))
     size = float(prior.units.restore(curves.new_tensor([-1.0, 1.0])).abs().max())
@@ -217,6 +223,16 @@ def _outcome(
     if not all(size < 1e100 for size in sizes) or not 0 < training.tasks < 2**63:
         raise ValueError("its numbers overflow")
     return prior
+
+
+def _roster(tensors: dict[str, Tensor], outcomes: tuple[OutcomePrior, ...]) -> Roster | None:
+    if "roster" not in tensors:
+        return None
+    roster = Roster.from_tensor(tensors["roster"])
+    for outcome in outcomes:
+        if outcome.ledger is not None:
+            outcome.ledger.check(len(roster.names), len(outcome.summary.shares))
+    return roster
 
 
 def _crowded(stored: dict[str, Any] | None, space: Space) -> dict[str, list[float]] | None:

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from botorch_dkn.capacity import MAX_TASKS
 from botorch_dkn.history.blends import Blend
 from botorch_dkn.history.task import UNNAMED, Conventions
+from botorch_dkn.prior.audit import FIGURES, Ledger, Roster
 from botorch_dkn.prior.margin import Margin
 from botorch_dkn.prior.outcome import OutcomePrior
 from botorch_dkn.prior.variables import Variables
@@ -33,6 +35,8 @@ class Learned:
         conditions: Some of the logged rows, for the columns that the world set.
         usual: Each column's median in the logs, or its commonest category.
         minimizes: Whether each later outcome is minimised, where the tasks said so.
+        roster: The tasks, unless the prior is from before they were kept.
+        note: The user's own.
     """
 
     space: Space
@@ -47,6 +51,8 @@ class Learned:
     conditions: Table = field(default_factory=dict)
     usual: tuple[float, ...] = ()
     minimizes: Mapping[str, bool] = field(default_factory=dict)
+    roster: Roster | None = None
+    note: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "space", self.space.in_units(self.conventions.units))
@@ -62,6 +68,24 @@ class Learned:
             if isinstance(p, Categorical):
                 X[:, i] = blocks[i].argmax(1)
         return X
+
+    @property
+    def audit(self) -> tuple[Roster, Ledger]:
+        """The tasks and their first outcome. An older prior has only its curves to show."""
+        first = self.outcomes[0]
+        if self.roster is not None and first.ledger is not None:
+            return self.roster, first.ledger
+        curves = len(first.summary.shares)
+        figures = torch.full(
+            (curves or min(first.training.tasks, MAX_TASKS), len(FIGURES)), torch.nan
+        ).double()
+        if curves:
+            levels, scales, shapes, _ = first.sources
+            values = first.units.restore(levels + scales * (first.anchor_curves @ shapes.T))
+            figures[:, 1], figures[:, 2] = values.aminmax(dim=0)
+        names = [f"unnamed {number}" for number in range(1, len(figures) + 1)]
+        shares = torch.tensor([(k, k, 1) for k in range(curves)]).double().view(-1, 3)
+        return Roster.of(names, [{}] * len(names)), Ledger(figures, shares)
 
     @property
     def usual_setting(self) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn._util import cached_property
+from botorch_dkn.prior.audit import Ledger
 from botorch_dkn.prior.context import ContextRegression
 from botorch_dkn.prior.coverage import Coverage, crowded_parts
 from botorch_dkn.prior.kernel import Embedding
@@ -104,7 +105,7 @@ class OutcomePrior:
     """The frozen networks, the sources' curves, and the units that both are in.
 
     `twin` is a second prior of the same outcome, without the warp. Only version 1 files have one.
-    `remainder` is there if the history had learning curves.
+    `remainder` is there if the history had learning curves, and `ledger` from version 5 on.
     """
 
     name: str | None
@@ -116,6 +117,7 @@ class OutcomePrior:
     context: ContextRegression | None = None
     twin: "OutcomePrior | None" = None
     remainder: RemainderPrior | None = None
+    ledger: Ledger | None = None
 
     @property
     def recipe(self) -> Recipe:

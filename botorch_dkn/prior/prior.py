@@ -4,11 +4,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_dkn._util import FilePath, count, unknown_name
 from botorch_dkn.files import write_atomically
+from botorch_dkn.prior.audit import sources_table
 from botorch_dkn.prior.destination import check_destination
 from botorch_dkn.prior.file import PRIOR, from_bytes, to_bytes
 from botorch_dkn.prior.learned import Learned
@@ -68,6 +70,22 @@ class DKNPrior:
     def conditions(self) -> list[str]:
         """The names of the columns of `space` that the world sets anew for each trial."""
         return list(self._learned.conditions)
+
+    @property
+    def note(self) -> str:
+        """The text that was given to `meta_train`, or an empty one."""
+        return self._learned.note
+
+    @property
+    def sources(self) -> pd.DataFrame:
+        """The tasks that it learned from, by name, in the order in which they were given.
+
+        The columns are the `rows` that were used, the `lowest` and the `highest` value of the first
+        outcome, the `agreement`, and the context. The agreement is the rank correlation of a task's
+        outcomes with the average of the other tasks' fitted curves. A prior from a release that
+        kept no such list has a row for each of its curves, with that curve's range alone.
+        """
+        return sources_table(*self._learned.audit, self.context)
 
     def __getitem__(self, outcome: str) -> "DKNPrior":
         if outcome not in (labels := self._learned.labels):
@@ -182,6 +200,7 @@ class DKNPrior:
             f"  recipe {training.recipe!r}, {count(training.steps, 'step')}"
             + (", interrupted" if self._learned.interrupted else ""),
         ]
+        lines += [f"  note: {self.note}"] * bool(self.note)
         lines += [f"  {line}" for line in described(self.space, self.conditions)]
         for other in self._learned.outcomes[1:]:
             record = other.training

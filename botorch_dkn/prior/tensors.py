@@ -27,6 +27,7 @@ def tensors_of(prior: OutcomePrior) -> Tensors:
         groups["probe"] = probed(network.encoder, prior.summary.anchors.shape[1])
     groups["context"] = {} if context is None else context.tensors()
     groups["remainder"] = {} if prior.remainder is None else prior.remainder.tensors()
+    groups["ledger"] = {} if prior.ledger is None else prior.ledger._asdict()
     groups["twin"] = {} if prior.twin is None else tensors_of(prior.twin)
     return {
         f"{group}.{name}": tensor.detach().contiguous().clone()

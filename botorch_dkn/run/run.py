@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_dkn._util import cached_property, count, warn
+from botorch_dkn.assumptions import EARLY_TRIALS
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.decision import answers, baseline, early_stopping
 from botorch_dkn.decision.choose import choose
@@ -455,6 +456,25 @@ class Run:
         models = zip(self.goal.outcomes, self.models.outcomes, strict=True)
         return {name: model.mixture.trust for name, model in models if model.prior is not None}
 
+    def resemblance(self) -> pd.Series:
+        """For each source of the leading prior, the probability that the target is most like it."""
+        if (model := self.models.leading(self.goal)) is None:
+            return pd.Series([], pd.Index([], name="task"), float, "resemblance")
+        roster, ledger = learned_by(model.given).audit
+        weights = ledger.by_task(model.mixture.resemblance)
+        weights = weights if weights.any() else torch.ones_like(weights)
+        index = pd.Index(roster.names, name="task")
+        return pd.Series((weights / weights.sum()).numpy(), index, name="resemblance")
+
+    @property
+    def early_trust(self) -> float | None:
+        """The trust after the first trials, if it was high then and has fallen since."""
+        if len(self.trials.finished) <= EARLY_TRIALS or self.trust >= 0.5 or not self.setup.priors:
+            return None
+        rows = tuple(self.reported.rows[number] for number in self.trials.finished[:EARLY_TRIALS])
+        early = self.with_record(replace(self.reported, rows=rows)).trust
+        return early if early >= 0.5 else None
+
     def to_task(self, name: str | None = None) -> SourceTask:
         """The finished trials as a past task."""
         outcomes, conditions = self.goal.outcomes, [self.space.names[i] for i in self.given]
@@ -502,6 +522,8 @@ class Run:
             f"{p:.0%} for {name}" if len(trust) > 1 else f"{p:.0%}" for name, p in trust.items()
         ]
         parts.append(f"trust in the prior {' and '.join(each)}" if trust else "no prior")
+        if (early := self.early_trust) is not None:
+            parts[-1] += f" ({early:.0%} after the first {EARLY_TRIALS} trials)"
         return ", ".join(parts)
 
     def ignored(self, X: Any) -> list[str]:

@@ -16,6 +16,7 @@ from botorch_dkn.history.trials import Status
 from botorch_dkn.run.run import Fixed, Run, View
 
 Standing = dict[str, Any]  # docs/stopping.md specifies it, since `status` prints it as JSON
+MOST_LIKE = 3  # the sources that are named
 
 
 def answer_of(
@@ -70,6 +71,8 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     found["baseline"] = _baseline(run, found, today)
     found["trust"] = run.trust if run.setup.priors else None
     found["trust_by_outcome"] = run.trust_by_outcome()
+    found["early_trust"] = run.early_trust
+    found["resemblance"] = run.resemblance().nlargest(MOST_LIKE).to_dict()
     found["importance"] = {}
     with contextlib.suppress(answers.NoAnswer):
         found["importance"] = run.importance().sort_values(ascending=False).to_dict()

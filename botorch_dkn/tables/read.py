@@ -1,6 +1,6 @@
 """Reads past tasks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from botorch_dkn._util import as_list, count, exclusive, listing, warn
 from botorch_dkn.capacity import MAX_CONTEXT, MAX_PARAMETERS, MAX_TASKS, check_limit
+from botorch_dkn.history.renaming import Renaming
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import described
@@ -28,6 +29,7 @@ from botorch_dkn.tables.progression import (
     stopped_rows,
 )
 from botorch_dkn.tables.records import Records
+from botorch_dkn.tables.renaming import renamed, used_names
 from botorch_dkn.wording import option
 
 
@@ -82,6 +84,7 @@ def read_tasks(
     parameters: Iterable[str] | None = None,
     space: Iterable[Parameter] | None = None,
     minimize: bool | None = None,
+    rename: Mapping[str, str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -104,6 +107,8 @@ def read_tasks(
             like a time, a counter, a note or another outcome.
         space: The parameters with their kinds and bounds, in place of those inferred.
         minimize: Whether a smaller first outcome is better. It may be left to `meta_train`.
+        rename: New names for columns, by their old ones, as `{"lr": "rate"}`. The other arguments
+            take the new names.
         sheet: The sheet to read from a workbook. The default is each that holds such a table.
         encoding: A text file's encoding, if the guess is wrong.
         decimal: `"."` or `","`, for a file in which `1,234` could mean either.
@@ -122,8 +127,12 @@ def read_tasks(
     if space is not None and parameters is not None:
         raise ValueError("Give space= or parameters=, not both.")
     wanted = outcome_names(outcome)
-    opener = Opener([wanted[0]] if task is None else [wanted[0], task], encoding, sheet)
+    renaming, sought = Renaming.of(rename), [wanted[0]] if task is None else [wanted[0], task]
+    opener = Opener([*sought, *(n for n in renaming if renaming[n] in sought)], encoding, sheet)
     tables, notes = opener.open(source), opener.notes
+    if renaming:
+        renaming.check_used(used_names(tables, renaming))
+        tables = [renamed(table, renaming) for table in tables]
     for table in tables:
         require(wanted[0], table.cells, table.label)
     if not any(len(table.cells) for table in tables):

@@ -138,7 +138,9 @@ def _for_standardising(logs: list[OutcomeLog]) -> list[OutcomeLog]:
     if len(single) > sum(map(len, logs)):
         columns = zip(*((log.X, log.y, log.Yvar, log.merit) for log in single), strict=True)
         X, y, Yvar, merit = map(torch.cat, columns)
-        logs.append(OutcomeLog(X, y, Yvar, merit, {}))
+        logs.append(
+            OutcomeLog(X, y, Yvar, merit, {}, tasks=tuple(i for log in single for i in log.tasks))
+        )
     if len(logs) == 1 and len(logs[0]) >= SCORED_FROM:
         odd = torch.arange(len(logs[0])) % 2 == 1
         return [logs[0].rows(odd), logs[0].rows(~odd)]

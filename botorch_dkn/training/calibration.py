@@ -77,7 +77,7 @@ def _held_out(
     for member, (kept, held) in enumerate(zip(trained, scored.tolist(), strict=True)):
         if held := [i for i in held if i not in taken and data.sizes[i] >= FEWEST_ROWS][:each]:
             network = prior.network.member(member)
-            summary, center, scale = summarize(network, data, kept[:MOST_KEPT], PROBES)
+            summary, center, scale, _ = summarize(network, data, kept[:MOST_KEPT], PROBES)
             own = replace(
                 prior, units=Units(center=center, scale=scale), network=network, summary=summary
             )

@@ -1,5 +1,7 @@
 """Compresses the sources' posteriors into the prior, and regresses them on their context."""
 
+from typing import NamedTuple
+
 import torch
 from scipy.cluster.hierarchy import fcluster, ward
 from torch import Tensor
@@ -18,24 +20,33 @@ MOST_TASKS, CHUNK = 4096, 512  # the chunk is in rows
 CONTEXT_PROBES, FEWEST_TASKS = 256, 3  # for the regression on the context
 
 
+class Summarized(NamedTuple):
+    """The curves, the center and scale of all outcomes, and the curve of each log, or -1."""
+
+    summary: SourceSummary
+    center: float
+    scale: float
+    curve_of: Tensor
+
+
 @torch.no_grad()
-def summarize(
-    network: Network, data: Dataset, tasks: Tensor, probes: int = PROBES
-) -> tuple[SourceSummary, float, float]:
-    """The curves of `tasks`, and the center and scale of all their outcomes."""
+def summarize(network: Network, data: Dataset, tasks: Tensor, probes: int = PROBES) -> Summarized:
+    """The curves of `tasks`."""
+    curve_of = torch.full((len(data),), -1)
     noise = network.noise.mean() + data.noise.median()
     if not network.recipe.adaptive:
         logged = data.U[:: -(-len(data.U) // ANCHORS)].clone()  # these only show blends
         none, zero = data.y[:0], data.y.new_zeros(())
         summary = SourceSummary(logged, none.view(0, 0), none, none, none, zero, noise)
-        return summary, float(data.centers[0]), float(data.scales[0])
+        return Summarized(summary, float(data.centers[0]), float(data.scales[0]), curve_of)
 
     tasks = tasks[torch.randperm(len(tasks), generator=data.rng)[:MOST_TASKS]]
     many = 2 if len(tasks) > CURVES else 1
     U, F, scales = task_curves(network, data, tasks, probes // many)
     scale, shares = scales.log().median().exp(), data.sizes[tasks].clamp_max(16).double()
+    curve_of[tasks] = torch.arange(len(tasks))
     if many > 1:
-        F, scales, shares = _grouped(F, scales, shares, scale)
+        F, scales, shares, curve_of[tasks] = _grouped(F, scales, shares, scale)
 
     mean, merged = network.merged(U)
     deviations = (F - F.mean(0)) / scales - (mean - mean.mean())
@@ -46,7 +57,7 @@ def summarize(
     summary = SourceSummary(
         U[chosen], expansion.contiguous(), *standardised, shares, mean.mean(), noise
     )
-    return summary, float(center), float(scale)
+    return Summarized(summary, float(center), float(scale), curve_of)
 
 
 def task_curves(
@@ -76,8 +87,8 @@ def _curves(network: Network, data: Dataset, batch: Batch, U: Tensor) -> tuple[T
 
 def _grouped(
     F: Tensor, scales: Tensor, shares: Tensor, usual: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Averages curves that are alike, by Ward's clustering of their shapes, levels and scales."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Averages of like curves, their scales and shares, and each curve's group, by Ward's rule."""
     shapes = (F - F.mean(0)) / scales
     extras = 0.3 * torch.stack([((F.mean(0) - F.mean(0).median()) / usual).asinh(), scales.log()])
     points = torch.cat([shapes / len(F) ** 0.5, extras]).T
@@ -85,7 +96,7 @@ def _grouped(
     member = torch.nn.functional.one_hot(torch.tensor(labels).unique(return_inverse=True)[1])
     weights = member * shares[:, None]
     total = weights.sum(0)
-    return F @ weights / total, scales @ weights / total, total
+    return F @ weights / total, scales @ weights / total, total, member.argmax(1)
 
 
 def _expand(K: Tensor, values: Tensor) -> tuple[list[int], Tensor, Tensor]:

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from botorch_dkn._util import warn
+from botorch_dkn.capacity import MAX_NOTE, check_limit
 from botorch_dkn.history.blends import find_blends
 from botorch_dkn.history.logs import History, OutcomeLog
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior import DKNPrior, learned_by
+from botorch_dkn.prior.audit import Roster
 from botorch_dkn.prior.coverage import crowded_parts
 from botorch_dkn.prior.encoder import own_copy
 from botorch_dkn.prior.learned import Learned
@@ -28,6 +30,7 @@ from botorch_dkn.space.conditions import table_of
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.batches import Dataset, sized
 from botorch_dkn.training.calibration import calibrate
+from botorch_dkn.training.ledger import ledger_of
 from botorch_dkn.training.loop import Trainer
 from botorch_dkn.training.remainder import train_remainder, with_finals
 from botorch_dkn.training.skew import find_warp, warped
@@ -46,6 +49,7 @@ def meta_train(
     seed: int = 0,
     device: str | torch.device = "cpu",
     progress: bool | None = None,
+    note: str = "",
     **options: Unpack[RecipeOptions],
 ) -> DKNPrior:
     """Learns from the logs of similar systems what a new one is likely to look like.
@@ -70,6 +74,7 @@ def meta_train(
         seed: The same seed and tasks give the same prior.
         device: Where to train. The prior comes back on the CPU.
         progress: Whether to show a bar. The default is to on a terminal and in a notebook.
+        note: Any text to keep with the prior, such as where its history came from.
         **options: Changes to the recipe, such as `steps=200`. The training page lists them.
 
     Returns:
@@ -89,7 +94,7 @@ def meta_train(
     """
     make_recipe(recipe, options)  # a misspelt option should fail before any work is done
     history = prepare(tasks, resolve_space(space, bounds), minimize, conditions)
-    prior = train(history, recipe, encoder, seed, device, progress, **options)
+    prior = train(history, recipe, encoder, seed, device, progress, note, **options)
     if cut := [part.training for part in learned_by(prior).outcomes if part.training.interrupted]:
         warn(f"Training was interrupted at step {cut[0].steps}:", ["The best weights were kept."])
     return prior
@@ -102,16 +107,28 @@ def train(
     seed: int = 0,
     device: str | torch.device = "cpu",
     progress: bool | None = None,
+    note: str | None = "",
     **options: Any,
 ) -> DKNPrior:
     """`meta_train` for tasks that are already validated and repaired."""
+    if not isinstance(note, str | None):
+        raise ValueError(f"note is {note!r:.40}. Give a text.")
+    check_limit(len(note or ""), MAX_NOTE, "characters in the note", "Shorten it.")
     if encoder is not None:
         if not isinstance(encoder, torch.nn.Module) or options.get("members", 1) != 1:
             raise ValueError("encoder must be a torch.nn.Module, and trains with members=1.")
         options = options | {"members": 1}
     variables = Variables.learn([log.context for log in history.logs])
     learner = _Learner(
-        history.space, variables, recipe, options, encoder, int(seed), _usable(device), progress
+        len(history.logs),
+        history.space,
+        variables,
+        recipe,
+        options,
+        encoder,
+        int(seed),
+        _usable(device),
+        progress,
     )
     # A later outcome may be constrained, and may have its long tail on either side. The first of
     # its signs is its direction.
@@ -137,6 +154,8 @@ def train(
         conditions=table_of(history.space, X, history.conditions),
         minimizes=history.minimizes,
         usual=tuple(history.space.usual(X).tolist()),
+        roster=Roster.of(*zip(*((log.name, log.context) for log in history.logs), strict=True)),
+        note=note or "",
     )
     return DKNPrior(learned)
 
@@ -153,6 +172,7 @@ def _margin(history: History, X: Tensor, variables: Variables) -> Margin:
 class _Learner:
     """Learns one outcome after another. After Ctrl-C, those that are left stay untrained."""
 
+    tasks: int
     space: Space
     variables: Variables
     recipe: str
@@ -187,13 +207,16 @@ class _Learner:
             with self._interruptible():
                 trainer.run(self.progress)
         network = trainer.best.to("cpu")
-        summary, center, scale = summarize(network, data, torch.arange(len(data)))
+        summary, center, scale, curve_of = summarize(network, data, torch.arange(len(data)))
         y = torch.cat([log.y for log in logs])
         counts = (self.seed, len(logs), len(y), float(y.min()), float(y.max()), trainer.steps)
         crowded = crowded_parts(self.space.encode(torch.cat([log.X for log in logs])), self.space)
         record = Training(self.recipe, *counts, False, tuple(trainer.curve), crowded)
         units = Units(warp, center, scale)
         prior = OutcomePrior(name, units, network, summary, record, remainder=remainder)
+        prior = replace(
+            prior, ledger=ledger_of(prior, self.space, logs, self.tasks, data, curve_of)
+        )
         if recipe.adaptive and not self.interrupted:
             with self._interruptible():
                 found = calibrate(

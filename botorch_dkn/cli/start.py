@@ -1,0 +1,30 @@
+"""`botorch-dkn start`: a run file for a system that has no history yet."""
+
+from argparse import Namespace
+
+from botorch_dkn.cli.flags import declared
+from botorch_dkn.cli.opening import flagged, with_context
+from botorch_dkn.cli.output import say
+from botorch_dkn.cli.saving import check_output, check_replacement
+from botorch_dkn.cli.wording import CONFIRMING
+from botorch_dkn.files import locked
+from botorch_dkn.run import Run, Setup, Warner
+from botorch_dkn.run.file import write_run
+
+
+def start(args: Namespace) -> None:
+    """Writes a run without a prior and without trials, with the goal that the flags state."""
+    if args.minimize is None and args.objective is None:
+        raise ValueError("Say whether less or more is better, with --minimize or --maximize.")
+    if args.minimize is not None and args.objective is not None:
+        raise ValueError("--objective has the direction. Leave out --minimize and --maximize.")
+    check_output(args, args.save, "run")
+    space = declared(args.bounds)
+    about = {"outcomes": args.outcome, "minimize": args.minimize, "conditions": args.conditions}
+    goal = Namespace(**vars(args) | {"bounds": None, "without": None, "outcome": None})
+    run = Run.start(with_context(flagged(Setup(None, space, **about), goal, None), goal, None))
+    Warner(CONFIRMING).about_setup(run)
+    with locked(args.save):
+        check_replacement(args, run)
+        write_run(args.save, run)
+    say(f"Wrote {args.save}. Next: botorch-dkn suggest {args.save} trials.csv --append")

@@ -1,0 +1,96 @@
+"""A fleet from nothing: start, suggest, save, train on the runs, and inspect what came of it."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from botorch_dkn import Categorical, DKNOptimizer, DKNPrior, Integer, Real
+from tests.ax.helpers import attach, client_for, real
+from tests.helpers import SQUARE, bowl, machine, points
+
+
+def test_start_declares_a_space_and_a_goal(command):
+    bounds = (
+        "kp=0:5 rate=0.01:1:log taps=2:30:1 valve=0:1:0.25 threads=8,16 mode=eco,fast air=-5:30"
+    )
+    goal = "--outcome cost heat --minimize --constraint heat<=8 --risk 0.1 --conditions air"
+    command(f"start unit.dkn --bounds {bounds} {goal} --context load=4 site=north")
+    optimizer = DKNOptimizer.load("unit.dkn")
+    assert list(optimizer.space) == [
+        Real("kp", 0, 5),
+        Real("rate", 0.01, 1, log=True),
+        Integer("taps", 2, 30),
+        Real("valve", 0, 1, step=0.25),
+        Integer("threads", 8, 16, values=[8, 16]),
+        Categorical("mode", ["eco", "fast"]),
+        Real("air", -5, 30),
+    ]
+    assert (optimizer.outcomes, optimizer.conditions) == (["cost", "heat"], ["air"])
+    assert optimizer.to_task().context == {"load": 4.0, "site": "north"}
+    assert "minimise cost" in (said := command("inspect unit.dkn").out)
+    assert "risk: 0.1" in said
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("start unit.dkn --bounds kp=0:5 --outcome cost", "--minimize or --maximize"),
+        ("start unit.dkn --bounds kp=low:5 --outcome cost --minimize", "kp=LOW:HIGH"),
+        ("start unit.dkn --bounds kp=0:5:log --outcome cost --minimize", "positive bounds"),
+        ("start prior --bounds kp=0:5 --outcome cost --minimize", "--overwrite"),
+        ("train prior -o other", "is a prior, and holds no trials"),
+    ],
+)
+def test_mistakes_are_named(command, line, message):
+    assert message in command(line, code=1).err
+
+
+def test_the_loop_closes_on_the_command_line(command):
+    start = "start unit-1.dkn --bounds a=0:1 b=0:1 --outcome y --maximize --context payload=3"
+    command(start)
+    assert "status RUN TABLE --save RUN" in command("train unit-1.dkn -o fleet", code=1).err
+    command("suggest unit-1.dkn unit-1.csv --append -n 6")
+    table = pd.read_csv("unit-1.csv")
+    table["y"] = 1 - 4 * ((table["a"] - 0.68) ** 2 + (table["b"] - 0.33) ** 2)
+    table.to_csv("unit-1.csv", index=False)
+    command("status unit-1.dkn unit-1.csv --save unit-1.dkn")
+    assert "results of 6 trials" in command(start, code=1).err
+
+    X = 0.2 + 0.6 * points(12)
+    pd.DataFrame({"gain": X[:, 0], "b": X[:, 1], "y": bowl(X)[:, 0]}).to_csv("old.csv", index=False)
+    client = client_for(None, [real("a"), real("b", 0, 2)], "score")
+    for x in points(8, 1):
+        attach(client, {"a": x[0].item(), "b": x[1].item()}, {"score": bowl(x).item()})
+    client.save_to_json_file("ax.json")
+    train = "train unit-1.dkn ax.json old.csv --rename gain=a score=y --steps 20 -o fleet"
+    command(f"{train} --note spring --bounds a=0:1.5")
+    prior = DKNPrior.load("fleet")
+    assert (prior.bounds.tolist(), prior.minimize, prior.note) == (
+        [[0, 0], [1.5, 2]],
+        False,
+        "spring",
+    )
+    assert prior.sources["rows"].to_dict() == {"unit-1": 6, "ax": 8, "old": 12}
+    assert prior.sources["payload"].iloc[0] == 3
+    assert all(word in command("inspect fleet").out for word in ("note: spring", "unit-1", "old"))
+    assert "have the same trials" in command("train unit-1.dkn unit-1.csv --steps 1 -o twice").err
+
+
+def test_train_takes_some_outcomes_of_runs_with_their_directions(command):
+    for number in range(2):
+        optimizer = DKNOptimizer(None, space=SQUARE, objective="y, -load")
+        optimizer.tell(X := points(8, number), machine(X))
+        optimizer.save(f"{number}.dkn")
+    command("train 0.dkn 1.dkn --outcome load --steps 1 -o loads")
+    assert (DKNPrior.load("loads").outcomes, DKNPrior.load("loads").minimize) == (["load"], True)
+    assert "has the outcomes 'y', 'load'" in command("train 0.dkn --outcome z -o p", code=1).err
+
+
+def test_status_names_the_most_similar_systems(command, rich_prior):
+    optimizer = DKNOptimizer(rich_prior)
+    optimizer.tell(X := points(8), machine(X, 0.12))
+    optimizer.save("run")
+    like = json.loads(command("status run --format json").out)["resemblance"]
+    assert like == optimizer.resemblance().nlargest(3).to_dict()
+    assert f"most like this one: {next(iter(like))} (" in command("status run").out
