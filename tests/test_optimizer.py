@@ -7,7 +7,7 @@ import pytest
 import torch
 from botorch.models import SingleTaskGP
 
-from botorch_dkn import Categorical, DKNOptimizer, Integer, Real
+from botorch_dkn import Categorical, DKNOptimizer, Integer, Real, SourceTask, meta_train
 from botorch_dkn.systems import PaperSystem
 from tests.helpers import MIXED, UNIT, bowl, mixed_costs, points, tune
 
@@ -185,3 +185,16 @@ def test_the_papers_recipe_falls_back_on_a_plain_kernel_too(paper_recipe_prior, 
         optimizer.tell(x := optimizer.ask(candidates=pool), bowl(x, (0.55, 0.45)))
     assert "gp" in optimizer.origins
     assert optimizer.best[1] > 0.97
+
+
+def test_minimising_an_outcome_is_maximising_its_negative_even_if_the_history_is_useless():
+    logs = [(points(12, seed), points(12, 50 + seed, 1)) for seed in range(4)]
+    found = []
+    for sign in (1, -1):
+        tasks = [SourceTask(X, sign * Y) for X, Y in logs]
+        optimizer = DKNOptimizer(meta_train(tasks, bounds=UNIT, minimize=sign < 0, steps=1))
+        optimizer.tell(X := points(3, 9), sign * bowl(X))
+        centre, corner = sign * optimizer.predict([[0.5, 0.5], [0.0, 0.0]])["outcome"]
+        found.append(centre - corner)
+    assert found[0] > 0
+    assert found[1] == pytest.approx(found[0], rel=0.3)

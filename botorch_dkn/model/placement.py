@@ -120,7 +120,8 @@ def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placeme
             each.usual_setting,
             [*each.conditions],
         )
-        placed[name] = TargetPrior(each.outcomes[0], mapping, context)
+        sign = -1.0 if each.minimize and each.leading else 1.0
+        placed[name] = TargetPrior(each.outcomes[0], mapping, context, sign)
         stated = each.variables.encode(context)
         if failure is None and each.failure is not None:
             failure = FailurePrior(each.failure, mapping, stated.values)

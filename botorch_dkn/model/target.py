@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
     outputs: Tensor  # E x n x O: the networks' last layers
     U: Tensor  # in the prior's unit cube
     own: Tensor  # in the target's
-    dome: Tensor  # n x 1: 1 at the centre of the target's cube, and 0 on average
+    dome: Tensor  # n x 1: better by 1 at the centre of the target's cube, and 0 on average
     novelty: Tensor  # n x 1
 
 
@@ -58,11 +58,14 @@ class TargetPrior:
         outcome: What was learned about the outcome.
         mapping: From the target's parameters to the prior's.
         context: What is known about the target.
+        sign: -1 if a smaller outcome is better, and otherwise 1.
         lengthscale: The plain kernel's for each encoded column, before it is fitted.
     """
 
-    def __init__(self, outcome: OutcomePrior, mapping: SpaceMap, context: Context) -> None:
-        self.outcome, self.mapping, self.context = outcome, mapping, context
+    def __init__(
+        self, outcome: OutcomePrior, mapping: SpaceMap, context: Context, sign: float = 1.0
+    ) -> None:
+        self.outcome, self.mapping, self.context, self.sign = outcome, mapping, context, sign
         self.space = mapping.space
         self.coverage = outcome.coverage(mapping.known, mapping.conditions)
         self.plain_terms = 1 + (mapping.novel or self.coverage is not None)
@@ -87,7 +90,11 @@ class TargetPrior:
     def versions(self) -> "list[TargetPrior]":
         """This prior, and the outcome's twin on the same target if it has one."""
         twin = self.outcome.twin
-        return [self] if twin is None else [self, TargetPrior(twin, self.mapping, self.context)]
+        return (
+            [self]
+            if twin is None
+            else [self, TargetPrior(twin, self.mapping, self.context, self.sign)]
+        )
 
     def on_learning_curves(self, X: Tensor) -> tuple[Warp, RemainderPrior | None, Tensor]:
         """What an `Extrapolator` takes from the history, for trials at `X`."""
@@ -109,7 +116,7 @@ class TargetPrior:
             novelty = novelty + self.coverage.novelty(U)
         own = U if self.space is self.mapping.known else self.space.encode(X)
         network = self.outcome.on(X.device).network
-        dome = (own * (1 - own)) @ self._dome.to(own.device) - 2
+        dome = self.sign * ((own * (1 - own)) @ self._dome.to(own.device) - 2)
         return Inputs(
             network.encode(U.expand(network.recipe.members, -1, -1)), U, own, dome, novelty
         )

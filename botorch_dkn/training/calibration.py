@@ -52,7 +52,7 @@ def calibrate(
     `trained` and `scored` are the `E x tasks` that each member was trained on and stopped on.
     `side` is 1 if a larger outcome is better, and -1 if a smaller one is.
     """
-    if not (tasks := list(_held_out(prior, space, data, trained, scored))):
+    if not (tasks := list(_held_out(prior, space, data, trained, scored, side))):
         return Calibration()
     episodes = [_episode(*task, n) for task in tasks for n in CALIBRATED_AT if len(task[1]) > n + 2]
     power, widths = len(tasks) / (len(tasks) + assumptions.SHRINKAGE), [1.0]
@@ -68,7 +68,7 @@ def calibrate(
 
 
 def _held_out(
-    prior: OutcomePrior, space: Space, data: Dataset, trained: Tensor, scored: Tensor
+    prior: OutcomePrior, space: Space, data: Dataset, trained: Tensor, scored: Tensor, side: float
 ) -> Iterator[tuple[TargetPrior, OutcomeLog]]:
     if not prior.recipe.holdout or len(data) < 2:
         return
@@ -81,7 +81,7 @@ def _held_out(
             own = replace(
                 prior, units=Units(center=center, scale=scale), network=network, summary=summary
             )
-            target = TargetPrior(own, SpaceMap(space, space), {})
+            target = TargetPrior(own, SpaceMap(space, space), {}, side)
             yield from ((target, data.logs[i]) for i in held)
             taken.update(held)
 
