@@ -5,13 +5,12 @@ from typing import Any
 from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from botorch_dkn._util import Z90, silenced, warn
+from botorch_dkn._util import Z90, warn
 from botorch_dkn.ax.internals.access import options_of, strategy_options
 from botorch_dkn.ax.options import Options
 from botorch_dkn.ax.sources import opened
 from botorch_dkn.ax.target import CONFIRMING, Target
 from botorch_dkn.decision import answers
-from botorch_dkn.history.task import SourceTask
 from botorch_dkn.history.trials import RAN_WELL, Status
 from botorch_dkn.optimizer import DKNOptimizer, optimizer_of
 from botorch_dkn.run import Run
@@ -44,14 +43,6 @@ def run_of(source: Any) -> Run:
         note = "It has no strategy from botorch_dkn, so standard GPs judge its trials."
         warn("The experiment has no prior:", [note])
     return Target(experiment, None, Options(**stated or options_of(experiment) or {})).searched()
-
-
-def task_of_snapshot(path: str, name: str) -> SourceTask:
-    """A snapshot's finished trials, with its objectives first, and its strategy's context."""
-    with silenced():  # a history need not come from our strategy
-        run = run_of(path)
-    task, objectives = run.to_task(name), [run.goal.outcomes[i] for i in run.goal.optimised]
-    return task.with_outcomes(list(dict.fromkeys([*objectives, *task.outcomes])))
 
 
 def best_trial(

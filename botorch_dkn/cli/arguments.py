@@ -219,9 +219,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_run(command: argparse.ArgumentParser) -> None:
     """The arguments that describe one system's run."""
     add = command.add_argument
-    add(
-        "prior", help="a prior from `train`, a run file from --save, or for `status` an Ax snapshot"
-    )
+    add("prior", help="a prior from `train`, a run file, or for `status` an Ax snapshot")
     add("trials", nargs="?", help="its trials so far; a blank outcome is running")
     add("--outcome", help="if not named as in the history", **_many("COLUMN"))
     add("--bounds", help=f"in place of the prior's: {_BOUNDS}", **_many("NAME=LOW:HIGH"))

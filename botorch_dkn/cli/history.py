@@ -1,10 +1,11 @@
 """Reads the history that `train` and `inspect` are given: tables, run files and Ax snapshots."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from botorch_dkn._util import listing, silenced, warn
+from botorch_dkn._util import count, listing, silenced, warn
 from botorch_dkn.cli.flags import bounded, pairs
 from botorch_dkn.cli.opening import is_snapshot
 from botorch_dkn.history.logs import History
@@ -12,7 +13,10 @@ from botorch_dkn.history.renaming import Renaming
 from botorch_dkn.history.sources import prepare
 from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior.container import stated_format
+from botorch_dkn.prior.destination import TABLE_SUFFIXES
 from botorch_dkn.run.file import read_run
+from botorch_dkn.tables.files import Opener
+from botorch_dkn.tables.header import find
 from botorch_dkn.tables.read import Tasks, read_tasks
 
 OPTIONS = (
@@ -25,6 +29,7 @@ OPTIONS = (
     "encoding",
     "decimal",
 )
+DIRECTION = "Say whether less or more is better, with --minimize or --maximize."
 SAVE_FIRST = "If they are in a table, store them first with `status RUN TABLE --save RUN`."
 
 
@@ -36,44 +41,44 @@ class Sources(NamedTuple):
 
     def __str__(self) -> str:
         lines = [
-            f"{task.name}: a run with {len(task)} finished trials of {listing(task.outcomes)}"
+            f"{task.name}: a run with {count(len(task), 'finished trial')}"
             for task in self.tasks[: len(self.tasks) - len(self.tabled or ())]
         ]
         return "\n".join([*lines, *([str(self.tabled)] if self.tabled else [])])
 
 
-def is_run(path: str) -> bool:
-    """Whether a file is a run of ours, or an experiment of Ax's."""
-    return stated_format(path) == "run" or is_snapshot(path)
-
-
 def read_sources(args: Namespace) -> Sources:
-    """The runs' tasks, and then the tables'. Tables take the runs' outcomes, unless told."""
-    if priors := [path for path in args.history if stated_format(path) == "prior"]:
-        raise ValueError(f"{priors[0]} is a prior, and holds no trials. Give the logs behind it.")
+    """The runs' tasks, and then the tables'."""
+    paths, tables = _sorted_out(args.history)
     renaming = Renaming.of(pairs(args.rename, "--rename", "name", []))
-    runs = [_task_of_run(path) for path in args.history if is_run(path)]
-    names = {
-        name for task in runs for name in [*(p.name for p in task.space or ()), *task.outcomes]
-    }
+    runs = list(map(_task_of_run, paths))
+    names = {n for t in runs for n in [*(p.name for p in t.space or ()), *t.outcomes, *t.context]}
     if empty := [task.name for task in runs if not task]:
-        warn("Some runs were left out:", [f"No finished trials in {listing(empty)}. {SAVE_FIRST}"])
-    runs = [_with_outcomes(renaming.task(task), args.outcome) for task in runs if task]
-    if not (tables := [path for path in args.history if not is_run(path)]):
+        reason = f"There are no finished trials in {listing(empty)}. {SAVE_FIRST}"
+        if len(empty) == len(runs) and not tables:
+            raise ValueError(reason)
+        warn("Some runs were left out:", [reason])
+    runs = [_as_flagged(renaming.task(task), args) for task in runs if task]
+    if not tables:
         renaming.check_used(names)
+        given = [name for name in OPTIONS if name != "conditions" and getattr(args, name)]
+        warn("An option does not apply:", [f"--{name} is about tables." for name in given])
         return Sources(runs, None)
-    if not (outcome := args.outcome or (runs[0].outcomes[:1] if runs else None)):
-        raise ValueError("Name the table's column of results with --outcome.")
-    options = {name: getattr(args, name) for name in OPTIONS}
-    with_tables = Renaming(renaming, optional=names)
-    tabled = read_tasks(tables, outcome=outcome, rename=with_tables, **options)
+    if runs and args.parameters:
+        warn("An option does not apply:", ["--parameters leaves the runs' parameters as they are."])
+    tabled = _tables_beside(runs, tables, Renaming(renaming, optional=names), args)
     return Sources([*runs, *tabled], tabled)
 
 
 def prepared(sources: Sources, args: Namespace) -> History:
     """The history for training, in the tasks' own bounds or in those that the flags give."""
     if args.minimize is None and all(task.minimize is None for task in sources.tasks):
-        raise ValueError("Say whether less or more is better, with --minimize or --maximize.")
+        raise ValueError(DIRECTION)
+    if len(firsts := dict.fromkeys(task.outcome for task in sources.tasks if task.outcome)) > 1:
+        raise ValueError(
+            f"The logs lead with different outcomes: {listing(firsts)}. If they are the same, give "
+            "them one name with --rename OLD=NEW. Otherwise choose with --outcome."
+        )
     space = None
     if args.bounds:
         with silenced():
@@ -81,12 +86,66 @@ def prepared(sources: Sources, args: Namespace) -> History:
     return prepare(sources.tasks, space, args.minimize)
 
 
-def _task_of_run(path: str) -> SourceTask:
-    if not is_snapshot(path):
-        return read_run(path, suggesting=False).to_task(Path(path).stem)
-    from botorch_dkn.ax.answer import task_of_snapshot  # only this needs Ax
+def _sorted_out(given: list[str]) -> tuple[list[Path], list[str]]:
+    """The run files and snapshots, those in folders too, and the other files and folders."""
+    runs, tables = [], []
+    for name in given:
+        if not (path := Path(name).expanduser()).exists():
+            raise FileNotFoundError(f"There is no file or folder at {path}. Check the path.")
+        if stated_format(path) == "prior":
+            raise ValueError(
+                f"{name} is a prior, and holds no trials. Inspect it alone, or give its logs."
+            )
+        files = [f for f in sorted(path.iterdir()) if f.name[0] != "."] if path.is_dir() else [path]
+        own = [file for file in files if stated_format(file) == "run"]
+        own += [file for file in files if file == path and is_snapshot(name)]
+        others = {file.suffix.lower() for file in files if file not in own}
+        runs += own
+        tables += [name] * (not own or bool(others & {*TABLE_SUFFIXES}))
+    return runs, tables
 
-    return task_of_snapshot(path, Path(path).stem)
+
+def _tables_beside(
+    runs: list[SourceTask], tables: list[str], renaming: Renaming, args: Namespace
+) -> Tasks:
+    """Unless the flags say otherwise, a column has the role that its name has in the runs."""
+    if not (outcome := args.outcome or (runs[0].outcomes[:1] if runs else None)):
+        raise ValueError("Name the table's column of results with --outcome.")
+    options = {name: getattr(args, name) for name in OPTIONS}
+    if runs:
+        opener = Opener([*outcome, *renaming], args.encoding, args.sheet)
+        columns = {renaming.new(name) for table in opener.open(tables) for name in table.cells}
+
+        def present(names: Iterable[str | None]) -> list[str]:
+            return [name for name in dict.fromkeys(names) if name and find(name, columns)]
+
+        roles = {
+            "context": present(name for task in runs for name in task.context),
+            "conditions": present(name for task in runs for name in task.conditions),
+            "progression": next(iter(present(t.conventions.progression for t in runs)), None),
+        }
+        options |= {role: names for role, names in roles.items() if not options[role]}
+        outcome = args.outcome or [*outcome, *present(runs[0].outcomes[1:])]
+    return read_tasks(tables, outcome=outcome, rename=renaming, **options)
+
+
+def _task_of_run(path: Path) -> SourceTask:
+    """Its finished trials, with the objectives as the first outcomes."""
+    if stated_format(path) == "run":
+        run = read_run(path, suggesting=False)
+    else:
+        from botorch_dkn.ax.answer import run_of  # only this needs Ax
+
+        with silenced():  # a history need not come from our strategy
+            run = run_of(path)
+    task, objectives = run.to_task(path.stem), [run.goal.outcomes[i] for i in run.goal.optimised]
+    ordered = list(dict.fromkeys([*objectives, *task.outcomes]))
+    return task.with_outcomes(ordered) if task.outcomes else task
+
+
+def _as_flagged(task: SourceTask, args: Namespace) -> SourceTask:
+    conditions = list(dict.fromkeys([*task.conditions, *(args.conditions or ())]))
+    return _with_outcomes(task.with_conditions(conditions), args.outcome)
 
 
 def _with_outcomes(task: SourceTask, outcomes: list[str] | None) -> SourceTask:

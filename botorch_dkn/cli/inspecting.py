@@ -7,6 +7,7 @@ import pandas as pd
 from botorch_dkn._util import listing, shown
 from botorch_dkn.cli.history import read_sources
 from botorch_dkn.cli.output import aligned, say
+from botorch_dkn.diagnostics.wording import pairs_in_words
 from botorch_dkn.prior import DKNPrior
 from botorch_dkn.prior.container import stated_format
 from botorch_dkn.run import Run
@@ -38,7 +39,7 @@ def inspect(args: Namespace) -> None:
 
 
 def _prior(prior: DKNPrior) -> str:
-    table = prior.sources.reset_index().astype(object)
+    table = prior.sources.reset_index(allow_duplicates=True).astype(object)
     rows = [
         ["-" if pd.isna(cell) else shown(cell, 3) for cell in row]
         for row in table.head(MOST_SOURCES).itertuples(index=False)
@@ -53,9 +54,10 @@ def _run(run: Run) -> str:
         "constraints": ", ".join(setup.constraints),
         "risk": setup.risk,
         "max_step": setup.max_step,
-        "held": setup.fixed,
-        "baseline": setup.baseline,
-        "context": setup.context,
+        "drift": setup.drift and "allowed for",
+        "held": pairs_in_words(setup.fixed),
+        "baseline": pairs_in_words(setup.baseline),
+        "context": pairs_in_words(setup.context),
     }
     lines = [f"A run to {' and '.join(goal.described())}: {run.summary()}"]
     lines += [f"  {line}" for line in described(run.space, [run.space.names[i] for i in run.given])]

@@ -1,5 +1,7 @@
 """Where a run stands, as the sentences and tables that the screen and the page share."""
 
+from collections.abc import Mapping
+
 from botorch_dkn._util import percent, shown
 from botorch_dkn.assumptions import EARLY_TRIALS
 from botorch_dkn.decision.remarks import remarks_on_coverage
@@ -18,7 +20,7 @@ def goal_in_words(standing: Standing) -> str:
         texts = (f"({t})" if several and " or " in t else t for t in goal["constraints"])
         text += f", while {' and '.join(texts)}"
     if goal["held"]:
-        text += f", with {_pairs(goal['held'])} held"
+        text += f", with {pairs_in_words(goal['held'])} held"
     if goal["conditions"]:
         text += f", on average over {' and '.join(goal['conditions'])}"
     text += "."
@@ -91,7 +93,7 @@ def remarks(standing: Standing) -> list[str]:
         each = ", ".join(f"{name} ({percent(chance)})" for name, chance in like.items())
         found.append(f"The past systems that are most like this one: {each}.")
     if context := standing["context"]:
-        found.append(f"Context: {_pairs(context)}.")
+        found.append(f"Context: {pairs_in_words(context)}.")
     if changed := standing["changed"]:
         found.append(
             f"The system has changed in {', '.join(changed)}. This is about it as it is now."
@@ -174,5 +176,6 @@ def _chances(standing: Standing) -> Rows:
     return rows
 
 
-def _pairs(values: dict[str, object]) -> str:
+def pairs_in_words(values: Mapping[str, object]) -> str:
+    """Values by name, as 'kp = 1, mode = eco'."""
     return ", ".join(f"{name} = {shown(value)}" for name, value in values.items())

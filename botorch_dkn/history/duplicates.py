@@ -25,8 +25,12 @@ def remarks_on_duplicates(logs: Sequence[Log]) -> list[str]:
         rows[rows["first"] != rows["log"]].groupby(["first", "log"])["y"].agg(["size", "nunique"])
     )
     return [
-        f"{logs[a].name!r} and {logs[b].name!r} have the same trials, which then count twice. If "
+        f"{_both(logs[a].name, logs[b].name)} have the same trials, which then count twice. If "
         "they are one log, leave one out."
         for (a, b), (size, _) in shared[shared["nunique"] >= FEWEST_VALUES].iterrows()
         if size >= NEARLY_ALL * min(sizes[a], sizes[b])
     ]
+
+
+def _both(first: str, second: str) -> str:
+    return f"Two logs named {first!r}" if first == second else f"{first!r} and {second!r}"

@@ -91,6 +91,23 @@ def remarks_on_scales(tasks: Sequence[SourceTask], space: Space) -> list[str]:
     ]
 
 
+def remarks_on_units(tasks: Sequence[SourceTask]) -> list[str]:
+    """A note on each name that the tasks have in different units."""
+    units: dict[str, dict[str, None]] = {}
+    for task in tasks:
+        for name, unit in {
+            **task.conventions.units,
+            **(task.space.units if task.space else {}),
+        }.items():
+            if unit:
+                units.setdefault(name, {})[unit] = None
+    return [
+        f"{name!r} is in {listing(found)}, and its numbers were not converted. Give it in one unit."
+        for name, found in units.items()
+        if len(found) > 1
+    ]
+
+
 def columns(task: SourceTask, space: Space, label: str) -> Tensor:
     """The task's settings in the order of `space`, with NaN for a parameter that it lacks."""
     X = task.X

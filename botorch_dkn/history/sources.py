@@ -17,12 +17,13 @@ from botorch_dkn.history.failures import (
     penalties,
     typical_size,
 )
-from botorch_dkn.history.layout import columns, common_space, remarks_on_scales
+from botorch_dkn.history.layout import columns, common_space, remarks_on_scales, remarks_on_units
 from botorch_dkn.history.learning_curves import LearningCurves
 from botorch_dkn.history.logs import History, Log
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
 from botorch_dkn.space import Space
 from botorch_dkn.space.conditions import condition_names
+from botorch_dkn.wording import worded
 
 FURTHEST = 0.5  # of a range: rows further beyond the bounds say little about what is within
 REPAIRS = {  # in the order that the warning lists them
@@ -82,7 +83,8 @@ def prepare(
         if len(stated) > 1:
             raise ValueError(
                 "Some tasks minimise and others maximise. If their outcomes mean the same, give "
-                "minimize= yourself. Otherwise negate one group's outcomes, or leave it out."
+                f"{worded('minimize=', '--minimize or --maximize')} yourself. Otherwise negate one "
+                "group's outcomes, or leave it out."
             )
         minimize = next(iter(stated), None)
     for task, name, label in zip(tasks, names, labels, strict=True):
@@ -113,6 +115,7 @@ def prepare(
             *repairs.notes(),
             *notes,
             *remarks_on_scales(tasks, space),
+            *remarks_on_units(tasks),
             *remarks_on_duplicates(logs)[:3],
         ],
         conventions,

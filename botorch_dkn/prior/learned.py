@@ -82,6 +82,7 @@ class Learned:
         if curves:
             levels, scales, shapes, _ = first.sources
             values = first.units.restore(levels + scales * (first.anchor_curves @ shapes.T))
+            values = values.clamp(first.training.lowest, first.training.highest)
             figures[:, 1], figures[:, 2] = values.aminmax(dim=0)
         names = [f"unnamed {number}" for number in range(1, len(figures) + 1)]
         shares = torch.tensor([(k, k, 1) for k in range(curves)]).double().view(-1, 3)

@@ -83,7 +83,7 @@ class DKNPrior:
         The columns are the `rows` that were used, the `lowest` and the `highest` value of the first
         outcome, the `agreement`, and the context. The agreement is the rank correlation of a task's
         outcomes with the average of the other tasks' fitted curves. A prior from a release that
-        kept no such list has a row for each of its curves, with that curve's range alone.
+        kept no such list has a row for each of its curves, with an estimate of its range alone.
         """
         return sources_table(*self._learned.audit, self.context)
 

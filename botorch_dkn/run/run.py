@@ -481,7 +481,9 @@ class Run:
         about = name, self._direction(0), self.placement.context, conditions
         task = task_of(self.trials, self.trials.finished, *about)
         task.outcomes = [] if list(outcomes) == [UNNAMED] else task.outcomes
-        task.conventions = self.placement.conventions
+        conventions = self.placement.conventions
+        progression = self.setup.reading.progression or conventions.progression
+        task.conventions = replace(conventions, progression=progression)
         directions = zip(outcomes, map(self._direction, range(len(outcomes))), strict=True)
         task.minimizes = {name: flag for name, flag in directions if flag is not None}
         return task

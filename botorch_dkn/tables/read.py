@@ -127,7 +127,9 @@ def read_tasks(
     if space is not None and parameters is not None:
         raise ValueError("Give space= or parameters=, not both.")
     wanted = outcome_names(outcome)
-    renaming, sought = Renaming.of(rename), [wanted[0]] if task is None else [wanted[0], task]
+    renaming = Renaming.of(rename)
+    wanted = [name if name in renaming.values() else renaming.new(name) for name in wanted]
+    sought = [wanted[0]] if task is None else [wanted[0], task]
     opener = Opener([*sought, *(n for n in renaming if renaming[n] in sought)], encoding, sheet)
     tables, notes = opener.open(source), opener.notes
     if renaming:

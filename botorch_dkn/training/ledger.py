@@ -4,7 +4,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn.history.logs import OutcomeLog
+from botorch_dkn.history.logs import History, OutcomeLog
 from botorch_dkn.prior.audit import FIGURES, Ledger
 from botorch_dkn.prior.outcome import OutcomePrior
 from botorch_dkn.space import Space
@@ -14,26 +14,33 @@ ROWS, MOST_ROWS, FEWEST_ROWS = 64, 2**15, 4  # that are ranked: of a task, of al
 CHUNK = 4096
 
 
+def as_logged(history: History, outcome: int) -> Tensor:
+    """Each task's rows of one outcome, and their least and greatest final measurement."""
+    figures = torch.full((len(history.logs), len(FIGURES)), torch.nan, dtype=torch.float64)
+    for row, log in zip(figures, history.logs, strict=True):
+        known = ~log.Y[:, outcome].isnan()
+        row[0] = (known | log.failed & (outcome == 0)).sum()
+        if len(y := log.Y[known & ~log.stopped, outcome]):
+            row[1], row[2] = y.aminmax()
+    return figures
+
+
 @torch.no_grad()
 def ledger_of(
     prior: OutcomePrior,
     space: Space,
     logs: list[OutcomeLog],
-    tasks: int,
+    figures: Tensor,
     data: Dataset,
     curve_of: Tensor,
 ) -> Ledger:
-    """The ledger of a history of some `tasks`, of which these `logs` have the outcome.
+    """The `figures` from `as_logged`, with the agreement of the `logs` that have the outcome.
 
     `curve_of` gives the curve that each of the logs of `data` went into, or -1 for none.
     """
-    figures = torch.full((tasks, len(FIGURES)), torch.nan, dtype=torch.float64)
-    figures[:, 0] = 0
-    places = [log.tasks[0] for log in logs]
-    figures[places, :3] = figures.new_tensor([(len(t), t.y.min(), t.y.max()) for t in logs])
-    ledger = Ledger(figures, _shares(data, curve_of))
+    ledger = Ledger(figures.clone(), _shares(data, curve_of))
     if len(ledger.shares):
-        figures[places, 3] = _agreements(prior, space, logs, ledger)
+        ledger.figures[[log.tasks[0] for log in logs], 3] = _agreements(prior, space, logs, ledger)
     return ledger
 
 

@@ -30,7 +30,7 @@ from botorch_dkn.space.conditions import table_of
 from botorch_dkn.space.parameters import Parameter
 from botorch_dkn.training.batches import Dataset, sized
 from botorch_dkn.training.calibration import calibrate
-from botorch_dkn.training.ledger import ledger_of
+from botorch_dkn.training.ledger import as_logged, ledger_of
 from botorch_dkn.training.loop import Trainer
 from botorch_dkn.training.remainder import train_remainder, with_finals
 from botorch_dkn.training.skew import find_warp, warped
@@ -120,7 +120,6 @@ def train(
         options = options | {"members": 1}
     variables = Variables.learn([log.context for log in history.logs])
     learner = _Learner(
-        len(history.logs),
         history.space,
         variables,
         recipe,
@@ -137,7 +136,7 @@ def train(
         signs.append((-1.0, 1.0) if history.minimizes.get(name or "", True) else (1.0, -1.0))
     with torch.inference_mode(False), torch.enable_grad():
         outcomes = tuple(
-            learner.learn(name, history.outcome_logs(i), signs[i])
+            learner.learn(name, history.outcome_logs(i), signs[i], as_logged(history, i))
             for i, name in enumerate(history.outcomes)
         )
     X = torch.cat([log.X for log in history.logs])
@@ -172,7 +171,6 @@ def _margin(history: History, X: Tensor, variables: Variables) -> Margin:
 class _Learner:
     """Learns one outcome after another. After Ctrl-C, those that are left stay untrained."""
 
-    tasks: int
     space: Space
     variables: Variables
     recipe: str
@@ -184,9 +182,9 @@ class _Learner:
     interrupted: bool = False
 
     def learn(
-        self, name: str | None, logs: list[OutcomeLog], signs: tuple[float, ...]
+        self, name: str | None, logs: list[OutcomeLog], signs: tuple[float, ...], figures: Tensor
     ) -> OutcomePrior:
-        """One outcome's prior. `signs` are those that its warp may have."""
+        """One outcome's prior, with its tasks' `figures`. Its warp may have these `signs`."""
         recipe = make_recipe(self.recipe, sized(self.recipe, logs, self.options))
         rng, warp = torch.Generator().manual_seed(self.seed), Warp()
         if recipe.warp and recipe.adaptive and not self.interrupted:
@@ -214,9 +212,7 @@ class _Learner:
         record = Training(self.recipe, *counts, False, tuple(trainer.curve), crowded)
         units = Units(warp, center, scale)
         prior = OutcomePrior(name, units, network, summary, record, remainder=remainder)
-        prior = replace(
-            prior, ledger=ledger_of(prior, self.space, logs, self.tasks, data, curve_of)
-        )
+        prior = replace(prior, ledger=ledger_of(prior, self.space, logs, figures, data, curve_of))
         if recipe.adaptive and not self.interrupted:
             with self._interruptible():
                 found = calibrate(

@@ -39,6 +39,8 @@ def test_start_declares_a_space_and_a_goal(command):
         ("start unit.dkn --bounds kp=low:5 --outcome cost --minimize", "kp=LOW:HIGH"),
         ("start unit.dkn --bounds kp=0:5:log --outcome cost --minimize", "positive bounds"),
         ("start prior --bounds kp=0:5 --outcome cost --minimize", "--overwrite"),
+        ("start unit.dkn --bounds kp=0:5 --outcome kp --minimize", "'kp' is named twice"),
+        ("inspect nothing.dkn", "There is no file or folder"),
         ("train prior -o other", "is a prior, and holds no trials"),
     ],
 )
@@ -85,6 +87,31 @@ def test_train_takes_some_outcomes_of_runs_with_their_directions(command):
     command("train 0.dkn 1.dkn --outcome load --steps 1 -o loads")
     assert (DKNPrior.load("loads").outcomes, DKNPrior.load("loads").minimize) == (["load"], True)
     assert "has the outcomes 'y', 'load'" in command("train 0.dkn --outcome z -o p", code=1).err
+
+
+def test_a_folder_of_runs_leads_with_their_objective_and_gives_tables_their_roles(
+    command, tmp_path
+):
+    (tmp_path / "runs").mkdir()
+    for number, unit in enumerate(["kW", "W"]):
+        space = [Real("a", 0, 1, unit=unit), Real("b", 0, 1)]
+        goal = {"outcomes": ["y", "load"], "objective": "-load", "context": {"task": number}}
+        optimizer = DKNOptimizer(None, space=space, **goal)
+        optimizer.tell(X := points(8, number), machine(X))
+        optimizer.save(f"runs/{number}.dkn")
+    X = points(8, 5)
+    table = {"a": X[:, 0], "b": X[:, 1], "task": 7, "load": X[:, 0], "y": bowl(X)[:, 0]}
+    pd.DataFrame(table).to_csv("runs/old.csv", index=False)
+    said = command("train runs --conditions b --steps 1 -o fleet").err
+    assert "'a' is in 'kW', 'W', and its numbers were not converted" in said
+    prior = DKNPrior.load("fleet")
+    assert (prior.outcomes, prior.minimize, prior.conditions) == (["load", "y"], True, ["b"])
+    assert prior.sources["task"].to_dict() == {"0": 0, "1": 1, "old": 7}
+    assert "old" in command("inspect fleet").out
+    optimizer = DKNOptimizer(None, space=SQUARE, objective="-heat")
+    optimizer.tell(X, bowl(X))
+    optimizer.save("other.dkn")
+    assert "--rename OLD=NEW" in command("train runs/0.dkn other.dkn -o mixed", code=1).err
 
 
 def test_status_names_the_most_similar_systems(command, rich_prior):
