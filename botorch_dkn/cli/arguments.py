@@ -9,6 +9,7 @@ from importlib.metadata import version
 RECIPES = ("default", "paper")  # named here, since `prior.recipe` would import PyTorch
 _READING = "--outcome --task --parameters --sheet --encoding --decimal"
 _BOUNDS = "a range, to which you may add :STEP and :log, or a list NAME=A,B,C"
+_TABLE = re.compile(r"\.(csv|tsv|txt|xlsx?|parquet)$", re.IGNORECASE)
 # The flags that each release added. An abbreviation means what it did when it was first accepted.
 _RELEASES = {
     "inspect": [_READING, "--context", "--conditions"],
@@ -95,7 +96,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     for i in reversed(range(len(words) - 2)):
         if words[i] == "--outcome" and os.path.exists(os.path.expanduser(words[i + 2])):
             words[i : i + 2] = [f"--outcome={words[i + 1]}"]
-    args = parser().parse_args(words)
+    args = (top := parser()).parse_args(words)
+    if args.command == "train" and args.minimize is None and all(map(_TABLE.search, args.history)):
+        top.error("for tables, one of the arguments --minimize --maximize is required")
     if args.command in ("start", "suggest", "status") and args.task and len(args.task) == 1:
         args.task = args.task[0].split("=", 1)
     return args
