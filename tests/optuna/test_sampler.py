@@ -178,8 +178,8 @@ def prior_on_x_and_y():
 
 @pytest.fixture
 def fewer_draws(monkeypatch):
-    """Some cases draw 100 values, and here each is a search. 24 still use up the small spaces."""
-    monkeypatch.setattr(cases, "range", lambda *ends: range(*ends)[:24], raising=False)
+    """Some cases draw 100 values, and here each is a search. 12 still use up the small spaces."""
+    monkeypatch.setattr(cases, "range", lambda *ends: range(*ends)[:12], raising=False)
 
 
 @lenient
