@@ -113,8 +113,9 @@ def check_named(goal: Goal) -> None:
 def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFrame:
     """Each outcome's forecast at the baseline and at the answer, and the interval of the change.
 
-    The interval is from joint paths, since what is unknown at both settings alike cancels out. Like
-    any other, it is then scaled by the forecaster's calibrated width.
+    The interval is from joint paths, since what is unknown at both settings alike cancels out. It is
+    widened if the history's intervals had to be. It is never narrowed, since a history of
+    simulations can be far too kind.
     """
     assert goal.baseline is not None
     X, rng = torch.stack([goal.baseline, answer]), torch.Generator().manual_seed(seed % 2**63)
@@ -128,7 +129,7 @@ def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFr
         elif model.informed and (forecaster := model.forecaster()) is not None:
             values = answers.floored(model, Paths(forecaster, X, DRAWS, rng).values)
             ends = values.diff().quantile(X.new_tensor([0.05, 0.95]))
-            lower, upper = (change + forecaster.width * (ends - change)).tolist()
+            lower, upper = (change + max(forecaster.width, 1.0) * (ends - change)).tolist()
             lower, upper = min(lower, change), max(upper, change)
         else:  # nothing says how far this outcome varies
             lower = upper = torch.nan
