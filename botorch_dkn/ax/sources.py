@@ -5,9 +5,9 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from ax.core.auxiliary_source import AuxiliarySource
@@ -94,7 +94,8 @@ def tasks_from_experiments(
     return [task for task in tasks if task]
 
 
-class _Past(NamedTuple):
+@dataclass(frozen=True)
+class _Past:
     """One experiment, the `metrics` of it that may be used, and the new names for its own."""
 
     experiment: Experiment
@@ -126,14 +127,14 @@ def _pasts(place: int, source: Any, context: Any, renaming: Renaming) -> list[_P
     past = _Past(experiment, name, context, list(experiment.metrics), renaming)
     if not isinstance(source, AuxiliarySource):
         return [past]
-    past = past._replace(metrics=list(source.metric_names or past.metrics))
+    past = replace(past, metrics=list(source.metric_names or past.metrics))
     parameters = {old: new for new, old in source.transfer_param_config.items()}
     choices = {new: sorted(old) for new, old in source.transfer_metric_config.items() if old}
     found = []
     for k in range(max(map(len, choices.values()), default=1)):
         metrics = {olds[min(k, len(olds) - 1)]: new for new, olds in choices.items()}
         own = Renaming(renaming | parameters | metrics)
-        found.append(past._replace(name=name if not k else f"{name} ({k + 1})", renaming=own))
+        found.append(replace(past, name=name if not k else f"{name} ({k + 1})", renaming=own))
     return found
 
 
@@ -163,7 +164,7 @@ def _task(
     failures: bool,
 ) -> SourceTask:
     """The experiment is read under its own names, and then gets the new ones."""
-    experiment, name, context, usable, renaming = past
+    experiment, name, context = past.experiment, past.name, past.context
     metrics, conditions = list(map(past.own, metrics)), list(map(past.own, conditions))
     tuned = {past.own(key): replace(p, name=past.own(key)) for key, p in tuned.items()}
     # What this experiment held constant or derived is still a setting, if another one tuned it.
@@ -172,7 +173,7 @@ def _task(
     measured = [tuned[key] for key in conditions if key not in experiment.search_space.parameters]
     columns = Columns(experiment.search_space, tuned, held, measured=measured)
     results, known = results_of(experiment, columns, None, conditions), experiment.metrics
-    signatures = [known[metric].signature if metric in usable else "" for metric in metrics]
+    signatures = [known[metric].signature if metric in past.metrics else "" for metric in metrics]
     directions = {metric: _minimized(experiment, metric) for metric in metrics}
     trials = replace(results.trials(columns.space, signatures, ()), outcomes=metrics)
     stopped = trials.having(Status.STOPPED)
@@ -191,7 +192,7 @@ def _task(
     task.constants = {
         p.name: p.value for p in fixed if isinstance(p, FixedParameter) and p.value is not None
     }
-    return renaming.task(task)
+    return past.renaming.task(task)
 
 
 def _minimized(experiment: Experiment, name: str) -> bool | None:

@@ -113,8 +113,8 @@ def check_named(goal: Goal) -> None:
 def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFrame:
     """Each outcome's forecast at the baseline and at the answer, and the interval of the change.
 
-    The interval is from joint paths, since what is unknown at both settings alike cancels out. It is
-    widened if the history's intervals had to be. It is never narrowed, since a history of
+    The interval is from joint paths, since what is unknown at both settings alike cancels out.
+    It is widened if the history's intervals had to be. It is never narrowed, since a history of
     simulations can be far too kind.
     """
     assert goal.baseline is not None
