@@ -129,7 +129,10 @@ def test_what_the_prior_never_saw_is_unknown_with_one_warning(mixed_prior):
         run(client, cost, 2)
     assert sum(w.category is DKNWarning for w in caught) == 1
     at = {"gain": 3.0, "horizon": 12, "bias": 0.5}
-    seen, unseen = client.predict([at | {"mode": "eco"}, at | {"mode": "turbo"}])
+    client = client_for(mixed_prior, parameters, "-cost")
+    attach(client, at | {"mode": "normal"}, cost(**at, mode="normal"))
+    with pytest.warns(DKNWarning, match="'turbo'"):
+        seen, unseen = client.predict([at | {"mode": "eco"}, at | {"mode": "turbo"}])
     assert unseen["cost"][1] > seen["cost"][1]
 
 
