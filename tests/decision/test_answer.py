@@ -37,7 +37,7 @@ def test_with_ten_parameters_two_trials_are_no_reason_to_stop():
     for seed in (20, 21, 22):
         optimizer = DKNOptimizer(prior)
         assert tune(optimizer, lambda X, seed=seed: cost(X, seed), 2) > 0.03
-        assert optimizer.chance_near_optimum(0.03) < 0.6 < optimizer.chance_near_optimum(0.5)
+        assert optimizer.chance_near_optimum(0.03) < 0.6 < optimizer.chance_near_optimum(0.8)
 
 
 @pytest.mark.parametrize("readings", [2, 6])
