@@ -84,9 +84,11 @@ def test_a_corner_is_not_run_again_so_a_better_place_is_found(corner_prior, fall
         return X.sum(-1) - 3 * (-30 * (X - 0.6).square().sum(-1)).exp()
 
     optimizer = DKNOptimizer(corner_prior, fallback=fallback)
-    best = tune(optimizer, pit, 10)
+    best = tune(optimizer, pit, 9)
     assert torch.pdist(optimizer.X).min() > 1e-4
     assert best < 0 or not fallback
+    tune(optimizer, pit, 3)
+    assert (torch.pdist(optimizer.X) < 1e-4).sum() <= 1  # one repeat shows that there is no noise
 
 
 def test_a_repeat_is_allowed_under_noise(corner_prior):
