@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import torch
 
-from botorch_dkn import DKNOptimizer, DKNPrior, _util, meta_train, read_tasks
+from botorch_dkn import DKNOptimizer, DKNPrior, SourceTask, _util, meta_train, read_tasks
 from botorch_dkn.model import outcome
 from tests.helpers import SQUARE, UNIT, bowl, bowl_tasks, machine, points, tune
 
@@ -43,7 +43,8 @@ def test_warning_filters_are_swapped_only_under_the_lock(rich_prior, monkeypatch
     monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
     read_tasks(pd.DataFrame(points(30, d=3).numpy(), columns=["a", "b", "y"]), outcome="y")
     meta_train(bowl_tasks(), steps=5).save(tmp_path / "prior")
-    DKNPrior.load(tmp_path / "prior")
+    sources = DKNPrior.load(tmp_path / "prior").sources
+    assert len(sources) == len(bowl_tasks())
     goal = {"objective": "y", "constraints": ["load <= 0.7", "load >= 0.1", "a + b <= 1.2"]}
     for options in ({}, {"retrain": True}, {"prior": None}, {"objective": "y, -load"}):
         optimizer = DKNOptimizer(**{"prior": rich_prior, "space": SQUARE} | goal | options)
@@ -51,6 +52,20 @@ def test_warning_filters_are_swapped_only_under_the_lock(rich_prior, monkeypatch
         optimizer.predict(optimizer.ask(2))
         assert len(optimizer.trials) == 8
         assert optimizer.model.num_outputs == 1
+        optimizer.resemblance()
+        optimizer.report(6, {"y": 0.1}, progression=1)
+        optimizer.should_stop(6)
+        optimizer.to_task("this one")
+    optimizer = DKNOptimizer(rich_prior, baseline={"a": 0.5, "b": 0.5})
+    optimizer.tell([{"a": "0.2", "b": 0.3}], {"y": 0.1, "load": 0.2})
+    optimizer.compare_to_baseline()
+    optimizer.importance()
+    optimizer.advice(0.1)
+    optimizer.save(tmp_path / "run")
+    DKNOptimizer.load(tmp_path / "run")
+    X, epochs = points(12).repeat(3, 1), torch.arange(1, 4).repeat_interleave(12)
+    curves = [SourceTask(X, bowl(X) + k / epochs[:, None], progression=epochs) for k in (1, 2)]
+    meta_train(curves, steps=5)
     assert not unguarded
 
 

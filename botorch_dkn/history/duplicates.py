@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_dkn._util import exclusive
 from botorch_dkn.history.logs import Log
 
 NEARLY_ALL, FEWEST_VALUES = 0.95, 3  # of the shorter log's rows; and outcomes that differ in them
 
 
+@exclusive()  # pandas swaps the warning filters
 def remarks_on_duplicates(logs: Sequence[Log]) -> list[str]:
     """A note on each log whose trials are those of an earlier one, or include them."""
     values = torch.cat([torch.cat([log.X, log.Y[:, :1]], dim=1) for log in logs]).numpy()

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import cached_property
+from botorch_dkn._util import cached_property, exclusive
 from botorch_dkn.history.learning_curves import LearningCurves
 
 NEARLY_WHOLE = 0.9  # of a log's longest progression: a trial that got as far was not stopped
@@ -24,6 +24,7 @@ class TrialRows:
     progression: Tensor
 
     @classmethod
+    @exclusive()
     def by_settings(cls, X: Tensor, progression: Tensor) -> "TrialRows":
         """Rows with equal settings belong to one trial."""
         table = pd.DataFrame(X.numpy())

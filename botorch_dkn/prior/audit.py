@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_dkn._util import exclusive
 from botorch_dkn.history.context import Context, as_context
 
 FIGURES = ("rows", "lowest", "highest", "agreement")
@@ -72,6 +73,7 @@ class Ledger(NamedTuple):
             raise ValueError("its list of sources does not fit its curves")
 
 
+@exclusive()
 def sources_table(roster: Roster, ledger: Ledger, variables: Sequence[str]) -> pd.DataFrame:
     """The figures, and then the context. A name that is taken already gets an underscore."""
     index = pd.Index(roster.names, name="task")

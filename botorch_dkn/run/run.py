@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import cached_property, count, warn
+from botorch_dkn._util import cached_property, count, exclusive, warn
 from botorch_dkn.assumptions import EARLY_TRIALS
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.decision import answers, baseline, early_stopping
@@ -233,7 +233,7 @@ class Run:
         """
         region = self.region.holding(values, bounded=False)
         if not region.inhabited():
-            note = f"No setting keeps them once the trial has {dict(values)}."
+            note = f"No setting keeps them together with the values {dict(values)}."
             warn("The constraints on parameters cannot be kept:", [note])
             region = replace(region, constraints=())
         if wishes and (narrower := region.cut(wishes)).inhabited():
@@ -431,8 +431,10 @@ class Run:
     @cached_property
     def _importance(self) -> pd.Series:
         models, goal, _, region = self.view(dict.fromkeys(self.setup.fixed), searching=True)
-        shares = pd.Series(importance(models, goal, region).numpy(), self.space.names)
-        return shares.drop(shares.index[self.given]).rename("importance")
+        shares = importance(models, goal, region).numpy()
+        with exclusive():
+            named = pd.Series(shares, self.space.names, name="importance")
+            return named.drop(named.index[self.given])
 
     def best(self) -> tuple[Tensor, float]:
         """The feasible setting that measured best under equal conditions, and its objective."""
@@ -459,7 +461,8 @@ class Run:
     def resemblance(self) -> pd.Series:
         """For each source of the leading prior, the probability that the target is most like it."""
         if (model := self.models.leading(self.goal)) is None:
-            return pd.Series([], pd.Index([], name="task"), float, "resemblance")
+            with exclusive():
+                return pd.Series([], pd.Index([], name="task"), float, "resemblance")
         roster, ledger = learned_by(model.given).audit
         weights = ledger.by_task(model.mixture.resemblance)
         weights = weights if weights.any() else torch.ones_like(weights)

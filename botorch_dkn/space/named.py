@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import as_tensor, listing, unknown_name, warn
+from botorch_dkn._util import as_tensor, exclusive, listing, unknown_name, warn
 from botorch_dkn.space.parameters import Categorical, Parameter, Real
 from botorch_dkn.space.reading import column_of
 from botorch_dkn.space.space import Space
@@ -17,6 +17,7 @@ from botorch_dkn.space.values import Value, as_value, distinct, is_nan, is_numbe
 Columns = dict[str, list[Any]]
 
 
+@exclusive()
 def named_columns(values: Any, what: str, space: Sequence[Parameter] = ()) -> Columns | None:
     """The columns of anything that has names, and None for plain arrays.
 

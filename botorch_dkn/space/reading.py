@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import listing, warn
+from botorch_dkn._util import exclusive, listing, warn
 from botorch_dkn.space.parameters import Categorical, Parameter
 from botorch_dkn.space.values import Value, as_value, identity, is_nan, number_in
 from botorch_dkn.wording import add_the_category
@@ -59,6 +59,7 @@ def quantities(
     return [float(number(value)) for value in values]
 
 
+@exclusive()
 def _read(name: str, texts: list[str], unit: str, usual: tuple[float, float]) -> dict[str, float]:
     notes: list[str] = []
     try:
@@ -77,7 +78,7 @@ def _read(name: str, texts: list[str], unit: str, usual: tuple[float, float]) ->
         f"For {name!r}, {texts[i]!r:.40} was read as {numbers[i]:g}."
         for i in np.flatnonzero(guessed | written.annotated)[:3]
     ]
-    warn("Some values took interpreting. If that went wrong, give plain numbers:", notes)
+    warn("Some texts were read as numbers. If any was misread, give a plain number:", notes)
     return dict(zip(texts, numbers.tolist(), strict=True))
 
 

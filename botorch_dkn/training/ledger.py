@@ -4,6 +4,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_dkn._util import exclusive
 from botorch_dkn.history.logs import History, OutcomeLog
 from botorch_dkn.prior.audit import FIGURES, Ledger
 from botorch_dkn.prior.outcome import OutcomePrior
@@ -52,6 +53,7 @@ def _shares(data: Dataset, curve_of: Tensor) -> Tensor:
     return torch.cat([table, 1 / table[:, 1].bincount().double()[table[:, 1:]]], dim=1)
 
 
+@exclusive()
 def _agreements(
     prior: OutcomePrior, space: Space, logs: list[OutcomeLog], ledger: Ledger
 ) -> Tensor:
