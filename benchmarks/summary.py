@@ -114,8 +114,14 @@ def _field(results: Results, part: str, title: str, figures: list[str]) -> list[
     for key, result in results.items():
         for method, found in result.items() if key[0] == part else ():
             runs[key[1], method] += found
-    rows = [[*key, *(f"{v:.4f}" for v in np.mean(found, axis=0))] for key, found in runs.items()]
-    return [_table(title, ["system", "method", *figures], rows)] if rows else []
+    rows, first = [], {}
+    for (system, method), found in runs.items():
+        regrets = np.array(found)[:, 0]
+        paired = pairs.in_words(regrets, first[system]) if system in first else ""
+        first.setdefault(system, regrets)
+        rows.append([system, method, *(f"{v:.4f}" for v in np.mean(found, axis=0)), paired])
+    header = ["system", "method", *figures, "regret less the first's"]
+    return [_table(title, header, rows)] if rows else []
 
 
 def _stopping(results: Results) -> list[str]:
@@ -225,7 +231,7 @@ def summarise(results: Results, folder: Path) -> str:
     """Writes the pictures into `folder`, and returns the tables."""
     _draw_families(results, folder)
     regrets = [*_regret(results, "regret", "on pools"), *_regret(results, "ax", "in Ax")]
-    regrets += _paired(results, "regret", "Mean regret")
+    regrets += _paired(results, "regret", "Mean regret") + _paired(results, "ax", "Regret in Ax")
     long = max(
         (len(run) for runs in _pooled(results, "long", "curves").values() for run in runs),
         default=0,
