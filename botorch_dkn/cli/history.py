@@ -62,7 +62,7 @@ def read_sources(args: Namespace) -> Sources:
     if not tables:
         renaming.check_used(names)
         given = [name for name in OPTIONS if name != "conditions" and getattr(args, name)]
-        warn("An option does not apply:", [f"--{name} is about tables." for name in given])
+        warn("An option does not apply:", [f"--{name} applies only to tables." for name in given])
         return Sources(runs, None)
     if runs and args.parameters:
         warn("An option does not apply:", ["--parameters leaves the runs' parameters as they are."])

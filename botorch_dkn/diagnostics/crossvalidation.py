@@ -88,7 +88,7 @@ def safety_for(
     goal, _ = parse_goal(history.space, names, None, texts, history.minimize)
     check_risk(replace(goal, risk=risk), fails := history.has_failures)
     if stated and not len(goal.b) and not fails:
-        note = "They count only in the replays of a risk, which need a constraint on an outcome."
+        note = "Constraints are only tried together with a risk. Add one on an outcome for that."
         warn("The constraints on parameters are not used:", [note])
     return Safety(texts, risk or assumptions.USUAL_RISK, stated) if len(goal.b) or fails else None
 

@@ -108,6 +108,28 @@ def remarks_on_units(tasks: Sequence[SourceTask]) -> list[str]:
     ]
 
 
+def remarks_on_spellings(tasks: Sequence[SourceTask], space: Space) -> list[str]:
+    """A note on choices that differ only in case, unless one task has them side by side."""
+    spaces = dict.fromkeys(task.space or () for task in tasks)
+    stated = {(p.name, group) for own in spaces for p in own for group in _alike_choices(p)}
+    return [
+        f"{p.name!r} has the choices {listing(sorted(group))}, each from other tasks. If they are "
+        "the same, spell them alike."
+        for p in space
+        for group in _alike_choices(p)
+        if (p.name, group) not in stated
+    ]
+
+
+def _alike_choices(p: Parameter) -> list[frozenset[str]]:
+    """The groups of its choices that differ only in case."""
+    groups: dict[str, set[str]] = {}
+    for choice in p.choices if isinstance(p, Categorical) else ():
+        if isinstance(choice, str):
+            groups.setdefault(choice.casefold(), set()).add(choice)
+    return [frozenset(group) for group in groups.values() if len(group) > 1]
+
+
 def columns(task: SourceTask, space: Space, label: str) -> Tensor:
     """The task's settings in the order of `space`, with NaN for a parameter that it lacks."""
     X = task.X

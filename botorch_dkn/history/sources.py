@@ -17,7 +17,13 @@ from botorch_dkn.history.failures import (
     penalties,
     typical_size,
 )
-from botorch_dkn.history.layout import columns, common_space, remarks_on_scales, remarks_on_units
+from botorch_dkn.history.layout import (
+    columns,
+    common_space,
+    remarks_on_scales,
+    remarks_on_spellings,
+    remarks_on_units,
+)
 from botorch_dkn.history.learning_curves import LearningCurves
 from botorch_dkn.history.logs import History, Log
 from botorch_dkn.history.task import Conventions, SourceTask, outcome_names
@@ -27,15 +33,15 @@ from botorch_dkn.wording import worded
 
 FURTHEST = 0.5  # of a range: rows further beyond the bounds say little about what is within
 REPAIRS = {  # in the order that the warning lists them
-    "lacking": "Lacking a parameter or a condition, so given its median in the other rows",
-    "outside": "Beyond the bounds, and still used",
-    "far": "Far beyond the bounds, so left out",
-    "penalty": "Infinite or huge penalty, so counted as a failed run, worse than all others",
-    "failing": "No outcome where runs often fail, so counted as a failed run",
-    "blank": "No usable outcome, so left out",
-    "constant": "In a task whose outcome is constant, so left out",
-    "single": "Alone in its task, so used only if most rows are",
-    "repeated": "Repeated setting, kept as a further measurement",
+    "lacking": "Where a parameter or a condition is lacking, its median in the other rows is used",
+    "outside": "Some settings lie beyond the bounds, and are still used",
+    "far": "Some settings lie far beyond the bounds, and are left out",
+    "penalty": "An infinite outcome or a huge penalty counts as a failed trial, worse than any",
+    "failing": "A missing outcome counts as a failed trial where nearby trials often fail",
+    "blank": "Rows with no usable outcome are left out",
+    "constant": "A task whose outcome is constant teaches nothing, and is left out",
+    "single": "A task of one row is left out, unless most rows are such tasks",
+    "repeated": "A repeated setting is kept as a further measurement",
 }
 
 
@@ -116,6 +122,7 @@ def prepare(
             *notes,
             *remarks_on_scales(tasks, space),
             *remarks_on_units(tasks),
+            *remarks_on_spellings(tasks, space)[:3],
             *remarks_on_duplicates(logs)[:3],
         ],
         conventions,

@@ -96,9 +96,17 @@ class Variable:
         value = math.log(max(value, 1e-300)) if self.log else value
         return 2 * math.asinh((value - self.center) / (2 * self.scale))
 
+    @property
+    def known(self) -> str:
+        """The history's values, in words."""
+        if self.choices:
+            return listing(self.choices)
+        if self.lower == self.upper:
+            return f"only {self.lower:g}"
+        return f"{self.lower:g} to {self.upper:g}"
+
     def __str__(self) -> str:
-        known = listing(self.choices) if self.choices else f"{self.lower:g} to {self.upper:g}"
-        return f"{self.name}: {known}"
+        return f"{self.name}: {self.known}"
 
 
 def _label(value: float | str | bool) -> str:
@@ -155,7 +163,10 @@ class Variables(tuple[Variable, ...]):
             novelty.append(new)
             if new > 1e-9:
                 stated = listing([context[variable.name]])
-                notes.append(f"{stated} is new for {variable}. Forecasts are wider for it.")
+                notes.append(
+                    f"{stated} is new for the context {variable.name!r}, of which the history has "
+                    f"{variable.known}. Forecasts are wider for it."
+                )
         numbers = (torch.tensor(part, dtype=torch.float64) for part in (values, novelty))
         return Encoded(next(numbers), torch.tensor(known, dtype=torch.bool), next(numbers), notes)
 

@@ -82,7 +82,7 @@ class Warner:
         if notes := self.unsaid([_on_penalty(run, *penalty) for penalty in run.penalties]):
             warn("A finite value counts as a failure:", [*notes[:5], self._confirming])
         if lacking := self.unsaid(_on_unknown_conditions(run)):
-            remedy = "They are still used, and what the conditions may have done counts as noise."
+            remedy = "They are still used, and the effect of what is lacking counts as noise."
             warn("Some trials lack a condition:", [*lacking[:5], remedy])
         if (step := run.stated.max_step) is not None:
             notes = remarks_on_gaps(*run.whole()[1:], step)
@@ -118,8 +118,10 @@ class Warner:
         suggested = any(row.origin != USER for row in before.trials.rows)
         if suggested and len(after.trials) > known and len(running):
             left = listing(after.space.to_dicts(running[:3]), 3)
-            note = f"Still running: {left}. If it stands for one of these, cancel that one."
-            warn("A setting was told that is none of those running:", [note])
+            note = (
+                f"Still running: {left}. If you ran it in place of one of these, cancel that one."
+            )
+            warn("The setting that you reported matches no running trial:", [note])
 
     def about_settings(self, run: Run, X: Any) -> None:
         """Says which values that the user gave are not used, since they do not apply."""

@@ -16,6 +16,8 @@ from botorch_dkn.space.values import number_in, places_of
 from botorch_dkn.wording import option
 
 OVERHANG = 0.05  # a log never quite reaches its bounds, so a target this much wider is no news
+UNKNOWN = "Its effect is unknown, and will be learned from the new trials."
+UNKNOWN_REST = "The effect of other values is unknown, and will be learned from the new trials."
 # A block maps a column of the target to encoded columns of the prior, and their novelty.
 Block = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -54,7 +56,7 @@ class SpaceMap:
         self.unknown = [i for i in varied if i not in self.columns.values()]
         if self.unknown:
             names = listing(space.names[i] for i in self.unknown)
-            self.notes.append(f"The prior never saw {names}: its effect is modelled as unknown.")
+            self.notes.append(f"The prior never saw {names}. {UNKNOWN}")
         self.novel = bool(self.notes or conditions)
         for place, p in enumerate(known):
             if usual is not None and p.name not in self.columns:
@@ -92,8 +94,7 @@ class SpaceMap:
                 raise ValueError(_mismatch(p, own))
             if own.lower < own.upper and not spacing(own) and len(p.choices) > 1:
                 self.notes.append(
-                    f"The prior knows {own.name!r} only at {listing(p.choices)}: the rest is "
-                    "modelled as unknown."
+                    f"The prior knows {own.name!r} only at {listing(p.choices)}. {UNKNOWN_REST}"
                 )
             return partial(_by_value, numbers)
         if p.name in self.conditions:
@@ -117,16 +118,14 @@ class SpaceMap:
 
     def _note_unseen(self, own: Categorical, marked: Tensor) -> None:
         if unseen := list(compress(own.choices, marked)):
-            self.notes.append(
-                f"The prior never saw {listing(unseen)} for {own.name!r}: modelled as unknown."
-            )
+            self.notes.append(f"The prior never saw {listing(unseen)} for {own.name!r}. {UNKNOWN}")
 
     def _note_range(self, p: Real | Integer, name: str, lower: float, upper: float) -> None:
         ends = Space([p]).to_unit(torch.tensor([[lower], [upper]], dtype=torch.float64))
         if (ends - 0.5).abs().max() > 0.5 + OVERHANG:
             self.notes.append(
                 f"{name!r} runs from {lower:g} to {upper:g}, and the prior knows {p.lower:g} to "
-                f"{p.upper:g}: the rest is modelled as unknown."
+                f"{p.upper:g}. {UNKNOWN_REST}"
             )
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import MAX_CATEGORIES, check_limit
 from botorch_dkn.space.values import Value, as_value, distinct, is_plain, place_of
+from botorch_dkn.wording import worded
 
 
 def _check_name(name: object) -> None:
@@ -83,10 +84,12 @@ class _Range:
             raise ValueError(f"{where} The lower bound is above the upper: swap them.")
         self._set_offset()
         if lower <= self.floor:
-            raise ValueError(
-                f"{where} A log scale needs positive bounds: raise them, drop log, or to start at "
-                "0, give the least value that differs from 0 in effect as offset=."
+            remedy = worded(
+                "Raise them, or drop log. To start at 0, give offset=, which is the least value "
+                "whose effect differs from that of 0.",
+                "Raise them, or leave out ':log'.",
             )
+            raise ValueError(f"{where} A log scale needs positive bounds. {remedy}")
         if not isinstance(self.unit, str | None):
             raise ValueError(f"Parameter {self.name!r} has the unit {self.unit!r}. Give a text.")
         kind = int if isinstance(self, Integer) else float

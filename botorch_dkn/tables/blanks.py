@@ -77,7 +77,8 @@ def fill_blanks(
         if often and not blank.all():
             x[empty] = filler = _filler(x)
             idle[p.name] = shown = value_of(p, filler)
-            notes.append(f"{p.name!r} is blank in {count(empty.sum(), 'row')}: set to {shown!r}.")
+            blanks = count(empty.sum(), "row")
+            notes.append(f"{p.name!r} is blank in {blanks}, and was set to {shown!r} there.")
         usable &= ~np.isnan(x) | lacking
     return usable, idle
 

@@ -32,11 +32,11 @@ def read_conditions(
     if lacking := [p.name for p in conditions if p not in found]:
         records.notes.append(
             f"It has no column {listing(lacking)}, only {listing(records.columns, 30)}. The "
-            "history says what to expect of that."
+            "history's values are expected for what it lacks."
         )
     X = np.column_stack([_values(records, p) for p in found])
     if (gaps := np.isnan(X).any(1)).any():
-        records.notes.append(f"A condition is blank, so left out: {records.named(gaps)}.")
+        records.notes.append(f"Rows with a blank condition are left out: {records.named(gaps)}.")
     if gaps.all():
         raise ValueError(f"{records.where} has no row with all its conditions. Add some.")
     warn("Reading the expected conditions took some judgement:", records.notes)

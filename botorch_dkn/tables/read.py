@@ -196,7 +196,9 @@ def read_tasks(
     if not usable.all():
         gaps = zip(settings, X[~usable].T, strict=True)
         blamed = listing(column.name for column, x in gaps if np.isnan(x).any())
-        notes.append(f"No usable value of {blamed}, so left out: {records.named(~usable)}.")
+        notes.append(
+            f"Rows with no usable value of {blamed} are left out: {records.named(~usable)}."
+        )
     if not usable.any():
         raise ValueError(
             f"No row of {records.where} has all its settings. {notes[-1]} Fill them in."
@@ -231,11 +233,11 @@ def _with_results(
     records: Records, states: np.ndarray, progression: str | None
 ) -> tuple[Records, np.ndarray]:
     """The rows that can be used, and their states. An unfinished trial needs a progression."""
-    unusable = {exports.CANCELLED: "Cancelled"}
+    unusable = {exports.CANCELLED: "Some trials were cancelled"}
     if progression is None:
         unusable = {
-            exports.RUNNING: "Still running",
-            exports.STOPPED: "Pruned or stopped early",
+            exports.RUNNING: "Some trials are still running",
+            exports.STOPPED: "Some trials were pruned or stopped early",
         } | unusable
     for state, why in unusable.items():
         if (marked := states == state).any():
@@ -310,6 +312,7 @@ def _choose(
         records.notes.append(f"Took {listing(chosen, 30)} as the parameters. Left out {reasons}.")
     if doubtful:
         records.notes.append(
-            f"Took {listing(doubtful)} for tuned. If measured, name the parameters."
+            f"Took {listing(doubtful)} for tuned settings, but they may be results. If they are, "
+            f"name the parameters with {option('parameters')}."
         )
     return chosen, left_out

@@ -63,11 +63,13 @@ class Records:
             tables, None if task is None else columns[require(task, columns, where)]
         )
         records = cls(columns, names, places.reshape(-1, 2), labels, notes)
-        records = records.without(~records._is_trial(choices), "Not a trial of any task")
+        records = records.without(~records._is_trial(choices), "Some rows belong to no task")
         if progression is not None and find(progression, records.columns):
             return records
-        records = records.without(records._superseded(), "Not the last report of its trial")
-        return records.without(records._early(), "From an early round, on fewer n_resources")
+        records = records.without(
+            records._superseded(), "Some rows are not the last report of their trial"
+        )
+        return records.without(records._early(), "Some rows are from an early round of halving")
 
     @property
     def where(self) -> str:
@@ -93,7 +95,7 @@ class Records:
         if not marked.any():
             return self
         if why is not None:
-            self.notes.append(f"{why}, so left out: {self.named(marked)}.")
+            self.notes.append(f"{why}, so they are left out: {self.named(marked)}.")
         return self.rows(~marked)
 
     def rows(self, keep: np.ndarray) -> "Records":
@@ -109,7 +111,8 @@ class Records:
                 strange = found == exports.UNKNOWN
                 words = listing(column.text[strange].unique())
                 why = (
-                    f"{name!r} is {words}, and not completed, running, stopped, failed or cancelled"
+                    f"In some rows, {name!r} is {words}. These are not known to be completed, "
+                    "running, stopped, failed or cancelled"
                 )
                 return self.without(strange, why), name, found[~strange]
         return self, None, np.full(len(self.tasks), "", dtype=object)
@@ -132,13 +135,14 @@ class Records:
             if (worded := worded & ~failed).any():
                 taken = "a failed trial" if column is first else "blank"
                 self.notes.append(
-                    f"Text in place of {column.name!r}, so read as {taken}: "
+                    f"{column.name!r} has text in place of a number, which is read as {taken}: "
                     f"{listing(column.text[worded].unique(), 3)} in {self.named(worded)}."
                 )
                 failed = failed | (worded & (column is first))
         if (overruled := (states == exports.FAILED) & np.isfinite(Y[:, 0])).any():
             self.notes.append(
-                f"Marked as failed, so the outcome is not used: {self.named(overruled)}."
+                "The outcome of a row that is marked as failed is not used: "
+                f"{self.named(overruled)}."
             )
         Y[states == exports.FAILED] = np.nan
         return Y, failed

@@ -165,7 +165,9 @@ def choose(
     if tool == "Ax" or results_first or in_order:
         after = []
     reasons |= {
-        n: "after the outcome, so taken for another" for n in after if _is_varied(columns[n])
+        n: "right of the outcome, so taken for another outcome"
+        for n in after
+        if _is_varied(columns[n])
     }
     reasons |= properties([columns[name] for name in left()])
     suspects = [n for n in left() if _is_varied(columns[n]) and _named_as_result(n)]

@@ -175,7 +175,7 @@ def read_trials(
     records.notes.extend(remarks_on_idle(space, space.overruled(torch.from_numpy(X))))
     X = space.at_rest(torch.from_numpy(X)).numpy()
     if (lost := empty & ~np.isnan(Y).all(1)).any():
-        records.notes.append(f"No settings, so left out: {records.named(lost)}.")
+        records.notes.append(f"Rows without settings are left out: {records.named(lost)}.")
     ignored = empty | (np.isnan(X[:, tuned]).any(1) & (statuses == exports.CANCELLED))
     _complete(X, ignored, records, settings, expected)
 
@@ -246,12 +246,13 @@ def _results(
         Y[marked], waiting, failed = np.nan, waiting | marked, failed & ~marked
     elif (filled := marked & ~waiting & ~failed).any():
         records.notes.append(
-            f"Marked as running, but filled in, so counted as completed: {records.named(filled)}. "
+            "Rows that are marked as running but have their results count as completed: "
+            f"{records.named(filled)}. "
             "Change the status to say so."
         )
     if (unfilled := (states == exports.COMPLETE) & waiting & ~failed).any() and not readings:
         records.notes.append(
-            f"Marked as completed, but without a result, so counted as running: "
+            "Rows that are marked as completed but have no result count as running: "
             f"{records.named(unfilled)}. Fill it in, or mark it as failed."
         )
     marks = [states == exports.CANCELLED, failed, states == exports.STOPPED, waiting]
@@ -324,7 +325,9 @@ def _one_system(
             remedy = f"Name this system with --task {name}={systems[-1]}."
             if stored or task:
                 raise ValueError(f"{said} {remedy}")
-            records.notes.append(f"{said} They were pooled. If they are not one system: {remedy}")
+            records.notes.append(
+                f"{said} All were taken for one system's. To use only one: {remedy}"
+            )
         return records, {name: systems[0]} if len(systems) == 1 else {}
     exact = value in systems  # two systems may differ in case alone
     own = (cells == value if exact else cells.map(key) == key(value)).to_numpy(bool)
@@ -366,8 +369,8 @@ def _unpaste(expected: Expected, notes: list[str], rows: list[list[Any]], start:
         pasted += [number + 1] * (not any(map(tidy, cells[len(names) :])))
     if pasted:
         notes.append(
-            f"Pasted suggestions, so still running: row {listing(pasted)}. To record a result, "
-            "clear that row's forecast and `chosen_by` cells first."
+            f"Pasted suggestions count as still running: row {listing(pasted)}. To record a "
+            "result, clear that row's forecast and `chosen_by` cells first."
         )
 
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import botorch_dkn
-from botorch_dkn.cli import arguments
+from botorch_dkn.cli import arguments, grammar
 from botorch_dkn.prior.recipe import RECIPES
 
 FIRST = "--format --outcome --encoding --decimal --seed --help"
@@ -37,6 +37,6 @@ def test_an_abbreviation_that_a_release_accepted_keeps_its_meaning(flags):
 
 
 def test_the_names_that_are_loaded_late_are_all_there():
-    assert tuple(RECIPES) == arguments.RECIPES
+    assert tuple(RECIPES) == grammar.RECIPES
     assert all(getattr(botorch_dkn, name).__name__ == name for name in botorch_dkn.__all__)
     assert not hasattr(botorch_dkn, "nonsense")

@@ -50,9 +50,9 @@ def test_an_error_gives_the_files_own_row(suggest, tmp_path):
 @pytest.mark.parametrize(
     ("row", "counts", "remark"),
     [
-        ("0.5,0.4,running", "1 finished trial, 0 failed, 0 running", "counted as completed"),
+        ("0.5,0.4,running", "1 finished trial, 0 failed, 0 running", "count as completed"),
         (",0.4,", "0 failed, 1 running", ""),
-        (",,done", "0 failed, 1 running", "without a result"),
+        (",,done", "0 failed, 1 running", "have no result"),
         (",,Canceled", "0 failed, 0 running, 1 cancelled", ""),
         ("cancelled,,", "0 failed, 0 running, 1 cancelled", ""),
         ("unstable,,running", "1 failed, 0 running", "failed trial"),

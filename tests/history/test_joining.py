@@ -133,3 +133,13 @@ def test_each_outcome_keeps_its_direction(tmp_path):
     with pytest.warns(DKNWarning, match="will minimise 'accuracy'"):
         optimizer = DKNOptimizer(prior, objective="latency, -accuracy")
     assert [optimizer.to_task().direction(name) for name in prior.outcomes] == [False, True]
+
+
+def test_choices_that_tasks_spell_in_other_cases_are_pointed_out():
+    def task(*choices):
+        space = [Categorical("mode", choices)]
+        return SourceTask([[0], [1]], [len(choices[0]), 0.5], space=space)
+
+    with pytest.warns(DKNWarning, match="'mode' has the choices 'Eco', 'eco', each from other"):
+        prepare([task("eco", "fast"), task("Eco", "fast")], None, False)
+    assert prepare([task("Co", "CO"), task("Co", "Ni")], None, False).repairs == []

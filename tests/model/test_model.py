@@ -276,7 +276,7 @@ def test_a_targets_own_space_is_matched_by_name(mixed_prior):
 
 
 def test_beyond_the_priors_bounds_is_uncertain(prior):
-    with pytest.warns(DKNWarning, match="modelled as unknown") as caught:
+    with pytest.warns(DKNWarning, match="is unknown, and will be learned") as caught:
         model = DKNModel(points(6), bowl(points(6)), prior=prior, bounds=2 * UNIT)
     assert caught[0].filename == __file__
     inside, outside = model.posterior(torch.tensor([[0.5, 0.5], [1.8, 0.5]])).variance

@@ -43,7 +43,7 @@ def test_what_changes_within_a_trial_is_no_parameter(shuffled):
 def test_a_blank_setting_costs_its_row_and_does_not_make_the_trials_number_a_parameter():
     table = log([10, 2, 10, 4], 1)
     table.loc[0, "a"] = np.nan
-    with pytest.warns(DKNWarning, match="No usable value of 'a'"):
+    with pytest.warns(DKNWarning, match="no usable value of 'a'"):
         (task,) = read_tasks(table, outcome="loss", progression="epoch")
     assert (task.space.names, len(task)) == (["a", "b"], 4)
 

@@ -168,7 +168,7 @@ def test_a_result_with_an_unknown_name_is_pointed_out():
 def test_one_typo_costs_one_row():
     table = CLEAN.astype({"horizon": object})
     table.loc[4, "horizon"] = "1O"
-    with pytest.warns(DKNWarning, match="'horizon', so left out: row 5"):
+    with pytest.warns(DKNWarning, match="'horizon' are left out: row 5"):
         tasks = read(table)
     assert isinstance(tasks.space[1], Integer)
     assert [len(task) for task in tasks] == [11, 12, 12]
