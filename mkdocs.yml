@@ -6,24 +6,29 @@ theme:
   features: [content.code.copy]
 nav:
   - Overview: index.md
-  - BoTorch: botorch.md
-  - Ax: ax.md
-  - A fleet from nothing: fleet.md
-  - Optuna: optuna.md
-  - Search spaces: spaces.md
-  - Constraints and context: constraints.md
-  - Conditions: conditions.md
-  - Runs: runs.md
-  - Early stopping: early-stopping.md
-  - The answer, and when to stop: stopping.md
-  - Data and command line: data.md
-  - Method: method.md
-  - Training: training.md
-  - Benchmarks: benchmarks.md
-  - Files and compatibility: file-format.md
-  - Troubleshooting: troubleshooting.md
-  - API reference: api.md
-  - Code map: contributing.md
+  - Guides:
+      - Tune a model in Ax: ax.md
+      - Use the prior in a BoTorch script: botorch.md
+      - Commission a fleet from nothing: fleet.md
+  - Topics:
+      - Runs: runs.md
+      - Search spaces: spaces.md
+      - Constraints and context: constraints.md
+      - Conditions: conditions.md
+      - Early stopping: early-stopping.md
+      - The answer, and when to stop: stopping.md
+      - Tables: data.md
+      - Details for Ax: ax-details.md
+      - Details for BoTorch: botorch-details.md
+      - Optuna: optuna.md
+      - Troubleshooting: troubleshooting.md
+  - Reference:
+      - Method: method.md
+      - Training: training.md
+      - Benchmarks: benchmarks.md
+      - Files and compatibility: file-format.md
+      - API reference: api.md
+      - Code map: contributing.md
 validation:
   anchors: warn
 markdown_extensions:

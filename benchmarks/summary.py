@@ -124,6 +124,18 @@ def _field(results: Results, part: str, title: str, figures: list[str]) -> list[
     return [_table(title, header, rows)] if rows else []
 
 
+def _fleet(results: Results) -> list[str]:
+    found = [result for key, result in results.items() if key[0] == "fleet"]
+    runs = {name: np.ravel([each[name] for each in found]) for name in next(iter(found), ())}
+    regrets, rows = list(runs.values()), []
+    for place, (history, own) in enumerate(runs.items()):
+        others = regrets[max(place - 1, 0)], regrets[-1]
+        cells = ["{:+.3f} ± {:.3f}".format(*pairs.difference(own, other)) for other in others]
+        rows.append([history, f"{own.mean():.3f}", *cells])
+    header = ["history", "regret", "less the row above", "less the last row"]
+    return [_table("A fleet's history", header, rows)] if rows else []
+
+
 def _stopping(results: Results) -> list[str]:
     runs = defaultdict(list)
     for key, result in results.items():
@@ -237,7 +249,7 @@ def summarise(results: Results, folder: Path) -> str:
         default=0,
     )
     regrets += _paired(results, "long", "Regret in the second half of a long run", long // 2)
-    regrets += _field(results, "fleet", "A fleet's history", ["regret"])
+    regrets += _fleet(results)
     regrets += _field(results, "limits", "Under a constraint", ["regret", "share broken"])
     regrets += _field(results, "context", "With context", ["regret"])
     regrets += [

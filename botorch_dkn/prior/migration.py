@@ -1,4 +1,16 @@
-"""Turns the content of an older prior file into that of the next version."""
+"""Turns the content of an older prior file into that of the next version.
+
+- Version 1 may have two sets of networks for an outcome, with a warp and without. The second is
+  kept as the outcome's `twin`, and the trials decide which of the two is used.
+- Version 2 has networks for context and failure. They are sampled, and the regression and the
+  margin are fitted to those samples.
+- Before version 4, the checksum leaves out the header's entries, and blends are found from the 128
+  stored settings. The `reach` in a calibration of version 4 is not used.
+- Before version 5, there is no roster and no ledger, the rate of accidents is 0, and the crowded
+  parts of the ranges are found from the stored settings. There is no probe either, so a user's
+  encoder is judged by whether it would have chosen the stored settings in their order. That check
+  is not possible for the paper's recipe.
+"""
 
 from dataclasses import replace
 from typing import Any

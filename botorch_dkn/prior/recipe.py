@@ -40,7 +40,7 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """Every option of `meta_train`. docs/training.md says what each does."""
+    """Every option of `meta_train`. `RecipeOptions` says what each does."""
 
     # The networks and the kernel.
     hidden: tuple[int, ...] = (64, 64)
@@ -98,7 +98,43 @@ class Recipe:
 
 
 class RecipeOptions(TypedDict, total=False):
-    """The keywords with which `meta_train` changes its recipe. The training page explains each."""
+    """The keywords with which `meta_train` changes its recipe.
+
+    Each has its default first, and then its value under `recipe="paper"`. The defaults for steps,
+    batches and weight decay are those for 20 logs of 50 trials, and change with the history's size.
+
+    Attributes:
+        hidden: The widths of the hidden layers: (64, 64), or (100, 100, 100, 100).
+        activation: `"silu"`, or `"relu"`. There is also `"tanh"`.
+        latent_dim: The size of the latent vector: 6, or 10.
+        features: The number of inputs to the linear kernel: 8, or 0.
+        learned_mean: Whether a network gives the mean and the amplitude, which are otherwise
+            constants: True, or False.
+        input_kernel: Whether to add a Matérn kernel on the parameters: True, or False.
+        nu: The Matérn kernels' smoothness: 2.5, or 1.5.
+        members: The number of networks: 4, or 1. It is 1 with your own `encoder`.
+        noise_floor: The least noise variance, after scaling: 1e-7, or 1e-4.
+        label_scaling: `"task"` for a scale for each task, or `"global"` for one scale. There is
+            also `"random"`, which draws a part of the range for each batch, after Wistuba and
+            Grabocka (2021). Only `"task"` gives the sources' curves, the warp, context, the mixture
+            and the model of failure.
+        warp: Whether skewed outcomes are warped: True, or False.
+        steps: The most training steps: 500, or 10,000.
+        tasks_per_step: The number of tasks in a step: 6, or 1.
+        batch_size: The number of rows from each of them: 32, or 8.
+        encoder_lr: Adam's step size for the networks: 7e-3, or 1e-3.
+        kernel_lr: Adam's step size for the base kernel: 5e-2, or 1e-2.
+        schedule: How the step sizes fall: `"cosine"`, or `"step"`. There is also `"constant"`.
+        decay_step: When the schedule `"step"` divides them by ten: 2,000.
+        weight_decay: AdamW's weight decay on the networks: 1, or 0.
+        sparsity: The penalty that switches useless inputs off: 0.01, or 0.
+        max_grad_norm: The norm at which gradients are clipped: 1, or infinity.
+        holdout: The share of the tasks that each network is scored on: 0.25, or 0.
+        check_every: The number of steps between scores: 20, or 100.
+        patience: The number of scores without a gain that ends the training: 5, or 0 for never.
+        keep: Which weights are kept: `"best"`. There is also `"last"`.
+        calibration_steps: The final steps on all tasks, for the base kernel alone: 40, or 0.
+    """
 
     hidden: Sequence[int]
     activation: str

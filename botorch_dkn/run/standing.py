@@ -15,7 +15,7 @@ from botorch_dkn.decision.stopping import Prospects, check_tolerance
 from botorch_dkn.history.trials import Status
 from botorch_dkn.run.run import Fixed, Run, View
 
-Standing = dict[str, Any]  # docs/stopping.md specifies it, since `status` prints it as JSON
+Standing = dict[str, Any]  # docs/file-format.md specifies it: `status` prints it as JSON
 MOST_LIKE = 3  # the sources that are named
 
 

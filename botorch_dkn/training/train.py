@@ -75,7 +75,7 @@ def meta_train(
         device: Where to train. The prior comes back on the CPU.
         progress: Whether to show a bar. The default is to on a terminal and in a notebook.
         note: Any text to keep with the prior, such as where its history came from.
-        **options: Changes to the recipe, such as `steps=200`. The training page lists them.
+        **options: Changes to the recipe, such as `steps=200`. `RecipeOptions` lists them.
 
     Returns:
         A prior for `DKNModel`, `DKNOptimizer`, Ax and Optuna.

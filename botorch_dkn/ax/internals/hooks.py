@@ -1,6 +1,7 @@
 """The few functions of Ax that are wrapped, because Ax has no hook in their place.
 
-Importing wraps nothing. That happens once a strategy of ours is built or read.
+Importing wraps nothing. That happens once a strategy of ours is built or read. One of them lets
+Ax load a snapshot of more than ten trials whose keys were sorted as text, as by `jq -S`.
 """
 
 import functools
