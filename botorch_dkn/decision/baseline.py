@@ -10,6 +10,7 @@ from botorch_dkn.decision import answers
 from botorch_dkn.decision.goal import Goal
 from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import SAME_TRIAL, Status, Trials, are_roundings
+from botorch_dkn.model.forecasts import JointForecaster
 from botorch_dkn.model.outcome import OutcomeModel
 from botorch_dkn.model.paths import Paths
 from botorch_dkn.wording import option
@@ -111,12 +112,7 @@ def check_named(goal: Goal) -> None:
 
 @torch.no_grad()
 def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFrame:
-    """Each outcome's forecast at the baseline and at the answer, and the interval of the change.
-
-    The interval is from joint paths, since what is unknown at both settings alike cancels out.
-    It is widened if the history's intervals had to be. It is never narrowed, since a history of
-    simulations can be far too kind.
-    """
+    """Each outcome's forecast at the baseline and at the answer, and the interval of the change."""
     assert goal.baseline is not None
     X, rng = torch.stack([goal.baseline, answer]), torch.Generator().manual_seed(seed % 2**63)
     same = bool(models.placement.space.among(X[:1], X[1:]))
@@ -126,12 +122,40 @@ def compared(models: Models, goal: Goal, answer: Tensor, seed: int) -> pd.DataFr
         change = after - before
         if same:
             lower = upper = change = 0.0
-        elif model.informed and (forecaster := model.forecaster()) is not None:
-            values = answers.floored(model, Paths(forecaster, X, DRAWS, rng).values)
-            ends = values.diff().quantile(X.new_tensor([0.05, 0.95]))
-            lower, upper = (change + max(forecaster.width, 1.0) * (ends - change)).tolist()
-            lower, upper = min(lower, change), max(upper, change)
+        elif model.informed and model.forecaster() is not None:
+            lower, upper = _ends_of_change(model, X, change, rng)
         else:  # nothing says how far this outcome varies
             lower = upper = torch.nan
         rows.append([before, after, change, lower, upper])
     return pd.DataFrame(rows, pd.Index(goal.outcomes, name="outcome"), COLUMNS)
+
+
+def _ends_of_change(
+    model: OutcomeModel, X: Tensor, change: float, rng: torch.Generator
+) -> tuple[float, float]:
+    """The 90% interval around the forecast `change`, from the first row of `X` to the second.
+
+    It is from joint paths, since what is unknown at both settings alike cancels out. It is widened
+    if the history's intervals had to be. It is never narrowed, since a history of simulations can
+    be far too kind.
+    """
+    ends = [change]
+    for forecaster in _to_span(model, X):
+        values = answers.floored(model, Paths(forecaster, X, DRAWS, rng).values)
+        quantiles = values.diff().quantile(X.new_tensor([0.05, 0.95]))
+        ends += (change + max(forecaster.width, 1.0) * (quantiles - change)).tolist()
+    return min(ends), max(ends)
+
+
+def _to_span(model: OutcomeModel, X: Tensor) -> list[JointForecaster]:
+    """The forecasts that an interval between the settings `X` has to allow for.
+
+    Trials crowd around the answer, and the trust that they leave says little about a setting far
+    from them. So while either setting has no measurement, the interval allows both for what no
+    source has shown, and for a history that is right after all.
+    """
+    if model.space.among(X, model.X[model.measured]).all():
+        found = [model.forecaster()]
+    else:
+        found = [model.doubting, model.forecaster(related=True)]
+    return [forecaster for forecaster in found if forecaster is not None]

@@ -204,7 +204,7 @@ class OutcomeModel:
 
     @cached_property
     def doubting(self) -> JointForecaster | None:
-        """Forecasts that allow more for what no source has shown, for the stopping signal.
+        """Forecasts that allow more for what no source has shown, for chances about gains.
 
         The sources differ from each other in only so many directions, and the networks learn fewer
         still. A target may be better in another one, which the search has no reason to try. More

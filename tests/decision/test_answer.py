@@ -97,6 +97,18 @@ def test_the_gain_over_the_baseline_holds_the_truth(rich_prior, run_first, tmp_p
     assert table["change"].tolist() == pytest.approx((table["answer"] - table["baseline"]).tolist())
 
 
+def test_a_baseline_far_from_all_trials_may_be_as_poor_as_the_history_says(prior):
+    def rough(X):  # as in the history, with ripples that cost the trust
+        return bowl(X) + 0.03 * (15 * X).sin().prod(-1, keepdim=True)
+
+    far, X = torch.tensor([[0.05, 0.95]]).double(), torch.tensor([0.6, 0.2]) + 0.2 * points(40)
+    optimizer = DKNOptimizer(prior, baseline=far)
+    optimizer.tell(X, rough(X))
+    lower, upper = optimizer.compare_to_baseline().iloc[0, -2:]
+    assert optimizer.trust < 0.1
+    assert lower <= rough(optimizer.recommend()[0][None]) - rough(far) <= upper
+
+
 def test_the_interval_of_the_change_is_as_calibrated_as_any_other(prior):
     def width(factor):
         learned = learned_by(prior)
