@@ -191,11 +191,13 @@ def _possible_gains(results: Results) -> list[str]:
 
 def _plant(results: Results) -> list[str]:
     marks = {name: _pooled(results, "plant", name) for name in ("warned", "broke", "inside")}
-    rows = [
-        [*map(str, key), *(_share(each[key]) for each in marks.values()), f"{saving.mean():.0%}"]
-        for key, saving in _pooled(results, "plant", "saving").items()
-    ]
-    return [_table("Commissioning", ["risk", "extra kW", *marks, "saving"], rows)] if rows else []
+    rows = []
+    for key, saving in _pooled(results, "plant", "saving").items():
+        shares = [_share(each[key]) for each in marks.values()]
+        savings = [f"{value:.0%}" for value in (saving.mean(), saving.min(), saving.max())]
+        rows.append([*map(str, key), *shares, *savings])
+    header = ["risk", "extra kW", *marks, "mean saving", "least", "most"]
+    return [_table("Commissioning", header, rows)] if rows else []
 
 
 def _early_stopping(results: Results) -> list[str]:
