@@ -154,7 +154,7 @@ def _to_span(model: OutcomeModel, X: Tensor) -> list[JointForecaster]:
     from them. So while either setting has no measurement, the interval allows both for what no
     source has shown, and for a history that is right after all.
     """
-    if model.space.among(X, model.X[model.measured]).all():
+    if model.prior is None or model.space.among(X, model.X[model.measured]).all():
         found = [model.forecaster()]
     else:
         found = [model.doubting, model.forecaster(related=True)]
