@@ -402,7 +402,9 @@ class DKNOptimizer:
     def resemblance(self) -> pd.Series:
         """Which past systems this one is most like, by its context and its objective's trials.
 
-        Sources whose curves were averaged in training share their probability.
+        The most similar one is that whose objective is nearest to this system's, over the whole
+        space. Sources whose curves were averaged in training share their probability. The curves
+        are taken as exact, so the probabilities are somewhat too sure where the logs were short.
 
         Returns:
             For each task of `prior.sources`, the probability that this system is most like that

@@ -90,8 +90,8 @@ def remarks(standing: Standing) -> list[str]:
         )
     like = standing["resemblance"]
     if len(set(like.values())) > 1 and (early or standing["trust"] >= 0.5):
-        each = ", ".join(f"{name} ({percent(chance)})" for name, chance in like.items())
-        found.append(f"The past systems that are most like this one: {each}.")
+        each = ", ".join(f"{name} ({percent(p)})" for name, p in like.items() if p >= 0.01)
+        found += [f"The past systems that are most like this one: {each}."] * bool(each)
     if context := standing["context"]:
         found.append(f"Context: {pairs_in_words(context)}.")
     if changed := standing["changed"]:

@@ -76,16 +76,6 @@ class Mixture:
         return _related(kinds, kinds.log_prior)
 
     @property
-    def resemblance(self) -> Tensor:
-        """For each of the sources' curves, its probability given that the target is like one."""
-        kinds, log_weights = self.kinds, self.log_weights
-        if not kinds.related.any():
-            log_weights = (kinds := self.prior.kinds(first=True)).log_prior
-        named = kinds.sources >= 0
-        found = torch.zeros_like(self.prior.outcome.summary.shares)
-        return found.index_add(0, kinds.sources[named], log_weights[named].softmax(0))
-
-    @property
     def width(self) -> float:
         """The factor on deviations at which held-out sources' intervals held what they stated.
 

@@ -26,6 +26,7 @@ class Paths:
 
     Attributes:
         values: Their `count x n` values there, in the user's units and without noise.
+        standardized: The same in the forecaster's units.
     """
 
     def __init__(self, forecaster: JointForecaster, Z: Tensor, count: int, rng: Generator) -> None:
@@ -46,7 +47,7 @@ class Paths:
         for j, factor in self._factors.items():
             own = self._kind == j
             z[own] += self._scale[own, None] * (self._normal[own] @ factor.T)
-        self.values = forecaster.units.restore(z)
+        self.values, self.standardized = forecaster.units.restore(z), z
 
     def expected(self, paths: Tensor, X: Tensor) -> Tensor:
         """The `paths x n` medians of some paths at further settings, given their values."""

@@ -32,6 +32,7 @@ from botorch_dkn.history.as_task import task_of
 from botorch_dkn.history.task import UNNAMED, SourceTask
 from botorch_dkn.history.trials import ENDED, Status, Trial, Trials
 from botorch_dkn.model.placement import Placement, place
+from botorch_dkn.model.resemblance import resemblance
 from botorch_dkn.prior import learned_by
 from botorch_dkn.run.setup import Setup, TableOptions, Terms
 from botorch_dkn.space import Space
@@ -464,7 +465,7 @@ class Run:
             with exclusive():
                 return pd.Series([], pd.Index([], name="task"), float, "resemblance")
         roster, ledger = learned_by(model.given).audit
-        weights = ledger.by_task(model.mixture.resemblance)
+        weights = ledger.by_task(resemblance(model))
         weights = weights if weights.any() else torch.ones_like(weights)
         index = pd.Index(roster.names, name="task")
         return pd.Series((weights / weights.sum()).numpy(), index, name="resemblance")

@@ -55,6 +55,24 @@ def test_trials_or_context_point_to_the_sources_that_are_alike(rich_prior, shift
         assert found.to_numpy().argmax() in nearest
 
 
+def test_a_copy_of_a_source_is_told_from_its_neighbours_at_any_level_and_size():
+    centres = [0.2, 0.35, 0.5, 0.65, 0.8]
+    tasks = [SourceTask(X := points(25, i), bowl(X, (c, 0.5))) for i, c in enumerate(centres)]
+    prior, X = meta_train(tasks, bounds=UNIT, steps=60), points(25, 99)
+    for place, centre in enumerate(centres):
+        for size, level in ((1, 0), (3, 20)):
+            optimizer = DKNOptimizer(prior)
+            optimizer.tell(X, size * bowl(X, (centre, 0.5)) + level)
+            assert optimizer.resemblance().iloc[place] > 0.9
+
+
+def test_sources_that_differ_only_in_level_are_told_apart():
+    tasks = [SourceTask(X := points(25, i), bowl(X) + 0.2 * i) for i in range(5)]
+    optimizer = DKNOptimizer(meta_train(tasks, bounds=UNIT, steps=60))
+    optimizer.tell(X := points(8, 99), bowl(X) + 0.6)
+    assert optimizer.resemblance().iloc[3] > 0.8
+
+
 def test_sources_that_were_averaged_share_their_weight():
     centres = np.linspace(0.1, 0.9, 80)
     tasks = [SourceTask(X := points(12, i), bowl(X, (c, 0.5))) for i, c in enumerate(centres)]
