@@ -16,7 +16,6 @@ from botorch_dkn.decision.feasibility import (
     Feasibility,
     OfOneTrial,
     broke,
-    edges_for,
     mostly_failed,
     valid_today,
 )
@@ -306,8 +305,6 @@ def chance(models: Models, goal: Goal, X: Tensor) -> Tensor:
     feasibility = Feasibility(models, goal)
     if feasibility.unjudged or not len(X):
         return X.new_full((len(X),), torch.nan)
-    if (
-        models.expected is not None and feasibility
-    ):  # it is about one trial, whatever the day brings
-        feasibility = OfOneTrial(models, goal, models.expected, edges_for(None))
+    if models.expected is not None and feasibility:  # of one trial, whatever the day brings
+        feasibility = OfOneTrial(models, goal, models.expected)
     return torch.cat([feasibility(chunk).safe for chunk in X.split(CHUNK // 8)])

@@ -12,11 +12,10 @@ from botorch_dkn.decision.models import Models
 from botorch_dkn.history.trials import RAN_WELL, Status, Trials
 from botorch_dkn.model.forecasts import Forecaster, chance_below
 from botorch_dkn.model.outcome import OutcomeModel
-from botorch_dkn.space.conditions import Conditions
+from botorch_dkn.space.conditions import MANY, Conditions
 from botorch_dkn.space.region import Region
 
 SORTED_AT = 2  # settings at which the conditions are sorted by their danger
-ABOUT_THE_RISK = (0.0, 0.4, 0.8, 1.3, 2.5, 8.0)  # multiples of it
 
 
 class Bound(NamedTuple):
@@ -81,16 +80,17 @@ class OfOneTrial(Feasibility):
     """The chances of one trial that may meet any of the `expected` conditions.
 
     A risk is about the few days that are worst, and those differ from one constraint to the next.
-    So for each, the rows of conditions are sorted by their danger at the latest settings, and are
-    cut at the shares `edges`. The middle row of each part stands for it.
+    So for each, many rows of conditions are sorted by their danger at the latest settings, and are
+    cut into parts that are finest at the dangerous end. The middle row of each part stands for it.
     """
 
     @torch.no_grad()
-    def __init__(self, models: Models, goal: Goal, expected: Conditions, edges: Tensor) -> None:
+    def __init__(self, models: Models, goal: Goal, expected: Conditions) -> None:
         super().__init__(models.each, goal)
         every, space = expected.every, expected.space
         self._scenarios = [every] * (len(self.bounds) + 1)
-        if len(every.rows) >= len(edges):
+        if len(every.rows) > MANY:
+            edges = torch.linspace(0, 1, MANY + 1, dtype=torch.float64) ** 2.5
             settings = torch.cat([space.sample(SORTED_AT, 0), models.record.visited])[-SORTED_AT:]
             X = every.crossed(settings).flatten(0, 1)
             for k in range(len(self._scenarios)):
@@ -105,14 +105,6 @@ class OfOneTrial(Feasibility):
             t.view(crossed.shape[:2]) for t in super()._part(k, crossed.flatten(0, 1))
         )
         return (logs + scenarios.weights.log()).logsumexp(-1), calibrated @ scenarios.weights
-
-
-def edges_for(risk: float | None) -> Tensor:
-    """Where to cut the sorted conditions: closely about a risk, or else finely at every level."""
-    if risk is None:
-        return torch.linspace(0, 1, 33, dtype=torch.float64) ** 2.5
-    inner = (risk * torch.tensor(ABOUT_THE_RISK, dtype=torch.float64)).clamp_max(1)
-    return torch.cat([inner, inner.new_ones(1)])
 
 
 def chances_within(bound: Bound, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,6 @@ from botorch_dkn.decision.feasibility import (
     Feasibility,
     OfOneTrial,
     broke,
-    edges_for,
     mostly_failed,
     valid_today,
 )
@@ -69,7 +68,7 @@ class Situation:
         """Those of the trial itself, which a risk is about. The former are of its average."""
         if self.today is None or self.goal.risk is None:
             return self.feasibility
-        return OfOneTrial(self.models, self.goal, self.today, edges_for(self.goal.risk))
+        return OfOneTrial(self.models, self.goal, self.today)
 
     @cached_property
     def noisy(self) -> bool:

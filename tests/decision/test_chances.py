@@ -124,6 +124,25 @@ def test_the_risk_counts_the_rare_days(weather_prior, risk):
     assert (x[0, 0].item() + 0.01 * (days - 5) > 0.5).mean() <= 1.3 * risk
 
 
+@pytest.mark.parametrize("days", [9, 200])
+def test_a_suggestion_keeps_the_risk_by_the_chance_that_is_shown_for_it(days):
+    optimizer = DKNOptimizer(
+        None,
+        space=[Real("speed", 0, 10), Real("outdoor", -4, 4)],
+        objective="output",
+        constraints=["heat <= 7"],
+        risk=0.05,
+        conditions=["outdoor"],
+        expected_conditions={"outdoor": np.linspace(-3, 3, days)},
+    )
+    X = points(6, 3) * torch.tensor([5, 6]) - torch.tensor([0, 3])
+    noise = 0.1 * torch.randn(6, 2, generator=torch.Generator().manual_seed(0))
+    optimizer.tell(X, torch.stack([X[:, 0], X.sum(1)], dim=1) + noise)
+    X = optimizer.ask()
+    X[:, 1] = math.nan
+    assert 0.95 <= optimizer.predict(X)["chance_within_limits"].min() < 0.96
+
+
 def test_without_a_prior_a_safe_run_moves_outward():
     optimizer = DKNOptimizer(
         None, space=SQUARE, objective="y", constraints=["load <= 0.8"], risk=0.05
