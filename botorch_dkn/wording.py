@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _ON_THE_COMMAND_LINE = ContextVar("on_the_command_line", default=False)
+RUN_AS_TASK = "In Python, DKNOptimizer.load(path).to_task(name) makes a task of it."
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from ax.storage.json_store.decoder import generation_strategy_from_json, object_
 
 from botorch_dkn._util import as_list, listing, warn
 from botorch_dkn.ax.columns import Columns, declared
-from botorch_dkn.ax.internals.access import experiment_of, strategy_of
+from botorch_dkn.ax.internals.access import experiment_of, options_of, strategy_of
 from botorch_dkn.ax.results import results_of
 from botorch_dkn.capacity import MAX_TABLE_BYTES, check_limit
 from botorch_dkn.history.as_task import task_of
@@ -25,7 +25,9 @@ from botorch_dkn.history.readings import screened_as_history
 from botorch_dkn.history.renaming import Renaming
 from botorch_dkn.history.task import SourceTask, outcome_names
 from botorch_dkn.history.trials import Status
+from botorch_dkn.prior.container import stated_format
 from botorch_dkn.space.parameters import Categorical, Parameter, Real
+from botorch_dkn.wording import RUN_AS_TASK
 
 
 def tasks_from_experiments(
@@ -47,10 +49,11 @@ def tasks_from_experiments(
             such snapshots as dictionaries. An `AuxiliarySource` brings its choice of trials and
             metrics, and its maps of names.
         metric: The metric to learn, or a list of them. The default is the first experiment's only
-            objective.
-        context: For each experiment in turn, what is known about its system.
+            objective. List the constrained metrics too, or they get no prior.
+        context: For each experiment in turn, what is known about its system. The default is the
+            context that our strategy was given, if it made the experiment's trials.
         failures: Whether to include the trials marked as failed, so that the prior learns where
-            runs fail. Leave it off if they failed for other reasons than their settings.
+            trials fail. Leave it off if they failed for other reasons than their settings.
         conditions: The parameters or metrics that the world set anew for each trial.
         rename: New names for parameters and metrics, by their old ones, as `{"lr": "rate"}`. The
             other arguments take the new names.
@@ -88,6 +91,8 @@ def tasks_from_experiments(
                 f"No completed trial has the metric {name!r}. The experiments have "
                 f"{listing(found) or 'none'}: name one of them, or complete some trials."
             )
+    if metric is None:
+        _remark_on_constrained(past, metrics)
     if empty := [task.name for task in tasks if not task]:
         note = f"No completed {listing(metrics)} in {listing(empty)}."
         warn("Some experiments were left out:", [note])
@@ -115,6 +120,13 @@ class _Past:
             self.renaming.parameter(declared(p, space)) for p in space.tunable_parameters.values()
         ]
 
+    @property
+    def constrained(self) -> list[str]:
+        config = self.experiment.optimization_config
+        constraints = config.outcome_constraints if config else []
+        names = (name for each in constraints for name in each.metric_names)
+        return [self.renaming.new(name) for name in names if name in self.metrics]
+
     def own(self, name: str) -> str:
         """What this experiment calls a new name. Its own metric of that name may be another."""
         return self.renaming.old(name, sorted(self.names, key=lambda own: own not in self.renaming))
@@ -124,6 +136,8 @@ def _pasts(place: int, source: Any, context: Any, renaming: Renaming) -> list[_P
     """One for a source, or one for each metric if an `AuxiliarySource` maps several to one."""
     experiment = opened(source)[0]
     name = experiment.name if experiment.has_name else f"experiment {place}"
+    if context is None:
+        context = (options_of(experiment) or {}).get("context")
     past = _Past(experiment, name, context, list(experiment.metrics), renaming)
     if not isinstance(source, AuxiliarySource):
         return [past]
@@ -143,6 +157,17 @@ def _only_objective(past: list[_Past]) -> str:
     if config is None or len(config.objective.metric_names) != 1:
         raise ValueError("There is no single objective to learn. Name a metric with metric=.")
     return past[0].renaming.new(config.objective.metric_names[0])
+
+
+def _remark_on_constrained(past: list[_Past], learned: list[str]) -> None:
+    """Says if the default choice of metrics leaves a constraint without a prior."""
+    constrained = dict.fromkeys(name for each in past for name in each.constrained)
+    if left := [name for name in constrained if name not in learned]:
+        note = (
+            f"The experiments constrain {listing(left)}. To keep such a constraint from the first "
+            f"trial on, give metric={[*learned, *left]}."
+        )
+        warn("Only the objective is learned:", [note])
 
 
 def _condition(name: str, past: list[_Past]) -> Parameter:
@@ -212,6 +237,8 @@ def opened(source: Any, with_strategy: bool = False) -> tuple[Experiment, Any]:
     if is_path:
         source = Path(source).expanduser()
         check_limit(Path(source).stat().st_size, MAX_TABLE_BYTES, f"bytes in {source}", "Split it.")
+        if stated_format(source) == "run":
+            raise ValueError(f"{source} is a run file, and not an Ax experiment. {RUN_AS_TASK}")
     try:
         snapshot = json.loads(Path(source).read_bytes()) if is_path else copy.deepcopy(source)
         described = snapshot.get("experiment", snapshot)

@@ -47,7 +47,7 @@ def tasks_from_studies(
         outcomes: The trials' user attributes that are further outcomes.
         context: The studies' user attributes that describe their systems.
         conditions: The trials' user attributes that the world set anew for each trial.
-        failures: Whether to include the failed trials, so that the prior learns where runs fail.
+        failures: Whether to include the failed trials, so that the prior learns where they fail.
         rename: New names for parameters, objectives and attributes, by their old ones, as
             `{"lr": "rate"}`. The other arguments take the new names.
 

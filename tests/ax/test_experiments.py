@@ -151,6 +151,19 @@ def test_earlier_trials_take_an_added_parameters_backfill_value(rich_prior):
     assert tasks_from_experiments(client)[0].X[:, 2].tolist() == [0.5]
 
 
+def test_a_past_experiment_brings_its_context_and_names_its_constrained_metric(rich_prior):
+    client = Client()
+    client.configure_experiment([real("a"), real("b")])
+    client.configure_optimization(objective="y", outcome_constraints=["load <= 0.8"])
+    client.set_generation_strategy(dkn_generation_strategy(rich_prior, context=facts_of(0.1)))
+    run(client, measure, 2)
+    with pytest.warns(DKNWarning, match=r"give metric=\['y', 'load'\]"):
+        (task,) = tasks_from_experiments(client._to_json_snapshot())
+    assert (task.outcomes, task.context) == (["y"], facts_of(0.1))
+    (task,) = tasks_from_experiments(client, ["y", "load"], context={})
+    assert (task.outcomes, task.context) == (["y", "load"], {})
+
+
 def test_an_abandoned_arm_is_no_history():
     trial = (experiment := plain_experiment()).new_batch_trial()
     trial.add_arms_and_weights([Arm({"a": a, "b": 0.5}) for a in (0.1, 0.9)])
