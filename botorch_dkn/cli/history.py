@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from botorch_dkn._util import count, listing, silenced, warn
 from botorch_dkn.cli.flags import bounded, pairs
-from botorch_dkn.cli.opening import is_snapshot
+from botorch_dkn.cli.opening import is_snapshot, with_table
 from botorch_dkn.history.logs import History
 from botorch_dkn.history.renaming import Renaming
 from botorch_dkn.history.sources import prepare
@@ -33,6 +33,13 @@ DIRECTION = "Say whether less or more is better, with --minimize or --maximize."
 SAVE_FIRST = "If they are in a table, store them first with `status RUN TABLE --save RUN`."
 
 
+class RunFiles(NamedTuple):
+    """A run file or a snapshot, and the table of its name if a folder has both."""
+
+    run: Path
+    table: Path | None = None
+
+
 class Sources(NamedTuple):
     """All tasks, and those of them that came from tables, if any did."""
 
@@ -49,7 +56,7 @@ class Sources(NamedTuple):
 
 def read_sources(args: Namespace) -> Sources:
     """The runs' tasks, and then the tables'."""
-    paths, tables = _sorted_out(args.history)
+    paths, tables = _sorted_out(args.history, paired=not args.task)
     renaming = Renaming.of(pairs(args.rename, "--rename", "name", []))
     runs = list(map(_task_of_run, paths))
     names = {n for t in runs for n in [*(p.name for p in t.space or ()), *t.outcomes, *t.context]}
@@ -86,8 +93,11 @@ def prepared(sources: Sources, args: Namespace) -> History:
     return prepare(sources.tasks, space, args.minimize)
 
 
-def _sorted_out(given: list[str]) -> tuple[list[Path], list[str]]:
-    """The run files and snapshots, those in folders too, and the other files and folders."""
+def _sorted_out(given: list[str], paired: bool) -> tuple[list[RunFiles], list[str]]:
+    """The run files and snapshots, those in folders too, and the other files and folders.
+
+    Tables are not `paired` with runs if each may hold several tasks.
+    """
     runs, tables = [], []
     for name in given:
         if not (path := Path(name).expanduser()).exists():
@@ -96,13 +106,26 @@ def _sorted_out(given: list[str]) -> tuple[list[Path], list[str]]:
             raise ValueError(
                 f"{name} is a prior, and holds no trials. Inspect it alone, or give its logs."
             )
-        files = [f for f in sorted(path.iterdir()) if f.name[0] != "."] if path.is_dir() else [path]
-        own = [file for file in files if stated_format(file) == "run"]
-        own += [file for file in files if file == path and is_snapshot(name)]
-        others = {file.suffix.lower() for file in files if file not in own}
-        runs += own
-        tables += [name] * (not own or bool(others & {*TABLE_SUFFIXES}))
+        if stated_format(path) == "run" or is_snapshot(name):
+            runs.append(RunFiles(path))
+        elif path.is_dir():
+            own, others = _in_folder(path, paired)
+            runs += own
+            tables += list(map(str, others)) if own else [name]
+        else:
+            tables.append(name)
     return runs, tables
+
+
+def _in_folder(folder: Path, paired: bool) -> tuple[list[RunFiles], list[Path]]:
+    """Its run files with their own tables, and its other tables."""
+    files = [f for f in sorted(folder.iterdir()) if f.is_file() and f.name[0] not in ".~"]
+    stored = [file for file in files if stated_format(file) == "run"]
+    tables = [f for f in files if f.suffix.lower() in TABLE_SUFFIXES and f not in stored]
+    by_name = {table.stem: table for table in tables if paired}
+    runs = [RunFiles(file, by_name.get(file.stem)) for file in stored]
+    taken = {each.table for each in runs}
+    return runs, [table for table in tables if table not in taken]
 
 
 def _tables_beside(
@@ -129,10 +152,15 @@ def _tables_beside(
     return read_tasks(tables, outcome=outcome, rename=renaming, **options)
 
 
-def _task_of_run(path: Path) -> SourceTask:
+def _task_of_run(files: RunFiles) -> SourceTask:
     """Its finished trials, with the objectives as the first outcomes."""
-    if stated_format(path) == "run":
+    if stated_format(path := files.run) == "run":
         run = read_run(path, suggesting=False)
+        if files.table is not None:
+            run = with_table(run, files.table)
+        elif run.trials.finished and (running := len(run.trials.pending)):
+            note = f"{path} has no results for {count(running, 'running trial')}. {SAVE_FIRST}"
+            warn("Some trials were left out:", [note])
     else:
         from botorch_dkn.ax.answer import run_of  # only this needs Ax
 

@@ -145,6 +145,12 @@ def read_table(
         return read_trials(path, expected, (), sheet, reading.encoding, reading.decimal)
 
 
+def with_table(saved: Run, path: Path) -> Run:
+    """A stored run with the trials of its table."""
+    table = read_table(path, _expected(saved.setup), saved.setup.reading)
+    return saved.with_record(_remembering(table.trials, saved))
+
+
 def with_context(setup: Setup, args: Namespace, table: TrialTable | None) -> Setup:
     """The flags overrule the table, and the table overrules the run file where it has changed."""
     context, reading, expected = setup.context, setup.reading, _expected(setup)

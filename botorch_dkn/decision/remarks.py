@@ -20,6 +20,7 @@ from botorch_dkn.prior import learned_by
 from botorch_dkn.space.constraints import ROUNDING
 from botorch_dkn.space.parameters import Categorical
 from botorch_dkn.space.region import Region
+from botorch_dkn.space.values import Value
 from botorch_dkn.wording import option, worded
 from botorch_dkn.written.units import FRACTION
 
@@ -143,6 +144,24 @@ def remarks_on_coverage(explored: Mapping[str, Sequence[float]]) -> list[str]:
     return notes
 
 
+def untried_choices(models: Models, goal: Goal, region: Region) -> dict[str, list[Value]]:
+    """Without a prior, the choices in the region that no trial has had, once a trial has ended."""
+    space, found = region.space, dict[str, list[Value]]()
+    trials = models.record
+    tried = trials.X[trials.finished]
+    if any(model.prior for model in models.used_by(goal.objectives)):
+        return found
+    if not len(tried) or not region.inhabited():
+        return found
+    offered = region.sample(1024, 0)
+    for i, p in enumerate(space):
+        if isinstance(p, Categorical) and region.free[i]:
+            every, used = (set(X[~space.idle(X)[:, i], i].tolist()) for X in (offered, tried))
+            if left := sorted(every - used):
+                found[p.name] = [p.choices[round(number)] for number in left]
+    return found
+
+
 def remarks_on_drift(models: Models, goal: Goal) -> list[str]:
     """One note if trials contradict each other in order of time, and the run does not allow it."""
     used = goal.rows.any(0) & (not models.drift)
@@ -211,23 +230,27 @@ def remarks_on_risk(situation: Situation, x: Tensor) -> list[str]:
     dangers = (1 - torch.cat([chances.kept[0], chances.runs])).tolist()
     worst = max(range(len(dangers)), key=dangers.__getitem__)
     remedies = [f"raise {option('risk').strip('=')}"]
+    safe_start = "run a setting that you know to be safe"
+    if len(situation.trials.pending) and not situation.trials.finished:
+        safe_start = "wait for the first result before you run more trials"
     if worst < len(goal.b):
         cause = f"Its chance of breaking {goal.texts[worst]!r} is {_rounded_up(dangers[worst])}."
         if situation.of_the_trial.bounds[worst] is None:
             cause = f"Nothing is known yet of the outcomes in {goal.texts[worst]!r}."
-        remedies += ["loosen that constraint", "run a setting that you know to be safe"]
+        remedies += ["loosen that constraint", safe_start]
     elif (accidents := situation.models.accidents) > dangers[worst] / 2:
         cause = f"About {accidents:.0%} of the trials fail by accident, whatever their setting."
         remedies += ["mark such trials as cancelled if their failure did no harm"]
     else:
         cause = f"Its chance of failing is {_rounded_up(dangers[worst])}."
-        remedies += ["run a setting that you know to be safe"]
+        remedies += [safe_start]
     if situation.today is not None and len(situation.today.every.rows) > 1:
         remedies.append(f"state this trial's conditions with {option('fixed')}")
     if goal.max_step is not None and worst < len(goal.b):
         remedies.append(f"raise {option('max_step').strip('=')}")
     return [
-        f"The safest has about a {_rounded_up(1 - chances.safe)} chance of doing so. {cause}",
+        f"The safest has about a {_rounded_up(1 - chances.safe)} chance of breaking a constraint "
+        f"or failing. {cause}",
         f"You can run it as it is, {', '.join(remedies[:-1])}, or {remedies[-1]}.",
     ]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from botorch_dkn._util import percent, shown
+from botorch_dkn._util import listing, percent, shown
 from botorch_dkn.assumptions import EARLY_TRIALS
 from botorch_dkn.decision.remarks import remarks_on_coverage
 from botorch_dkn.run.standing import Standing
@@ -66,7 +66,7 @@ def chances_in_words(standing: Standing) -> list[str]:
     return [
         "The chance of keeping a constraint is about the outcome's average over the conditions.",
         "A single trial meets better or worse conditions, and can break what the average keeps.",
-        *(broken or ["The answer's forecast keeps the constraints under all that are expected."]),
+        *(broken or ["The answer's forecast keeps the constraints under all expected conditions."]),
     ]
 
 
@@ -80,13 +80,18 @@ def remarks(standing: Standing) -> list[str]:
             f"them as stopped: {', '.join(map(str, hopeless))}."
         )
     found += remarks_on_coverage(standing["hardly_explored"])
+    for name, choices in standing["untried_choices"].items():
+        found.append(
+            f"No trial has had {listing(choices)} for {name}, so its importance is a guess, and a "
+            "better setting may lie there."
+        )
     if trust := standing["trust_by_outcome"]:
         each = ", ".join(f"{percent(chance)} for {name}" for name, chance in trust.items())
         found.append(f"Trust in the history: {each}.")
     if (early := standing["early_trust"]) is not None:
         found.append(
-            f"It was {percent(early)} after the first {EARLY_TRIALS} trials. The system's own "
-            "trials now say more than the history can, which is usual in a long run."
+            f"For the objective it was {percent(early)} after the first {EARLY_TRIALS} trials. The "
+            "system's own trials now say more than the history can, which is usual in a long run."
         )
     like = standing["resemblance"]
     if len(set(like.values())) > 1 and (early or standing["trust"] >= 0.5):

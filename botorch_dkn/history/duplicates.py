@@ -27,8 +27,8 @@ def remarks_on_duplicates(logs: Sequence[Log]) -> list[str]:
         rows[rows["first"] != rows["log"]].groupby(["first", "log"])["y"].agg(["size", "nunique"])
     )
     return [
-        f"{_both(logs[a].name, logs[b].name)} have the same trials, which then count twice. If "
-        "they are one log, leave one out."
+        f"{_both(logs[a].name, logs[b].name)} have the same trials in {size} rows, which then "
+        "count twice. If they are one log, keep only the longer."
         for (a, b), (size, _) in shared[shared["nunique"] >= FEWEST_VALUES].iterrows()
         if size >= NEARLY_ALL * min(sizes[a], sizes[b])
     ]

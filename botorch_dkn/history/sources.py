@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -48,17 +49,25 @@ REPAIRS = {  # in the order that the warning lists them
 class _Repairs:
     def __init__(self) -> None:
         self.rows: dict[str, dict[str, int]] = defaultdict(dict)
+        self.absent: dict[str, None] = {}  # the parameters that some whole task lacks
 
     def add(self, kind: str, log: Log, rows: Tensor | int) -> None:
         if number := int(rows.sum() if isinstance(rows, Tensor) else rows):
             self.rows[kind][log.name] = number
 
     def notes(self) -> list[str]:
-        return [
+        notes = [
             f"{text}: {count(sum(found.values()), 'row')} of {listing(found, 3)}."
             for kind, text in REPAIRS.items()
             if (found := self.rows.get(kind))
         ]
+        if self.absent:
+            rename = worded("rename= when you read the logs", "--rename OLD=NEW")
+            notes[0] += (
+                f" Some tasks have no {listing(self.absent)} at all. If a name has changed, "
+                f"give {rename}."
+            )
+        return notes
 
 
 def prepare(
@@ -184,6 +193,7 @@ def _repair_settings(logs: list[Log], space: Space, repairs: _Repairs) -> list[L
     kept = []
     for log in logs:
         repairs.add("lacking", log, log.X.isnan().any(-1))
+        repairs.absent |= dict.fromkeys(compress(space.names, log.X.isnan().all(0)))
         log = replace(log, X=torch.where(log.X.isnan(), medians, log.X))
         beyond = ((space.to_unit(log.X) - 0.5).abs() - 0.5).amax(-1)
         near = beyond <= FURTHEST

@@ -19,6 +19,9 @@ from botorch_dkn.space.matching import SpaceMap
 from botorch_dkn.space.named import bounds_by_name
 from botorch_dkn.space.parameters import Parameter
 
+WIDER = "Forecasts are wider for it."
+UNLEARNED = "The prior has not learned what the context does, so the first forecasts may be off."
+
 
 class Placement(NamedTuple):
     """All that is known about a target before its trials."""
@@ -125,7 +128,8 @@ def place(priors: Mapping[str, DKNPrior], space: Space, context: Any) -> Placeme
         stated = each.variables.encode(context)
         if failure is None and each.failure is not None:
             failure = FailurePrior(each.failure, mapping, stated.values)
-        notes += mapping.notes + stated.notes
+        effect = WIDER if each.outcomes[0].context else UNLEARNED
+        notes += mapping.notes + [f"{note} {effect}" for note in stated.notes]
     return Placement(priors, placed, failure, context, list(dict.fromkeys(notes)), space)
 
 

@@ -211,7 +211,7 @@ class DKNPrior:
             lines.append(f"  also {other.name}, {span}{verb}")
         if (remainder := self._learned.outcomes[0].remainder) is not None:
             lines.append(f"  also learning curves, up to a progression of {remainder.end:g}")
-        lines += ["  also where runs fail"] * (self._learned.failure is not None)
+        lines += ["  also where trials fail"] * (self._learned.failure is not None)
         lines += [f"  {count(len(self.context), 'context variable')}:"] * bool(self.context)
         return "\n".join(lines + [f"    {variable}" for variable in self._learned.variables])
 

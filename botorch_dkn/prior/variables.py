@@ -165,7 +165,7 @@ class Variables(tuple[Variable, ...]):
                 stated = listing([context[variable.name]])
                 notes.append(
                     f"{stated} is new for the context {variable.name!r}, of which the history has "
-                    f"{variable.known}. Forecasts are wider for it."
+                    f"{variable.known}."
                 )
         numbers = (torch.tensor(part, dtype=torch.float64) for part in (values, novelty))
         return Encoded(next(numbers), torch.tensor(known, dtype=torch.bool), next(numbers), notes)

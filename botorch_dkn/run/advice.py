@@ -51,8 +51,8 @@ def advice_on(standing: Standing, confidence: float = assumptions.CONFIDENT) -> 
 def _on_gain(gain: dict[str, float] | None) -> str:
     if gain is None or gain["chance"] < 0.5:
         return "Too little is known yet to say how much could still be gained."
-    amount = f"no more than {gain['amount']:.3g}" if gain["amount"] else "nothing"
-    return f"With a chance of {percent(gain['chance'])}, {amount} is still to be gained."
+    amount = f" by more than {gain['amount']:.3g}" if gain["amount"] else ""
+    return f"The chance is {percent(gain['chance'])} that no setting beats the answer{amount}."
 
 
 def cautions(standing: Standing) -> list[str]:
@@ -63,7 +63,9 @@ def cautions(standing: Standing) -> list[str]:
         found.append(f"The answer may fail: its chance of running is {percent(runs)}.")
     if doubtful := doubts(standing):
         kept = percent(standing["constraints"][doubtful[0]])
-        found.append(f"Its chance of keeping {doubtful[0]} is {kept}, so measure again there.")
+        found.append(
+            f"The answer's chance of keeping {doubtful[0]} is {kept}, so measure again there."
+        )
         if safe := standing["safe"]:
             setting = ", ".join(f"{name} = {shown(x)}" for name, x in safe["parameters"].items())
             found.append(
@@ -71,7 +73,9 @@ def cautions(standing: Standing) -> list[str]:
             )
     for text, share in standing["broken_under"].items():
         if share > 1 - assumptions.CONFIDENT and text not in doubtful:
-            found.append(f"It would break {text} under about {share:.0%} of the conditions.")
+            found.append(
+                f"The answer would break {text} under about {share:.0%} of the conditions."
+            )
     if awaiting := standing["awaiting_baseline"]:
         found.append(f"The baseline has no result for {awaiting[0]}, so measure it too.")
     return found + standing["contradictions"]

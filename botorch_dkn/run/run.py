@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_dkn._util import cached_property, count, exclusive, warn
+from botorch_dkn._util import cached_property, count, exclusive, percent, warn
 from botorch_dkn.assumptions import EARLY_TRIALS
 from botorch_dkn.capacity import MAX_ROWS, check_limit
 from botorch_dkn.decision import answers, baseline, early_stopping
@@ -522,14 +522,16 @@ class Run:
             else:
                 x, value = self.best()
                 estimated = "" if self.stopped_at(x) is None else " (estimated)"
-                parts.append(f"best {value:.6g}{estimated}")
+                levelled = " on average over the conditions" * bool(self.given)
+                parts.append(f"best {value:.6g}{levelled}{estimated}")
         trust = self.trust_by_outcome()
         each = [
-            f"{p:.0%} for {name}" if len(trust) > 1 else f"{p:.0%}" for name, p in trust.items()
+            f"{percent(p)} for {name}" if len(trust) > 1 else percent(p)
+            for name, p in trust.items()
         ]
         parts.append(f"trust in the prior {' and '.join(each)}" if trust else "no prior")
         if (early := self.early_trust) is not None:
-            parts[-1] += f" ({early:.0%} after the first {EARLY_TRIALS} trials)"
+            parts[-1] += f" ({percent(early)} after the first {EARLY_TRIALS} trials)"
         return ", ".join(parts)
 
     def ignored(self, X: Any) -> list[str]:

@@ -11,6 +11,7 @@ from botorch_dkn import assumptions
 from botorch_dkn._util import warn
 from botorch_dkn.decision import answers
 from botorch_dkn.decision.feasibility import Feasibility, chances_within
+from botorch_dkn.decision.remarks import untried_choices
 from botorch_dkn.decision.stopping import Prospects, check_tolerance
 from botorch_dkn.history.trials import Status
 from botorch_dkn.run.run import Fixed, Run, View
@@ -83,6 +84,7 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     models = zip(goal.outcomes, run.models.outcomes, strict=True)
     found["changed"] = [name for name, model in models if model.stale is not None]
     found["hardly_explored"] = run.hardly_explored()
+    found["untried_choices"] = untried_choices(run.models, goal, run.view(today).region)
     found["units"] = run.units
     return found | {"context": dict(run.setup.context)}
 

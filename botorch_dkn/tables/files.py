@@ -15,9 +15,11 @@ import pandas as pd
 from botorch_dkn import capacity
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import check_limit
+from botorch_dkn.prior.container import stated_format
 from botorch_dkn.prior.destination import TABLE_SUFFIXES
 from botorch_dkn.tables import header, text
 from botorch_dkn.tables.dictionaries import unpacked
+from botorch_dkn.wording import RUN_AS_TASK
 from botorch_dkn.written.text import tidy
 
 _SUMMARY = r"summary|overview|totals?|best( .*)?|pivot.*"
@@ -80,11 +82,7 @@ class Opener:
 
     def _file(self, path: Path) -> list[Table]:
         content, name = path.read_bytes(), str(path)
-        if content.startswith(SQLITE):
-            raise ValueError(
-                f"{name} is an SQLite database, and not a table. If it holds Optuna studies, read "
-                "it with botorch_dkn.optuna.tasks_from_studies. Otherwise export a table as CSV."
-            )
+        _refuse_other_histories(path, content)
         packed = content.startswith((b"\x1f\x8b", b"PK\x03\x04"))
         try:
             if content.startswith(b"PK\x03\x04"):
@@ -157,6 +155,22 @@ class Opener:
             cells = self._frame(sheets[name], label)[0]
             tables.append(Table(label, name if len(used) > 1 else path.stem, cells))
         return tables
+
+
+def _refuse_other_histories(path: Path, content: bytes) -> None:
+    """Names the right reader for a file that holds trials in another form."""
+    if content.startswith(SQLITE):
+        raise ValueError(
+            f"{path} is an SQLite database, and not a table. If it holds Optuna studies, read "
+            "it with botorch_dkn.optuna.tasks_from_studies. Otherwise export a table as CSV."
+        )
+    if re.match(rb'\s*{\s*"_+type"', content):
+        raise ValueError(
+            f"{path} is an Ax snapshot, and not a table. In Python, read it with "
+            "botorch_dkn.ax.tasks_from_experiments."
+        )
+    if stated_format(path) == "run":
+        raise ValueError(f"{path} is a run file, and not a table. {RUN_AS_TASK}")
 
 
 def _expand(item: Any) -> list[Any]:

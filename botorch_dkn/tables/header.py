@@ -52,7 +52,8 @@ def require(name: str, columns: Iterable[str], where: str) -> str:
     columns = list(columns)
     if (found := find(name, columns)) is None:
         close = difflib.get_close_matches(str(name), columns, n=1)
-        remedy = f"Did you mean {close[0]!r}?" if close else "Name one, or add a header row."
+        remedy = "Give one of them that name, or add a header row if there is none."
+        remedy = f"Did you mean {close[0]!r}?" if close else remedy
         raise BadLayout(f"{where} has no column {name!r}. It has {listing(columns, 30)}. {remedy}")
     return found
 

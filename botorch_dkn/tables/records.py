@@ -132,6 +132,8 @@ class Records:
                     f"other values are in {column.unit!r}. Write them all in one unit."
                 )
             worded = column.numbers.unreadable & ~column.is_none & (states != exports.CANCELLED)
+            if column is first and worded.any():  # a word such as 'failed' leaves no doubt
+                failed = failed | (column.text.map(exports.state_of) == exports.FAILED).to_numpy()
             if (worded := worded & ~failed).any():
                 taken = "a failed trial" if column is first else "blank"
                 self.notes.append(

@@ -1,11 +1,13 @@
 """A fleet from nothing: start, suggest, save, train on the runs, and inspect what came of it."""
 
 import json
+from functools import partial
 
 import pandas as pd
 import pytest
 
-from botorch_dkn import Categorical, DKNOptimizer, DKNPrior, Integer, Real
+from botorch_dkn import Categorical, DKNOptimizer, DKNPrior, Integer, Real, read_tasks
+from botorch_dkn.ax import tasks_from_experiments
 from tests.ax.helpers import attach, client_for, real
 from tests.helpers import SQUARE, bowl, machine, points
 
@@ -112,6 +114,47 @@ def test_a_folder_of_runs_leads_with_their_objective_and_gives_tables_their_role
     optimizer.tell(X, bowl(X))
     optimizer.save("other.dkn")
     assert "--rename OLD=NEW" in command("train runs/0.dkn other.dkn -o mixed", code=1).err
+
+
+def test_in_a_folder_a_run_takes_its_trials_from_its_table(command, tmp_path):
+    (tmp_path / "runs").mkdir()
+    command("start runs/a.dkn --bounds a=0:1 b=0:1 --outcome y --maximize")
+    for save in ("--save runs/a.dkn", "--save runs/a.dkn", ""):
+        command(f"suggest runs/a.dkn runs/a.csv --append -n 3 {save}")
+        table = pd.read_csv("runs/a.csv")
+        table.assign(y=table["a"] + table["b"] ** 2).to_csv("runs/a.csv", index=False)
+    assert "warning" not in command("train runs --steps 1 -o fleet").err
+    assert DKNPrior.load("fleet").sources["rows"].to_dict() == {"a": 9}
+    assert "no results for 3 running trials" in command("train runs/a.dkn --steps 1 -o old").err
+
+
+def test_status_names_the_choices_that_no_trial_has_had(command, tmp_path):
+    command("start run --bounds a=0:1 mode=eco,fast,off --outcome y --maximize")
+    (tmp_path / "t.csv").write_text("a,mode,y\n0.1,eco,1\n0.5,eco,3\n0.9,off,failed\n")
+    said = command("status run t.csv")
+    assert "No trial has had 'fast' for mode" in said.out
+    assert "warning" not in said.err
+    assert "1 failed" in said.out
+    assert "No trial has had" not in command("status run t.csv --fixed mode=eco").out
+
+
+def test_a_forgotten_rename_is_suggested(command):
+    for seed, name in enumerate(["gain", "kp"]):
+        optimizer = DKNOptimizer(None, space=[Real(name, 0, 1), Real("b", 0, 1)], objective="y")
+        optimizer.tell(X := points(6, seed), bowl(X))
+        optimizer.save(name)
+    said = command("train gain kp --steps 1 -o fleet").err
+    assert "have no 'kp', 'gain' at all. If a name has changed, give --rename OLD=NEW" in said
+
+
+def test_each_reader_names_the_right_one_for_another_kind_of_file(command):
+    command("start run --bounds a=0:1 --outcome y --maximize")
+    client_for(None, [real("a")], "y").save_to_json_file("ax.json")
+    with pytest.raises(ValueError, match="tasks_from_experiments"):
+        read_tasks("ax.json", outcome="y")
+    for read in (partial(read_tasks, outcome="y"), tasks_from_experiments):
+        with pytest.raises(ValueError, match=r"is a run file.*to_task"):
+            read("run")
 
 
 def test_status_names_the_most_similar_systems(command, rich_prior):

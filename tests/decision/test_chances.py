@@ -206,7 +206,10 @@ def test_the_gain_left_is_the_least_tolerance_that_would_stop(weather_prior, tmp
         > optimizer.chance_near_optimum(0.999 * amount)
     )
     assert chance == pytest.approx(0.9, abs=0.02)
-    assert f"no more than {amount:.3g} is still" in optimizer.advice(amount / 2).message
+    assert (
+        f"no setting beats the answer by more than {amount:.3g}"
+        in optimizer.advice(amount / 2).message
+    )
     page = (tmp_path / "page.html").read_text()
     assert found["broken_under"]["load <= 0.6"] == pytest.approx(1 / 3, abs=0.15)
     for words in (

@@ -112,4 +112,4 @@ def test_a_trust_that_fell_late_comes_with_its_early_value(prior):
     early = optimizer.trust
     optimizer.tell(X[10:], Y[10:])
     assert optimizer.trust < 0.5 < early
-    assert f"({early:.0%} after the first 10 trials)" in optimizer.summary()
+    assert f"({min(int(100 * early), 99)}% after the first 10 trials)" in optimizer.summary()

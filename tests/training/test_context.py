@@ -157,3 +157,9 @@ def test_the_regression_is_a_gaussian_process_over_tasks(rich_prior):
         assert variance == pytest.approx(
             spread**2 * (K[-1, -1] - gain @ K[:-1, -1]).item(), rel=1e-3
         )
+
+
+def test_a_new_context_is_not_said_to_widen_forecasts_if_its_effect_was_not_learned():
+    prior = meta_train(machine_tasks()[:2], steps=5)
+    with pytest.warns(DKNWarning, match="has not learned what the context does"):
+        DKNOptimizer(prior, context=facts_of(0.5))
