@@ -20,6 +20,7 @@ from benchmarks import (
     early_stopping,
     families,
     field,
+    first_system,
     fleet,
     gains,
     paper,
@@ -41,6 +42,7 @@ PARTS = (
     "fleet",
     "coverage",
     "limits",
+    "first-system",
     "context",
     "stopping",
     "gains",
@@ -128,6 +130,9 @@ def _jobs(args: argparse.Namespace) -> Jobs:
         for system in args.systems[: 1 if quick else None]:
             for part, job in (("limits", field.limits), ("context", field.context)):
                 jobs[part, system, seed] = partial(job, system, seed, quick)
+            for batch in first_system.BATCHES:
+                job = partial(first_system.study, system, batch, seed, quick)
+                jobs["first-system", system, batch, seed] = job
         for model in list(samplers.MODELS)[: 1 if quick else None]:
             jobs["optuna", model, seed] = partial(samplers.study, model, seed, quick)
         jobs["early-stopping", "MLP", seed] = partial(early_stopping.study, seed, quick)

@@ -200,6 +200,16 @@ def _plant(results: Results) -> list[str]:
     return [_table("Commissioning", header, rows)] if rows else []
 
 
+def _first_system(results: Results) -> list[str]:
+    warned, broke = (_pooled(results, "first-system", name) for name in ("warned", "broke"))
+    rows = [
+        [*map(str, key), _share(warned[key]), _share(broke[key]), f"{np.median(gains):.0%}"]
+        for key, gains in _pooled(results, "first-system", "gain").items()
+    ]
+    header = ["system", "batch", "warned", "broke", "median gain over the baseline"]
+    return [_table("A risk without a history", header, rows)] if rows else []
+
+
 def _early_stopping(results: Results) -> list[str]:
     found = [result for key, result in results.items() if key[0] == "early-stopping"]
     runs = {name: np.concatenate([each[name] for each in found]) for name in next(iter(found), ())}
@@ -256,6 +266,7 @@ def summarise(results: Results, folder: Path) -> str:
     regrets += _field(results, "context", "With context", ["regret"])
     regrets += [
         *_stopping(results),
+        *_first_system(results),
         *_gains(results),
         *_possible_gains(results),
         *_plant(results),

@@ -76,6 +76,7 @@ LOCAL = 0.1  # the length scale of a local failure, times the root of the dimens
 LIKELY_TO_RUN = 0.8  # of the best chance of running: less is tried only if nothing else is left
 USUAL_RISK = 0.05  # where the risk is calibrated, and what `diagnose` replays unless told
 LEAST_CAUTION = 0.6  # times the deviations: a history of simulations can be far too kind
+COLD_CAUTION = 2.0  # likewise without a history: at 1, twice the risk's share of trials broke
 SLACK = 1 / 3  # more deviation for an outcome that rests at a floor, like overshoot
 SHORT_STEP = 0.05  # the slack fades within this of a measured setting: no edge is that sudden
 RESTING = 0.1  # the share of rows at that floor from which the slack applies in full

@@ -137,6 +137,8 @@ def _bound(models: Models, goal: Goal, row: int) -> Bound | None:
     level = forecaster.units.standardize(bound / factor)
     lower = factor < 0  # whether the bound is one from below
     caution = max(model.caution(lower) for model in used)
+    if goal.risk is not None and any(model.prior is None and model.varied for model in used):
+        caution *= assumptions.COLD_CAUTION  # the search goes where the fitted kernel is too smooth
     slack = max(model.calibration.slack[lower] for model in used)
     if len(used) == 1 and (prior := used[0].prior) is not None:
         # No forecast lies far beyond the floor, so more slack than room would allow nothing.
