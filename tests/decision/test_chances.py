@@ -143,6 +143,19 @@ def test_a_suggestion_keeps_the_risk_by_the_chance_that_is_shown_for_it(days):
     assert 0.95 <= optimizer.predict(X)["chance_within_limits"].min() < 0.96
 
 
+def test_without_a_prior_a_risk_is_judged_more_cautiously_than_an_answer():
+    chances = []
+    for risk in (None, 0.05):
+        optimizer = DKNOptimizer(
+            None, space=SQUARE, objective="y", constraints=["load <= 0.8"], risk=risk
+        )
+        optimizer.tell(X := 0.5 * points(8), machine(X))
+        chances.append(optimizer.predict(points(20, 1))["chance_within_limits"].to_numpy())
+    plain, cautious = (each[chances[0] > 0.9] for each in chances)
+    assert len(plain) > 5
+    assert (1 - cautious > 2 * (1 - plain)).all()
+
+
 def test_without_a_prior_a_safe_run_moves_outward():
     optimizer = DKNOptimizer(
         None, space=SQUARE, objective="y", constraints=["load <= 0.8"], risk=0.05
