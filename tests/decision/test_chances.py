@@ -220,7 +220,7 @@ def test_the_gain_left_is_the_least_tolerance_that_would_stop(weather_prior, tmp
     )
     assert chance == pytest.approx(0.9, abs=0.02)
     assert (
-        f"no setting beats the answer by more than {amount:.3g}"
+        f"no setting beats the answer by more than {amount:.3g}."
         in optimizer.advice(amount / 2).message
     )
     page = (tmp_path / "page.html").read_text()
