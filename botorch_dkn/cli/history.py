@@ -15,7 +15,7 @@ from botorch_dkn.history.task import SourceTask
 from botorch_dkn.prior.container import stated_format
 from botorch_dkn.prior.destination import TABLE_SUFFIXES
 from botorch_dkn.run.file import read_run
-from botorch_dkn.tables.files import Opener
+from botorch_dkn.tables.files import Opener, files_in
 from botorch_dkn.tables.header import find
 from botorch_dkn.tables.read import Tasks, read_tasks
 
@@ -102,11 +102,11 @@ def _sorted_out(given: list[str], paired: bool) -> tuple[list[RunFiles], list[st
     for name in given:
         if not (path := Path(name).expanduser()).exists():
             raise FileNotFoundError(f"There is no file or folder at {path}. Check the path.")
-        if stated_format(path) == "prior":
+        if (kind := stated_format(path)) == "prior":
             raise ValueError(
                 f"{name} is a prior, and holds no trials. Inspect it alone, or give its logs."
             )
-        if stated_format(path) == "run" or is_snapshot(name):
+        if kind == "run" or is_snapshot(name):
             runs.append(RunFiles(path))
         elif path.is_dir():
             own, others = _in_folder(path, paired)
@@ -119,7 +119,7 @@ def _sorted_out(given: list[str], paired: bool) -> tuple[list[RunFiles], list[st
 
 def _in_folder(folder: Path, paired: bool) -> tuple[list[RunFiles], list[Path]]:
     """Its run files with their own tables, and its other tables."""
-    files = [f for f in sorted(folder.iterdir()) if f.is_file() and f.name[0] not in ".~"]
+    files = files_in(folder)
     stored = [file for file in files if stated_format(file) == "run"]
     tables = [f for f in files if f.suffix.lower() in TABLE_SUFFIXES and f not in stored]
     by_name = {table.stem: table for table in tables if paired}

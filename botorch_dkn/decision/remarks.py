@@ -146,19 +146,19 @@ def remarks_on_coverage(explored: Mapping[str, Sequence[float]]) -> list[str]:
 
 def untried_choices(models: Models, goal: Goal, region: Region) -> dict[str, list[Value]]:
     """Without a prior, the choices in the region that no trial has had, once a trial has ended."""
-    space, found = region.space, dict[str, list[Value]]()
-    trials = models.record
-    tried = trials.X[trials.finished]
+    space, tried = region.space, models.record.X[models.record.finished]
+    tuned = {i: p for i, p in enumerate(space) if isinstance(p, Categorical) and region.free[i]}
     if any(model.prior for model in models.used_by(goal.objectives)):
-        return found
-    if not len(tried) or not region.inhabited():
-        return found
-    offered = region.sample(1024, 0)
-    for i, p in enumerate(space):
-        if isinstance(p, Categorical) and region.free[i]:
-            every, used = (set(X[~space.idle(X)[:, i], i].tolist()) for X in (offered, tried))
-            if left := sorted(every - used):
-                found[p.name] = [p.choices[round(number)] for number in left]
+        return {}
+    if not tuned or not len(tried) or not region.inhabited():
+        return {}
+    offered, found = region.sample(1024, 0), {}
+    offered_applies, tried_applies = ~space.idle(offered), ~space.idle(tried)
+    for i, p in tuned.items():
+        every = set(offered[offered_applies[:, i], i].tolist())
+        used = set(tried[tried_applies[:, i], i].tolist())
+        if left := sorted(every - used):
+            found[p.name] = [p.choices[round(number)] for number in left]
     return found
 
 

@@ -56,18 +56,18 @@ class _Repairs:
             self.rows[kind][log.name] = number
 
     def notes(self) -> list[str]:
-        notes = [
-            f"{text}: {count(sum(found.values()), 'row')} of {listing(found, 3)}."
+        notes = {
+            kind: f"{text}: {count(sum(found.values()), 'row')} of {listing(found, 3)}."
             for kind, text in REPAIRS.items()
             if (found := self.rows.get(kind))
-        ]
+        }
         if self.absent:
             rename = worded("rename= when you read the logs", "--rename OLD=NEW")
-            notes[0] += (
+            notes["lacking"] += (
                 f" Some tasks have no {listing(self.absent)} at all. If a name has changed, "
                 f"give {rename}."
             )
-        return notes
+        return list(notes.values())
 
 
 def prepare(

@@ -105,9 +105,17 @@ def stated_format(path: FilePath) -> str | None:
     """The noun of the format that the file at `path` claims, if it is one of ours."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            header, _ = split(file.read(MAX_HEADER_BYTES))
+            return format_of(file.read(MAX_HEADER_BYTES))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+def format_of(content: bytes) -> str | None:
+    """The same for a file that has been read."""
+    try:
+        header, _ = split(content)
         package, noun = header["__metadata__"]["format"].split(".")
-    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         return None
     return str(noun) if package == "botorch_dkn" else None
 

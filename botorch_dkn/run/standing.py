@@ -84,7 +84,7 @@ def standing_of(run: Run, tolerance: float | None, today: Fixed = None) -> Stand
     models = zip(goal.outcomes, run.models.outcomes, strict=True)
     found["changed"] = [name for name, model in models if model.stale is not None]
     found["hardly_explored"] = run.hardly_explored()
-    found["untried_choices"] = untried_choices(run.models, goal, run.view(today).region)
+    found["untried_choices"] = untried_choices(run.models, goal, run.view().region)
     found["units"] = run.units
     return found | {"context": dict(run.setup.context)}
 

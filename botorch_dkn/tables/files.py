@@ -15,7 +15,7 @@ import pandas as pd
 from botorch_dkn import capacity
 from botorch_dkn._util import listing
 from botorch_dkn.capacity import check_limit
-from botorch_dkn.prior.container import stated_format
+from botorch_dkn.prior.container import format_of
 from botorch_dkn.prior.destination import TABLE_SUFFIXES
 from botorch_dkn.tables import header, text
 from botorch_dkn.tables.dictionaries import unpacked
@@ -169,8 +169,13 @@ def _refuse_other_histories(path: Path, content: bytes) -> None:
             f"{path} is an Ax snapshot, and not a table. In Python, read it with "
             "botorch_dkn.ax.tasks_from_experiments."
         )
-    if stated_format(path) == "run":
+    if format_of(content) == "run":
         raise ValueError(f"{path} is a run file, and not a table. {RUN_AS_TASK}")
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Its files in order, without hidden ones and the lock files of spreadsheet programs."""
+    return [p for p in sorted(folder.iterdir()) if p.is_file() and p.name[0] not in ".~"]
 
 
 def _expand(item: Any) -> list[Any]:
@@ -180,7 +185,7 @@ def _expand(item: Any) -> list[Any]:
         raise TypeError(f"Cannot read a {type(item).__name__}. Give a DataFrame or a path.")
     path = Path(item).expanduser()
     if path.is_dir():
-        shown = [p for p in sorted(path.iterdir()) if p.is_file() and p.name[0] not in ".~"]
+        shown = files_in(path)
         tables = [p for p in shown if p.suffix.lower() in TABLE_SUFFIXES]
         return tables or [p for p in shown if p.suffix.lower() == ".txt"]
     if not path.is_file():

@@ -132,15 +132,19 @@ class Records:
                     f"other values are in {column.unit!r}. Write them all in one unit."
                 )
             worded = column.numbers.unreadable & ~column.is_none & (states != exports.CANCELLED)
-            if column is first and worded.any():  # a word such as 'failed' leaves no doubt
-                failed = failed | (column.text.map(exports.state_of) == exports.FAILED).to_numpy()
-            if (worded := worded & ~failed).any():
+            worded = worded & ~failed
+            if column is first:
+                failed = failed | worded
+                # A word such as 'failed' leaves no doubt, and needs no note.
+                worded[worded] = [
+                    exports.state_of(t) != exports.FAILED for t in column.text[worded]
+                ]
+            if worded.any():
                 taken = "a failed trial" if column is first else "blank"
                 self.notes.append(
                     f"{column.name!r} has text in place of a number, which is read as {taken}: "
                     f"{listing(column.text[worded].unique(), 3)} in {self.named(worded)}."
                 )
-                failed = failed | (worded & (column is first))
         if (overruled := (states == exports.FAILED) & np.isfinite(Y[:, 0])).any():
             self.notes.append(
                 "The outcome of a row that is marked as failed is not used: "
